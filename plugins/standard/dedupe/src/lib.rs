@@ -1,0 +1,128 @@
+//! Filters rows whose key was seen before.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::Hasher;
+
+use edgehost_sdk::settings::one_or_many;
+use edgehost_sdk::{Batch, Bits, Kind, Outcome, Planner, Step, Value, export_step};
+use serde::Deserialize;
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+/// At 24 bytes a key, the state stays well under the host's limit.
+const MOST_KEYS: usize = 250_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Settings {
+    #[serde(deserialize_with = "one_or_many")]
+    key: Vec<String>,
+    within: Option<String>,
+    time: Option<String>,
+    max_keys: Option<usize>,
+}
+
+type Digest = [u8; 16];
+
+struct Dedupe {
+    key: Vec<usize>,
+    /// The time column, and how many microseconds a key is remembered for.
+    within: Option<(usize, u64)>,
+    max_keys: usize,
+    /// When each key was last let through.
+    seen: HashMap<Digest, i64>,
+    oldest_first: VecDeque<Digest>,
+}
+
+impl Dedupe {
+    /// A row with a null in its key has none, and repeats nothing.
+    fn digest(&self, batch: &Batch, row: usize) -> Option<Digest> {
+        let mut hasher = SipHasher13::new();
+        for place in &self.key {
+            match batch.columns[*place].value(row) {
+                Value::Null => return None,
+                Value::Boolean(on) => hasher.write_u8(on.into()),
+                Value::Long(number) | Value::Timestamp(number) => hasher.write_i64(number),
+                Value::Double(number) => hasher.write_u64((number + 0.0).to_bits()),
+                Value::String(text) => {
+                    hasher.write(text.as_bytes());
+                    hasher.write_u8(0xff);
+                }
+            }
+        }
+        Some(hasher.finish128().as_bytes())
+    }
+
+    fn remember(&mut self, digest: Digest, time: i64) {
+        if self.seen.insert(digest, time).is_none() {
+            self.oldest_first.push_back(digest);
+        }
+        if self.seen.len() > self.max_keys {
+            self.oldest_first.pop_front().map(|oldest| self.seen.remove(&oldest));
+        }
+    }
+
+    fn is_first(&mut self, batch: &Batch, row: usize) -> bool {
+        let Some(digest) = self.digest(batch, row) else { return true };
+        let (time, within) = match self.within.map(|(place, within)| (batch.columns[place].value(row), within)) {
+            Some((Value::Timestamp(time), within)) => (time, within),
+            Some(_) => return true,
+            None => (0, u64::MAX),
+        };
+        let repeat = self.seen.get(&digest).is_some_and(|last| last.abs_diff(time) < within);
+        if !repeat {
+            self.remember(digest, time);
+        }
+        !repeat
+    }
+}
+
+impl Step for Dedupe {
+    type Settings = Settings;
+
+    fn configure(settings: Settings, plan: &mut Planner) -> Result<Self, String> {
+        let max_keys = settings.max_keys.unwrap_or(100_000);
+        if settings.key.is_empty() || !(1..=MOST_KEYS).contains(&max_keys) {
+            return Err(format!("needs a column in with.key, and with.max_keys from 1 to {MOST_KEYS}"));
+        }
+        let key = settings.key.iter().map(|name| plan.read(name).map(|(place, _)| place)).collect::<Result<_, _>>()?;
+        let within = match (settings.within, settings.time) {
+            (Some(within), time) => {
+                let within = humantime::parse_duration(&within)
+                    .map_err(|why| format!("has a wrong setting with.within: {why}"))?;
+                let place = plan.read_as(time.as_deref().unwrap_or("_received_at"), Kind::Timestamp)?;
+                Some((place, within.as_micros().try_into().unwrap_or(u64::MAX)))
+            }
+            (None, Some(_)) => return Err("needs with.within, because it has with.time".into()),
+            (None, None) => None,
+        };
+        plan.stateful();
+        Ok(Self { key, within, max_keys, seen: HashMap::new(), oldest_first: VecDeque::new() })
+    }
+
+    fn process(&mut self, batch: Batch) -> Result<Outcome, String> {
+        let keep = Bits::from_fn(batch.rows as usize, |row| self.is_first(&batch, row));
+        Ok(Outcome { keep: Some(keep.into_bytes()), ..Outcome::default() })
+    }
+
+    /// For each key, oldest first: its digest, then its time in little-endian order.
+    fn save(&self) -> Vec<u8> {
+        let mut state = Vec::with_capacity(self.seen.len() * 24);
+        for digest in &self.oldest_first {
+            state.extend_from_slice(digest);
+            state.extend_from_slice(&self.seen[digest].to_le_bytes());
+        }
+        state
+    }
+
+    fn restore(&mut self, mut state: &[u8]) -> Result<(), String> {
+        while !state.is_empty() {
+            let (digest, rest) = state.split_first_chunk().ok_or("the state is not dedupe's")?;
+            let (time, rest) = rest.split_first_chunk().ok_or("the state is not dedupe's")?;
+            self.remember(*digest, i64::from_le_bytes(*time));
+            state = rest;
+        }
+        Ok(())
+    }
+}
+
+export_step!(Dedupe);
