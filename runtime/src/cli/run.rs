@@ -1,0 +1,142 @@
+//! Runs the gateway until a signal or, with `--once`, until the sources have nothing more.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tracing::{info, warn};
+
+use crate::config::Config;
+use crate::gateway::{Gateway, Lock, Reloader, control};
+use crate::sources::{Intake, Source, simulate};
+use crate::support::describe;
+
+/// After a signal: for requests in flight, then for the lake and the sinks. Together they stay
+/// below the ten seconds that Docker allows.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(7);
+/// Time for one more try at a lake or sink that was down.
+const LAST_TRY: Duration = Duration::from_millis(1500);
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    /// Feed each stream from its `simulate` table, and poll no outside service
+    #[arg(long, value_name = "EVENTS_PER_S", num_args = 0..=1, default_missing_value = "20", value_parser = clap::value_parser!(u32).range(1..))]
+    pub simulate: Option<u32>,
+    /// Take what the sources have now, commit it and exit; opens no listener
+    #[arg(long)]
+    pub once: bool,
+}
+
+/// SIGTERM and Ctrl-C.
+struct Stop([Signal; 2]);
+
+impl Stop {
+    async fn requested(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    }
+}
+
+pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
+    let runtime = super::runtime()?;
+    let listen_for = |kind| runtime.block_on(async { signal(kind) });
+    let (mut stop, mut hangup) = (
+        Stop([listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?]),
+        listen_for(SignalKind::hangup())?,
+    );
+    let in_use = || {
+        format!(
+            "another edgehost is using the data_dir {}; stop it, or give this one its own",
+            config.data_dir.display()
+        )
+    };
+    let lock = Lock::try_take(&config)?.with_context(in_use)?;
+    let reloader = Reloader::new(&config);
+    let gateway = Gateway::start(config, lock, runtime)?;
+    control::serve(&gateway)?;
+    let reload = reloader.start(&gateway)?;
+
+    runtime.block_on(async {
+        let mut sources: JoinSet<_> = open_sources(&gateway, args)?.into_iter().map(|source| source.task).collect();
+        tokio::select! {
+            () = stop.requested() => {}
+            failure = gateway.failed() => return Err(failure),
+            outcome = finish_once(&gateway, &mut sources), if args.once => return outcome,
+            () = async { while hangup.recv().await.is_some() { _ = reload.try_send(()) } } => {}
+        }
+        info!("stopping; a second signal ends it at once, and loses nothing");
+        tokio::select! {
+            () = stop.requested() => {}
+            () = shut_down(&gateway, sources) => {}
+        }
+        Ok(())
+    })
+}
+
+/// Binds every listener before any takes an event, and says what the gateway is about to do.
+fn open_sources(gateway: &Arc<Gateway>, args: &Args) -> Result<Vec<Source>> {
+    let (config, for_status) = (&gateway.config, gateway.clone());
+    let intake = Intake {
+        config: config.clone(),
+        journal: gateway.journal.clone(),
+        monitor: gateway.monitor.clone(),
+        stop: gateway.stop.clone(),
+        once: args.once,
+        simulating: args.simulate.is_some(),
+    };
+    let mut sources = Vec::new();
+    if let Some(http) = config.http.as_ref().filter(|_| !args.once) {
+        sources.push(http.open(&intake, Box::new(move || serde_json::json!(for_status.status())))?);
+    }
+    for (name, source) in &config.sources {
+        sources.extend(source.open(name, &intake)?);
+    }
+    sources.extend(args.simulate.map(|rate| simulate::open(&intake, rate)).transpose()?);
+
+    info!(
+        "edgehost {} is gateway {:?}, with its data in {}",
+        env!("CARGO_PKG_VERSION"),
+        config.gateway,
+        config.data_dir.display()
+    );
+    if config.lake.enabled {
+        info!("lake: {}, committed every {:?}", config.lake, config.lake.commit_every);
+    }
+    for note in sources.iter().flat_map(|source| &source.notes) {
+        match note.strip_prefix("  ") {
+            Some(command) => info!("try:\n  {command}"),
+            None => info!("{note}"),
+        }
+    }
+    info!("ready");
+    Ok(sources)
+}
+
+/// What the other sources took is committed even if one fails.
+async fn finish_once(gateway: &Gateway, sources: &mut JoinSet<Result<()>>) -> Result<()> {
+    let mut outcome = Ok(());
+    while let Some(ended) = sources.join_next().await {
+        outcome = outcome.and(ended?);
+    }
+    gateway.settle(control::PATIENCE).await.context("not all could be delivered; the next run goes on with it")?;
+    outcome
+}
+
+async fn shut_down(gateway: &Gateway, sources: JoinSet<Result<()>>) {
+    gateway.stop.cancel();
+    _ = timeout(DRAIN_TIMEOUT, sources.join_all()).await;
+    gateway.journal.close();
+    match timeout(COMMIT_TIMEOUT, gateway.settle(LAST_TRY)).await.context("time is up").flatten() {
+        Ok(()) => info!("stopped, with everything delivered"),
+        Err(error) => warn!(
+            "stopped; the rest is safe in {} for the next start ({})",
+            gateway.config.data_dir.display(),
+            describe(&error)
+        ),
+    }
+}

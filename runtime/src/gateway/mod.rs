@@ -1,0 +1,275 @@
+//! Wires journal, pipeline, outbox, lake and sinks into one running gateway.
+
+pub mod control;
+mod reload;
+mod schemas;
+mod status;
+
+use std::fs::{File, TryLockError};
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+pub use reload::Reloader;
+pub use status::{Status, StreamStatus};
+
+use crate::config::{Config, ConfigError};
+use crate::journal::{Journal, Recovered};
+use crate::lake::{self, Lake};
+use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, State};
+use crate::pipeline::{self, Pipeline, Remote, Stream};
+use crate::plugin::Host;
+use crate::sinks::{Driver, Feed};
+use crate::sources::simulate::Generator;
+use crate::support::disk::{self, Budget};
+use crate::support::health::{self, Monitor};
+use crate::support::{describe, process};
+
+/// Batches between the pipeline and the thread that compresses them.
+const QUEUED_BATCHES: usize = 4;
+/// Leaves ample room beside a plugin's stack, which wasmtime limits to 512 KiB.
+const THREAD_STACK_BYTES: usize = 8 << 20;
+
+/// Proof that this process owns the `data_dir`. The system releases it however the process ends.
+pub struct Lock(#[expect(dead_code, reason = "it is held, not read")] File);
+
+impl Lock {
+    /// `None` if another process has it.
+    pub fn try_take(config: &Config) -> Result<Option<Self>> {
+        let take = || {
+            disk::create_dirs(&config.data_dir)?;
+            let file = File::options().create(true).append(true).open(config.data_dir.join("lock"))?;
+            match file.try_lock() {
+                Err(TryLockError::WouldBlock) => Ok(None),
+                other => anyhow::Ok(other.map(|()| Some(Self(file)))?),
+            }
+        };
+        take().with_context(|| format!("cannot use {} as data_dir", config.data_dir.display()))
+    }
+}
+
+/// Starts every stream's plugins, and checks all that the config alone could not.
+pub fn prepare(config: &Config, host: &Host) -> Result<Vec<Stream>, ConfigError> {
+    let streams = Stream::start_all(config, host)?;
+    config.streams.values().try_for_each(|stream| Generator::new(stream, &config.files).map(drop))?;
+    let schema_of = |table: &_| {
+        streams
+            .iter()
+            .flat_map(|stream| &stream.tables)
+            .find(|(name, _)| name == table)
+            .map(|(_, schema)| (**schema).clone())
+    };
+    config.sinks.values().try_for_each(|sink| sink.check(&config.files, &schema_of))?;
+    process::release_free_memory();
+    Ok(streams)
+}
+
+/// A host that caches compiled code in the `data_dir`, once that exists.
+pub fn host(config: &Config) -> Result<Host> {
+    Host::new(config.data_dir.is_dir().then(|| config.data_dir.join("cache")))
+}
+
+pub struct Gateway {
+    pub config: Arc<Config>,
+    pub journal: Journal,
+    pub monitor: Monitor,
+    /// Ends the intake.
+    pub stop: CancellationToken,
+    runtime: Handle,
+    host: Host,
+    lake: Option<Lake>,
+    pipeline: Remote,
+    outbox: Arc<Outbox>,
+    budget: Arc<Budget>,
+    /// Ends the consumers' pauses between tries.
+    hurry: watch::Sender<()>,
+    /// Why the gateway cannot go on, if so.
+    failure: watch::Sender<Option<String>>,
+    _lock: Lock,
+}
+
+impl Gateway {
+    /// Needs no network. It blocks, so it is called from outside `runtime`.
+    pub fn start(config: Arc<Config>, lock: Lock, runtime: &Handle) -> Result<Arc<Self>> {
+        let lake = config.lake.enabled.then(|| Lake::open(&config.lake)).transpose()?;
+        let host = host(&config)?;
+        let streams = prepare(&config, &host)?;
+        runtime.block_on(schemas::admit(&config, lake.as_ref(), &streams))?;
+
+        let (monitor, budget) = (Monitor::default(), Arc::new(Budget::new(config.disk_limit.0)));
+        let sinks = config.sinks.iter().map(|(name, sink)| {
+            let (consumer, routes) = (Consumer::sink(name), sink.routes());
+            let health = monitor.part(consumer.name());
+            Ok((sink.open(&health)?, consumer, routes, health))
+        });
+        let sinks = sinks.collect::<Result<Vec<_>>>()?;
+        let consumers: Vec<Consumer> =
+            lake.iter().map(|_| Consumer::lake()).chain(config.sinks.keys().map(|name| Consumer::sink(name))).collect();
+        let state = State::load(&config.data_dir)?;
+        let outbox = Outbox::open(&config.data_dir, state.checkpoint, &consumers, budget.clone())?;
+        let (memory_log, memory) =
+            MemoryLog::open(&config.data_dir).context("cannot read what the sources remember")?;
+        let (journal, _) = Journal::open(
+            &config.data_dir,
+            &state.cursor,
+            Recovered::new(memory, &state.totals),
+            budget.clone(),
+            monitor.part("journal"),
+        )?;
+        let gateway = Arc::new(Self {
+            pipeline: Remote::new(journal.clone()),
+            config: config.clone(),
+            journal,
+            monitor,
+            stop: CancellationToken::new(),
+            runtime: runtime.clone(),
+            host,
+            lake,
+            outbox,
+            budget,
+            hurry: watch::Sender::default(),
+            failure: watch::Sender::default(),
+            _lock: lock,
+        });
+
+        let mut feeds = Vec::new();
+        for (sink, consumer, routes, health) in sinks {
+            let (feed, pipeline) = (Arc::new(Feed::new(routes, state.checkpoint)), gateway.pipeline.clone());
+            feeds.push(feed.clone());
+            let ask_for_checkpoint = Box::new(move |number| pipeline.ask_for_checkpoint(number));
+            let driver = Driver { sink, consumer, feed, outbox: gateway.outbox.clone(), health, ask_for_checkpoint };
+            gateway.spawn("sink", |gateway| gateway.runtime.block_on(driver.run(gateway.hurry.subscribe())))?;
+        }
+        if let Some(lake) = gateway.lake.clone() {
+            let writer = lake::Writer::new(
+                lake,
+                &config.gateway,
+                gateway.outbox.clone(),
+                gateway.monitor.part(Consumer::lake().name()),
+            );
+            gateway.spawn("lake", |gateway| gateway.runtime.block_on(writer.run(gateway.hurry.subscribe())))?;
+        }
+        gateway.start_pipeline(streams, state, memory_log, feeds)?;
+        Ok(gateway)
+    }
+
+    fn start_pipeline(
+        self: &Arc<Self>,
+        streams: Vec<Stream>,
+        state: State,
+        memory: MemoryLog,
+        feeds: Vec<Arc<Feed>>,
+    ) -> Result<()> {
+        let config = &self.config;
+        let routed = || config.sinks.values().flat_map(|sink| sink.routes()).map(|(table, _)| table.clone()).collect();
+        let settings = pipeline::Settings {
+            gateway: config.gateway.clone(),
+            data_dir: config.data_dir.clone(),
+            checkpoint_every: config.lake.commit_every,
+            disk_limit_bytes: config.disk_limit.0,
+            wanted: self.lake.is_none().then(routed),
+        };
+        let (to_outbox, messages) = std::sync::mpsc::sync_channel(QUEUED_BATCHES);
+        let reader = self.journal.reader(state.cursor.position);
+        let tap: pipeline::Tap =
+            Box::new(move |checkpoint, rows| feeds.iter().for_each(|feed| feed.offer(checkpoint, rows)));
+        let pipeline =
+            Pipeline::new(settings, streams, state, self.journal.clone(), self.monitor.clone(), tap, to_outbox)?;
+        let checkpointer = Checkpointer {
+            outbox: self.outbox.clone(),
+            journal: self.journal.clone(),
+            memory,
+            health: self.monitor.part("outbox"),
+        };
+        self.spawn("outbox", |gateway| {
+            checkpointer.run(messages, |number| gateway.pipeline.ask_for_checkpoint(number))
+        })?;
+        self.spawn("pipeline", |gateway| pipeline.run(reader, &gateway.pipeline))
+    }
+
+    /// Runs a part without which the gateway cannot go on. All that was acknowledged is on disk, so
+    /// the safe answer to its failure is to end the process.
+    fn spawn(
+        self: &Arc<Self>,
+        name: &'static str,
+        part: impl FnOnce(&Self) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let gateway = self.clone();
+        let run = move || {
+            let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| part(&gateway)))
+                .unwrap_or_else(|_| Err(anyhow!("a bug in edgehost")));
+            if let Err(error) = outcome {
+                gateway
+                    .failure
+                    .send_modify(|first| _ = first.get_or_insert(format!("the {name} stopped: {}", describe(&error))));
+            }
+        };
+        std::thread::Builder::new().name(name.into()).stack_size(THREAD_STACK_BYTES).spawn(run)?;
+        Ok(())
+    }
+
+    /// Resolves if the gateway cannot go on.
+    pub async fn failed(&self) -> anyhow::Error {
+        let why = self.failure.subscribe().wait_for(Option::is_some).await.ok().and_then(|why| why.clone());
+        anyhow!(why.unwrap_or_default())
+    }
+
+    /// What is down and keeps checkpoint `number` from being delivered, once nothing else is still
+    /// at work on it.
+    fn obstacle(&self, number: u64) -> Option<String> {
+        let reports = self.monitor.reports();
+        let down = |name: &str| {
+            reports.get(name).filter(|it| it.state == health::State::Down).map(|it| format!("{name}: {}", it.detail))
+        };
+        let progress = self.outbox.progress().borrow().clone();
+        let behind = progress.delivered.iter().filter(|(_, delivered)| **delivered < number);
+        let reasons: Option<Vec<String>> = behind.map(|(consumer, _)| down(consumer.name())).collect();
+        down("outbox").or(reasons.filter(|reasons| !reasons.is_empty()).map(|reasons| reasons.join("; ")))
+    }
+
+    /// Waits until `is_done`. It fails once an obstacle to checkpoint `number` has stood for `patience`.
+    async fn wait_until(
+        &self,
+        patience: Duration,
+        number: impl Fn() -> u64,
+        mut is_done: impl FnMut() -> bool,
+    ) -> Result<()> {
+        let mut unhindered_at = Instant::now();
+        while !is_done() {
+            match self.obstacle(number()) {
+                Some(why) if unhindered_at.elapsed() >= patience => bail!(why),
+                Some(_) => {}
+                None => unhindered_at = Instant::now(),
+            }
+            if let Ok(failure) = tokio::time::timeout(Duration::from_millis(20), self.failed()).await {
+                return Err(failure);
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until the lake and every sink have all that is in the journal now.
+    pub async fn settle(&self, patience: Duration) -> Result<()> {
+        self.hurry.send_replace(());
+        let (mut flushed, number) = (self.pipeline.flush(), std::sync::OnceLock::new());
+        let is_delivered = || {
+            _ = flushed.try_recv().map(|flushed| number.set(flushed));
+            number.get().is_some_and(|number| self.outbox.progress().borrow().slowest() >= *number)
+        };
+        self.wait_until(patience, || number.get().copied().unwrap_or(0), is_delivered).await
+    }
+
+    /// Waits for room in the journal, for a sender that would rather fail than wait out an outage.
+    pub async fn room(&self, size_bytes: usize, patience: Duration) -> Result<()> {
+        let sealed = self.outbox.sealed();
+        tokio::select! {
+            () = self.journal.room(size_bytes) => Ok(()),
+            hindered = self.wait_until(patience, || *sealed.borrow(), || false) => hindered.context("the backlog has used up disk_limit"),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! What a source appends, and how its events are packed.
+//!
+//! An event is a tag byte, then for tag 1 its topic, headers and context, then its payload. Tag 0
+//! repeats the envelope before it. Each part follows its length as a LEB128 number; for the optional
+//! parts that is the length plus one, with zero for none.
+
+use std::sync::Arc;
+
+use super::Memo;
+use crate::model::bronze::Envelope;
+use crate::model::now_micros;
+
+/// Events and memos that are stored together or not at all.
+pub struct Entry {
+    pub(super) source: Arc<str>,
+    pub(super) received_at: i64,
+    pub(super) runs: Vec<PackedRun>,
+    pub(super) memos: Vec<Memo>,
+}
+
+pub(super) struct PackedRun {
+    pub stream: String,
+    pub count: u64,
+    pub bytes: Vec<u8>,
+}
+
+fn put_length(mut length: usize, out: &mut Vec<u8>) {
+    while length >= 0x80 {
+        out.push(length as u8 | 0x80);
+        length >>= 7;
+    }
+    out.push(length as u8);
+}
+
+impl Entry {
+    pub fn new(source: &Arc<str>) -> Self {
+        Self { source: source.clone(), received_at: now_micros(), runs: Vec::new(), memos: Vec::new() }
+    }
+
+    /// Adds events that share an envelope. `size_hint_bytes` is about what they add up to.
+    pub fn push<'a>(
+        &mut self,
+        stream: &str,
+        envelope: Envelope<'_>,
+        size_hint_bytes: usize,
+        payloads: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        let at = self.runs.iter().position(|run| run.stream == stream).unwrap_or_else(|| {
+            self.runs.push(PackedRun { stream: stream.to_owned(), count: 0, bytes: Vec::new() });
+            self.runs.len() - 1
+        });
+        let run = &mut self.runs[at];
+        run.bytes.reserve(size_hint_bytes + size_hint_bytes / 32 + 64);
+        let mut envelope = Some(envelope);
+        for payload in payloads {
+            run.bytes.push(envelope.is_some().into());
+            for part in envelope.take().iter().flat_map(Envelope::parts) {
+                put_length(part.map_or(0, |text| text.len() + 1), &mut run.bytes);
+                run.bytes.extend_from_slice(part.unwrap_or_default().as_bytes());
+            }
+            put_length(payload.len(), &mut run.bytes);
+            run.bytes.extend_from_slice(payload);
+            run.count += 1;
+        }
+        if run.count == 0 {
+            self.runs.remove(at);
+        }
+    }
+
+    pub fn remember(&mut self, memo: Memo) {
+        self.memos.push(memo);
+    }
+
+    pub fn events(&self) -> u64 {
+        self.runs.iter().map(|run| run.count).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.runs.is_empty() && self.memos.is_empty()
+    }
+
+    /// About what the entry takes in the journal.
+    pub fn size_bytes(&self) -> usize {
+        self.runs.iter().map(|run| run.bytes.len()).sum::<usize>() + self.memos.len() * 48
+    }
+}
+
+/// Unpacks a run's events.
+pub struct Events<'a> {
+    rest: &'a [u8],
+    envelope: Envelope<'a>,
+}
+
+impl<'a> Events<'a> {
+    pub(super) fn new(bytes: &'a [u8]) -> Self {
+        Self { rest: bytes, envelope: Envelope::default() }
+    }
+
+    fn length(&mut self) -> Option<usize> {
+        let mut length = 0;
+        for shift in (0..32).step_by(7) {
+            let byte = *self.rest.split_off_first()?;
+            length |= usize::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(length);
+            }
+        }
+        None
+    }
+
+    fn optional_text(&mut self) -> Option<Option<&'a str>> {
+        let Some(length) = self.length()?.checked_sub(1) else { return Some(None) };
+        str::from_utf8(self.rest.split_off(..length)?).ok().map(Some)
+    }
+}
+
+impl<'a> Iterator for Events<'a> {
+    type Item = (Envelope<'a>, &'a [u8]);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if *self.rest.split_off_first()? == 1 {
+            self.envelope = Envelope {
+                topic: self.optional_text()?,
+                headers: self.optional_text()?,
+                context: self.optional_text()?,
+            };
+        }
+        let length = self.length()?;
+        Some((self.envelope, self.rest.split_off(..length)?))
+    }
+}

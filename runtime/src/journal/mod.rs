@@ -1,0 +1,293 @@
+//! The journal: where an event becomes durable.
+//!
+//! - A [`Receipt`] resolves only after the fsync of the entry and, for a new segment, its folder.
+//!   Entries that arrive during one fsync share the next.
+//! - Within a log, each stream's events are numbered without gaps. Each start of the process begins
+//!   a new log, and so does each failed write: nothing is retried as if it had not happened.
+//! - What a source must remember is written in the same frame as its events.
+
+mod entry;
+mod format;
+mod memory;
+mod reader;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+pub use entry::{Entry, Events};
+pub use format::{Record, Run};
+pub use memory::{Key, Memo, Memory, Shelf};
+pub use reader::Reader;
+
+use crate::config::ByteSize;
+use crate::model::limits::{BATCH_BYTES, IN_FLIGHT_BYTES};
+use crate::model::{LogId, Totals};
+use crate::support::disk::{self, Budget, Numbered};
+use crate::support::health::{Health, Report, State};
+
+/// The start of a frame, or of a segment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub segment: u64,
+    pub offset: u64,
+}
+
+/// How far the journal has been worked through. It may lie inside the frame at `position`: of
+/// `log`, the events below `next_seq` are done.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub position: Position,
+    pub log: LogId,
+    pub next_seq: BTreeMap<String, u64>,
+}
+
+impl Cursor {
+    /// How many events at the start of a run are done.
+    pub fn done_of(&self, log: LogId, run: &Run<'_>) -> u64 {
+        let next = self.next_seq.get(run.stream).filter(|_| log == self.log);
+        next.map_or(0, |next| next.saturating_sub(run.first_seq).min(run.count))
+    }
+}
+
+/// Why an entry was not taken. Nothing of it is kept.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("the backlog has used up disk_limit ({0}); events are taken again when the lake and the sinks catch up")]
+    Full(ByteSize),
+    #[error("the disk is not keeping up")]
+    Busy,
+    #[error("this is more than a quarter of disk_limit ({0}), so it can never be taken")]
+    NeverFits(ByteSize),
+    #[error("the journal cannot be written: {0}")]
+    Failed(Arc<str>),
+    #[error("the gateway is stopping")]
+    Closed,
+}
+
+type Outcome = Option<Result<(), Refusal>>;
+
+#[must_use = "nothing may be acknowledged before the receipt resolves"]
+pub struct Receipt(watch::Receiver<Outcome>);
+
+impl Receipt {
+    /// Resolves when the entry, and all that came before it, is on disk.
+    pub async fn durable(mut self) -> Result<(), Refusal> {
+        let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
+        outcome.unwrap_or(Err(Refusal::Closed))
+    }
+}
+
+/// The entries that will share an fsync.
+#[derive(Default)]
+struct Group {
+    entries: Vec<Entry>,
+    size_bytes: u64,
+    /// What the entries' memos replaced, to be put back if the write fails.
+    undo: Vec<Memo>,
+    outcome: watch::Sender<Outcome>,
+}
+
+struct Queue {
+    group: Group,
+    memory: Memory,
+    closed: bool,
+}
+
+/// What is on disk.
+struct Durable {
+    end: Position,
+    /// Events by stream, in all logs.
+    accepted: BTreeMap<String, u64>,
+    nudged: bool,
+}
+
+struct Shared {
+    segments: Numbered,
+    budget: Arc<Budget>,
+    health: Health,
+    queue: Mutex<Queue>,
+    queued: Condvar,
+    durable: Mutex<Durable>,
+    advanced: Condvar,
+}
+
+#[derive(Clone)]
+pub struct Journal(Arc<Shared>);
+
+/// What the last checkpoint knew, and after [`Self::catch_up`] what the journal adds to it.
+#[derive(Default)]
+pub struct Recovered {
+    pub memory: Memory,
+    pub accepted: BTreeMap<String, u64>,
+}
+
+pub fn segments(data_dir: &Path) -> Numbered {
+    Numbered { dir: data_dir.join("journal"), extension: "segment" }
+}
+
+impl Recovered {
+    pub fn new(memory: Memory, totals: &Totals) -> Self {
+        Self { memory, accepted: totals.iter().map(|(stream, counts)| (stream.clone(), counts.total())).collect() }
+    }
+
+    /// Reads the journal from `cursor` on, and changes nothing on disk.
+    pub fn catch_up(&mut self, data_dir: &Path, cursor: &Cursor) -> Result<()> {
+        let mut reader = Reader::new(segments(data_dir), cursor.position, None);
+        while let Some((_, log, record)) = reader.next(Position { segment: u64::MAX, offset: 0 })? {
+            for run in &record.runs {
+                *self.accepted.entry(run.stream.to_owned()).or_default() += run.count - cursor.done_of(log, run);
+            }
+            for memo in record.memos.into_owned() {
+                self.memory.apply(memo);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Journal {
+    /// Starts a new log after those on disk. The thread ends after [`Self::close`].
+    pub fn open(
+        data_dir: &Path,
+        cursor: &Cursor,
+        mut recovered: Recovered,
+        budget: Arc<Budget>,
+        health: Health,
+    ) -> Result<(Self, JoinHandle<()>)> {
+        let segments = segments(data_dir);
+        let settle = || {
+            disk::create_dirs(&segments.dir)?;
+            // After a kill, the tail may be in the page cache only, and it is about to be relied on.
+            let numbers = segments.list()?;
+            numbers.iter().try_for_each(|number| std::fs::File::open(segments.path(*number))?.sync_data())?;
+            disk::sync_dir(&segments.dir)?;
+            budget.journal.add(segments.size_bytes()?);
+            anyhow::Ok(numbers.last().copied())
+        };
+        let last = settle().with_context(|| format!("cannot open the journal in {}", segments.dir.display()))?;
+        recovered.catch_up(data_dir, cursor)?;
+        let unused = cursor.position.segment + u64::from(cursor.position.offset > 0);
+        let end = Position { segment: last.map_or(0, |last| last + 1).max(unused), offset: 0 };
+        let journal = Self(Arc::new(Shared {
+            segments,
+            budget,
+            health,
+            queue: Mutex::new(Queue { group: Group::default(), memory: recovered.memory, closed: false }),
+            queued: Condvar::new(),
+            durable: Mutex::new(Durable { end, accepted: recovered.accepted, nudged: false }),
+            advanced: Condvar::new(),
+        }));
+        journal.free_before(cursor.position)?;
+        let writer = writer::Writer::new(journal.0.clone(), end.segment);
+        Ok((journal, std::thread::Builder::new().name("journal".into()).spawn(|| writer.run())?))
+    }
+
+    /// Whether an entry of about `size_bytes` may be appended now.
+    pub fn check_room(&self, size_bytes: usize) -> Result<(), Refusal> {
+        let Shared { budget, queue, .. } = &*self.0;
+        let (size_bytes, queued_bytes) = (size_bytes as u64, queue.lock().group.size_bytes);
+        if size_bytes > budget.largest_append_bytes() {
+            Err(Refusal::NeverFits(ByteSize(budget.limit_bytes)))
+        } else if !budget.admits(queued_bytes + size_bytes) {
+            Err(Refusal::Full(ByteSize(budget.limit_bytes)))
+        } else if queued_bytes > IN_FLIGHT_BYTES as u64 {
+            Err(Refusal::Busy)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether senders can expect to be taken.
+    pub fn check_ready(&self) -> Result<(), Refusal> {
+        self.check_room(BATCH_BYTES.min(self.0.budget.limit_bytes as usize / 64))?;
+        match self.0.health.report() {
+            Report { state: State::Down, detail, .. } => Err(Refusal::Failed(detail.into())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for room. What could never fit waits for the most room that there can be.
+    pub async fn room(&self, size_bytes: usize) {
+        while self.check_room(size_bytes.min(self.0.budget.largest_append_bytes() as usize)).is_err() {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    /// Appends what `decide` returns; callers look for room first. No other append comes between
+    /// its look at the memory and its entry. An empty entry writes nothing, and its receipt tells
+    /// when what `decide` saw is durable.
+    pub fn append(&self, decide: impl FnOnce(&Memory) -> Entry) -> Receipt {
+        let Queue { group, memory, closed } = &mut *self.0.queue.lock();
+        if *closed {
+            return Receipt(watch::channel(Some(Err(Refusal::Closed))).1);
+        }
+        let entry = decide(memory);
+        group.undo.extend(entry.memos.iter().map(|memo| memory.apply(memo.clone())));
+        group.size_bytes += entry.size_bytes() as u64;
+        group.entries.push(entry);
+        self.0.queued.notify_one();
+        Receipt(group.outcome.subscribe())
+    }
+
+    /// Waits for room, appends, and waits for the fsync.
+    pub async fn write(&self, entry: Entry) -> Result<(), Refusal> {
+        self.room(entry.size_bytes()).await;
+        self.append(|_| entry).durable().await
+    }
+
+    pub fn recall<T: serde::de::DeserializeOwned>(&self, key: Key) -> Option<T> {
+        self.0.queue.lock().memory.get(key)
+    }
+
+    pub fn accepted(&self) -> BTreeMap<String, u64> {
+        self.0.durable.lock().accepted.clone()
+    }
+
+    /// A reader that reports damage and sets it aside.
+    pub fn reader(&self, from: Position) -> Reader {
+        Reader::new(self.0.segments.clone(), from, Some(self.0.health.clone()))
+    }
+
+    /// The end of what is durable.
+    pub fn end(&self) -> Position {
+        self.0.durable.lock().end
+    }
+
+    /// Blocks until the journal ends after `seen`, a [`Self::nudge`] comes, or `timeout` has passed.
+    pub fn wait_beyond(&self, seen: Position, timeout: Duration) {
+        let mut durable = self.0.durable.lock();
+        self.0.advanced.wait_while_for(&mut durable, |durable| durable.end <= seen && !durable.nudged, timeout);
+        durable.nudged = false;
+    }
+
+    pub fn nudge(&self) {
+        self.0.durable.lock().nudged = true;
+        self.0.advanced.notify_all();
+    }
+
+    /// Deletes the segments that lie wholly before `position`.
+    pub fn free_before(&self, position: Position) -> std::io::Result<()> {
+        for number in self.0.segments.list()?.into_iter().take_while(|number| *number < position.segment) {
+            self.0.budget.journal.subtract(self.0.segments.remove(number)?);
+        }
+        Ok(())
+    }
+
+    /// Refuses further entries. Those already queued are still written.
+    pub fn close(&self) {
+        self.0.queue.lock().closed = true;
+        self.0.queued.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests;

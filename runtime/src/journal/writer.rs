@@ -1,0 +1,133 @@
+//! The thread that writes each group of entries and syncs it once.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
+
+use super::{Entry, Group, Position, Refusal, Shared, format};
+use crate::model::LogId;
+use crate::model::limits::{KIB, MIB};
+use crate::support::disk;
+
+pub struct Writer {
+    shared: Arc<Shared>,
+    log: LogId,
+    next_seq: HashMap<String, u64>,
+    /// Everything before it is synced. At offset 0, the segment is not yet made.
+    end: Position,
+    file: Option<BufWriter<File>>,
+}
+
+fn add(counter: Option<&mut u64>, amount: u64) -> Option<u64> {
+    counter.map(|counter| std::mem::replace(counter, *counter + amount))
+}
+
+impl Writer {
+    pub fn new(shared: Arc<Shared>, segment: u64) -> Self {
+        shared.health.up("");
+        Self {
+            shared,
+            log: LogId::random(),
+            next_seq: HashMap::new(),
+            end: Position { segment, offset: 0 },
+            file: None,
+        }
+    }
+
+    pub fn run(mut self) {
+        while let Some(mut group) = self.next_group() {
+            group.entries.retain(|entry| !entry.is_empty());
+            if group.entries.is_empty() {
+                group.outcome.send_replace(Some(Ok(())));
+                continue;
+            }
+            match self.write(&group.entries) {
+                Ok(()) => {
+                    self.publish(&group.entries);
+                    group.outcome.send_replace(Some(Ok(())));
+                }
+                Err(error) => self.fail(group, &error),
+            }
+        }
+    }
+
+    fn next_group(&self) -> Option<Group> {
+        let mut queue = self.shared.queue.lock();
+        self.shared.queued.wait_while(&mut queue, |queue| queue.group.entries.is_empty() && !queue.closed);
+        Some(std::mem::take(&mut queue.group)).filter(|group| !group.entries.is_empty())
+    }
+
+    fn write(&mut self, entries: &[Entry]) -> io::Result<()> {
+        let Shared { segments, budget, .. } = &*self.shared;
+        let (synced, mut offset) = (self.end.offset, self.end.offset);
+        let file = match &mut self.file {
+            Some(file) => file,
+            empty => {
+                empty.insert(BufWriter::with_capacity(128 * KIB, File::create_new(segments.path(self.end.segment))?))
+            }
+        };
+        if synced == 0 {
+            file.write_all(&format::segment_header(self.log))?;
+            offset = format::SEGMENT_HEADER_BYTES as u64;
+        }
+        for entry in entries {
+            offset += format::write_frame(file, (self.log, offset, synced), entry, |stream, count| {
+                add(self.next_seq.get_mut(stream), count)
+                    .unwrap_or_else(|| self.next_seq.insert(stream.to_owned(), count).unwrap_or(0))
+            })?;
+        }
+        file.flush()?;
+        file.get_ref().sync_data()?;
+        if synced == 0 {
+            disk::sync_dir(&segments.dir)?;
+            self.shared.health.up("");
+        }
+        budget.journal.add(offset - synced);
+        self.shared.health.count("fsyncs", 1);
+        self.end.offset = offset;
+        // The open segment cannot be freed, so it must stay a small part of the budget.
+        if offset >= (budget.limit_bytes / 32).min(16 * MIB as u64) {
+            self.file = None;
+            self.end = Position { segment: self.end.segment + 1, offset: 0 };
+        }
+        Ok(())
+    }
+
+    fn publish(&self, entries: &[Entry]) {
+        let mut durable = self.shared.durable.lock();
+        durable.end = self.end;
+        for run in entries.iter().flat_map(|entry| &entry.runs) {
+            if add(durable.accepted.get_mut(&run.stream), run.count).is_none() {
+                durable.accepted.insert(run.stream.clone(), run.count);
+            }
+        }
+        self.shared.advanced.notify_all();
+    }
+
+    /// After a failed write or fsync, nobody knows what the file holds. The segment is cut back and
+    /// closed, and a new log begins, so that no number is given twice.
+    fn fail(&mut self, group: Group, error: &io::Error) {
+        self.shared.health.down(format_args!("cannot write to {}: {error}", self.shared.segments.dir.display()));
+        if let Some(file) = self.file.take() {
+            let (file, _unwritten) = file.into_parts();
+            _ = file.set_len(self.end.offset).and_then(|()| file.sync_data());
+            if self.end.offset == 0 {
+                _ = self.shared.segments.remove(self.end.segment);
+            }
+        }
+        if self.end.offset > 0 || self.shared.segments.path(self.end.segment).exists() {
+            self.end = Position { segment: self.end.segment + 1, offset: 0 };
+            self.publish(&[]);
+        }
+        self.log = LogId::random();
+        self.next_seq.clear();
+
+        // The entries that queued up meanwhile may rest on this group's memos, so they fail too.
+        let mut queue = self.shared.queue.lock();
+        for failed in [std::mem::take(&mut queue.group), group] {
+            failed.undo.into_iter().rev().for_each(|memo| _ = queue.memory.apply(memo));
+            failed.outcome.send_replace(Some(Err(Refusal::Failed(error.to_string().into()))));
+        }
+    }
+}

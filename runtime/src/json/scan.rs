@@ -1,0 +1,362 @@
+//! Checks JSON and finds its parts, without copying. It takes RFC 8259, plus the bare words that
+//! `printf` makes of a failed reading, such as `NaN` and `-inf`.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use crate::model::limits::NESTING;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Type {
+    Null,
+    Boolean,
+    Number,
+    NotFinite,
+    String {
+        escaped: bool,
+    },
+    Object,
+    Array,
+    /// Text without quotes that needs no escapes. It is not JSON, and [`parse`] never returns it.
+    Word,
+}
+
+/// A checked value, as it was written.
+#[derive(Clone, Copy, Debug)]
+pub struct Value<'a> {
+    pub kind: Type,
+    pub raw: &'a str,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Error {
+    pub at: usize,
+    expected: Expected,
+}
+
+#[derive(Debug, PartialEq)]
+enum Expected {
+    Token(&'static str),
+    LessNesting,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.expected {
+            Expected::Token(token) => write!(f, "not valid JSON: expected {token} at byte {}", self.at + 1),
+            Expected::LessNesting => write!(f, "the JSON is nested deeper than the limit of {NESTING}"),
+        }
+    }
+}
+
+struct Scanner<'a> {
+    bytes: &'a [u8],
+    at: usize,
+}
+
+/// Whether any of eight bytes is a quote, a backslash or a control character: the lowest set bit
+/// lies in the first such byte.
+#[inline]
+fn special_bytes(word: u64) -> u64 {
+    const ONES: u64 = u64::MAX / 255;
+    let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
+    (below(word ^ (ONES * b'"' as u64), 1) | below(word ^ (ONES * b'\\' as u64), 1) | below(word, 0x20)) & (ONES * 0x80)
+}
+
+impl Scanner<'_> {
+    fn fail<T>(&self, token: &'static str) -> Result<T, Error> {
+        Err(Error { at: self.at, expected: Expected::Token(token) })
+    }
+
+    #[inline]
+    fn peek(&self) -> Option<u8> {
+        self.bytes.get(self.at).copied()
+    }
+
+    #[inline]
+    fn eat(&mut self, wanted: impl Fn(u8) -> bool) -> bool {
+        let found = self.peek().is_some_and(wanted);
+        self.at += usize::from(found);
+        found
+    }
+
+    #[inline]
+    fn skip_space(&mut self) {
+        while let Some(b' ' | b'\n' | b'\r' | b'\t') = self.peek() {
+            self.at += 1;
+        }
+    }
+
+    #[inline]
+    fn digits(&mut self) -> Result<(), Error> {
+        let start = self.at;
+        while let Some(b'0'..=b'9') = self.peek() {
+            self.at += 1;
+        }
+        if self.at > start { Ok(()) } else { self.fail("a digit") }
+    }
+
+    #[inline]
+    fn string(&mut self) -> Result<Type, Error> {
+        let mut escaped = false;
+        self.at += 1;
+        loop {
+            while let Some(word) = self.bytes[self.at..].first_chunk() {
+                let plain = special_bytes(u64::from_le_bytes(*word)).trailing_zeros() as usize / 8;
+                self.at += plain;
+                if plain < 8 {
+                    break;
+                }
+            }
+            match self.peek() {
+                Some(b'"') => {
+                    self.at += 1;
+                    return Ok(Type::String { escaped });
+                }
+                Some(b'\\') => {
+                    escaped = true;
+                    self.escape()?;
+                }
+                None | Some(..0x20) => return self.fail("a closing quote"),
+                Some(_) => self.at += 1,
+            }
+        }
+    }
+
+    fn escape(&mut self) -> Result<(), Error> {
+        self.at += 1;
+        let valid = if self.eat(|byte| byte == b'u') {
+            (0..4).all(|_| self.eat(|byte| byte.is_ascii_hexdigit()))
+        } else {
+            self.eat(|byte| b"\"\\/bfnrt".contains(&byte))
+        };
+        if valid { Ok(()) } else { self.fail("an escape such as \\n or \\u00e9") }
+    }
+
+    #[inline]
+    fn number_or_word(&mut self) -> Result<Type, Error> {
+        let start = self.at;
+        self.eat(|byte| byte == b'-');
+        if !self.peek().is_some_and(|byte| byte.is_ascii_digit()) {
+            return self.word(start);
+        }
+        if !self.eat(|byte| byte == b'0') {
+            self.digits()?;
+        }
+        if self.eat(|byte| byte == b'.') {
+            self.digits()?;
+        }
+        if self.eat(|byte| byte | 0x20 == b'e') {
+            self.eat(|byte| byte == b'+' || byte == b'-');
+            self.digits()?;
+        }
+        Ok(Type::Number)
+    }
+
+    fn word(&mut self, start: usize) -> Result<Type, Error> {
+        self.eat(|byte| byte == b'+');
+        while self.eat(|byte| byte.is_ascii_alphabetic()) {}
+        match &self.bytes[start..self.at] {
+            b"null" => Ok(Type::Null),
+            b"true" | b"false" => Ok(Type::Boolean),
+            word if is_not_finite(word) => Ok(Type::NotFinite),
+            _ => {
+                // A word that the input's end cuts short is reported there: more input may mend it.
+                if self.at < self.bytes.len() {
+                    self.at = start;
+                }
+                self.fail("a value")
+            }
+        }
+    }
+
+    #[inline]
+    fn value(&mut self, depth: usize) -> Result<Type, Error> {
+        match self.peek() {
+            Some(b'"') => self.string(),
+            Some(b'{') => self.container(depth, b'}', &mut |_, _| {}).map(|()| Type::Object),
+            Some(b'[') => self.container(depth, b']', &mut |_, _| {}).map(|()| Type::Array),
+            _ => self.number_or_word(),
+        }
+    }
+
+    /// Reads an object or an array, and reports each key, if any, and value.
+    fn container(&mut self, depth: usize, close: u8, found: &mut dyn FnMut(Span, Span)) -> Result<(), Error> {
+        if depth >= NESTING {
+            return Err(Error { at: self.at, expected: Expected::LessNesting });
+        }
+        self.at += 1;
+        self.skip_space();
+        if self.eat(|byte| byte == close) {
+            return Ok(());
+        }
+        loop {
+            let mut key = (Type::Null, self.at, self.at);
+            if close == b'}' {
+                if self.peek() != Some(b'"') {
+                    return self.fail("a key in double quotes");
+                }
+                key = (self.string()?, key.1, self.at);
+                self.skip_space();
+                if !self.eat(|byte| byte == b':') {
+                    return self.fail("a colon");
+                }
+                self.skip_space();
+            }
+            let start = self.at;
+            found(key, (self.value(depth + 1)?, start, self.at));
+            self.skip_space();
+            if self.eat(|byte| byte == close) {
+                return Ok(());
+            }
+            if !self.eat(|byte| byte == b',') {
+                return self.fail(if close == b'}' { "a comma or }" } else { "a comma or ]" });
+            }
+            self.skip_space();
+        }
+    }
+}
+
+/// A value's type, start and end.
+type Span = (Type, usize, usize);
+
+pub fn is_not_finite(word: &[u8]) -> bool {
+    let word = word.strip_prefix(b"-").or(word.strip_prefix(b"+")).unwrap_or(word);
+    ["nan", "inf", "infinity"].iter().any(|known| word.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// The length of the value that `bytes` starts with.
+pub fn value_length(bytes: &[u8]) -> Result<usize, Error> {
+    let mut scanner = Scanner { bytes, at: 0 };
+    scanner.value(0).map(|_| scanner.at)
+}
+
+/// Checks that `text` is exactly one value, and reports the members of an object or the items of
+/// an array. An item's key is a null.
+pub fn parse<'a>(text: &'a str, mut found: impl FnMut(Value<'a>, Value<'a>)) -> Result<Value<'a>, Error> {
+    let value = |(kind, start, end): Span| Value { kind, raw: &text[start..end] };
+    let mut scanner = Scanner { bytes: text.as_bytes(), at: 0 };
+    let mut report = |key, item| found(value(key), value(item));
+    let kind = match scanner.peek() {
+        Some(b'{') => scanner.container(0, b'}', &mut report).map(|()| Type::Object),
+        Some(b'[') => scanner.container(0, b']', &mut report).map(|()| Type::Array),
+        _ => scanner.value(0),
+    }?;
+    if scanner.at < text.len() { scanner.fail("the end of the event") } else { Ok(Value { kind, raw: text }) }
+}
+
+/// The value of an object's member. Of a key that is given twice, the last.
+pub fn member<'a>(object: &'a str, name: &str) -> Option<Value<'a>> {
+    let mut last = None;
+    parse(object, |key, value| last = if key.text() == name { Some(value) } else { last }).ok()?;
+    last
+}
+
+impl<'a> Value<'a> {
+    /// A string's content, or any other value as compact JSON.
+    #[inline]
+    pub fn text(&self) -> Cow<'a, str> {
+        match self.kind {
+            Type::String { escaped: false } => self.raw[1..self.raw.len() - 1].into(),
+            Type::String { escaped: true } => unescape(&self.raw[1..self.raw.len() - 1]).into(),
+            Type::Object | Type::Array => {
+                let mut compact = String::with_capacity(self.raw.len());
+                self.write(&mut compact);
+                compact.into()
+            }
+            _ => self.raw.into(),
+        }
+    }
+
+    /// Appends the value as strict, compact JSON: what is not finite becomes null.
+    pub fn write(&self, out: &mut String) {
+        match self.kind {
+            Type::NotFinite => return out.push_str("null"),
+            Type::Word => return out.extend(["\"", self.raw, "\""]),
+            Type::Object | Type::Array => {}
+            _ => return out.push_str(self.raw),
+        }
+        let mut scanner = Scanner { bytes: self.raw.as_bytes(), at: 0 };
+        while let Some(byte) = scanner.peek() {
+            let start = scanner.at;
+            match byte {
+                b' ' | b'\n' | b'\r' | b'\t' => scanner.at += 1,
+                b'{' | b'}' | b'[' | b']' | b':' | b',' => {
+                    scanner.at += 1;
+                    out.push(byte.into());
+                }
+                _ => match scanner.value(0) {
+                    Ok(Type::NotFinite) => out.push_str("null"),
+                    Ok(_) => out.push_str(&self.raw[start..scanner.at]),
+                    Err(_) => unreachable!("a Value was checked when it was made"),
+                },
+            }
+        }
+    }
+}
+
+/// Half of a surrogate pair becomes U+FFFD.
+fn unescape(mut rest: &str) -> String {
+    let mut text = String::with_capacity(rest.len());
+    while let Some(at) = rest.find('\\') {
+        text.push_str(&rest[..at]);
+        rest = &rest[at..];
+        let units = std::iter::from_fn(|| {
+            let unit = u16::from_str_radix(rest.strip_prefix("\\u")?.get(..4)?, 16).ok()?;
+            rest = &rest[6..];
+            Some(unit)
+        });
+        text.extend(char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)));
+        if let [b'\\', letter, ..] = rest.as_bytes() {
+            text.push(match letter {
+                b'b' => '\u{8}',
+                b'f' => '\u{c}',
+                b'n' => '\n',
+                b'r' => '\r',
+                b't' => '\t',
+                same => char::from(*same),
+            });
+            rest = &rest[2..];
+        }
+    }
+    text + rest
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn failed_readings_become_null_and_other_text_stays() {
+        let value = parse(r#"{ "a": [NaN, -inf, 1e2], "b": "NaN \" x" }"#, |_, _| {}).unwrap();
+        assert_eq!(value.text(), r#"{"a":[null,null,1e2],"b":"NaN \" x"}"#);
+    }
+
+    #[test]
+    fn nesting_is_allowed_up_to_the_limit() {
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(parse(&nested(64), |_, _| {}).is_ok());
+        assert!(parse(&nested(65), |_, _| {}).unwrap_err().to_string().contains("limit of 64"));
+    }
+
+    #[test]
+    fn escapes_are_read() {
+        assert_eq!(parse(r#""\u00e9\ud83d\ude00\n\\u0041\ud800""#, |_, _| {}).unwrap().text(), "é😀\n\\u0041\u{fffd}");
+    }
+
+    proptest! {
+        #[test]
+        fn it_accepts_what_serde_json_accepts(text in r#"([\[\]{}:,"\\0-1.e\-é]|true|null|"k":){1,10}"#) {
+            let theirs = serde_json::from_str::<serde::de::IgnoredAny>(&text);
+            prop_assert_eq!(parse(&text, |_, _| {}).is_ok(), theirs.is_ok());
+        }
+
+        #[test]
+        fn any_string_reads_back(text in any::<String>()) {
+            let json = serde_json::to_string(&text).unwrap();
+            prop_assert_eq!(parse(&json, |_, _| {}).unwrap().text(), text);
+        }
+    }
+}

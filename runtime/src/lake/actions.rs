@@ -1,0 +1,146 @@
+//! The Delta actions that a commit is made of.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use deltalake_core::kernel::{Action, Add, Transaction};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::model::now_micros;
+use crate::model::table::{Column, TableSchema};
+use crate::outbox::Part;
+
+pub const READER_VERSION: i32 = 1;
+pub const WRITER_VERSION: i32 = 2;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+/// Readers take partition values from the log, so a folder's name may be cut to suit any disk.
+const FOLDER_PART_BYTES: usize = 120;
+
+pub fn now_millis() -> i64 {
+    now_micros() / 1000
+}
+
+/// The `txn` whose version is the number of the stream's first event in this log that the table lacks.
+pub fn app_id(part: &Part) -> String {
+    format!("edgehost/{}/{}", part.log, part.stream)
+}
+
+/// A part's position and, on silver, its counts. Unlike `commitInfo`, a `txn` outlives log cleanup.
+pub fn positions(part: &Part) -> Vec<(String, u64)> {
+    let counts = part.tally.iter().flat_map(|it| {
+        [("written", it.counts.written), ("filtered", it.counts.filtered), ("rejected", it.counts.rejected)]
+    });
+    std::iter::once((app_id(part), part.seqs.end))
+        .chain(counts.map(|(name, count)| (format!("{}/{name}", app_id(part)), count)))
+        .collect()
+}
+
+pub fn txn(app_id: &str, version: u64) -> Result<Value> {
+    Ok(serde_json::to_value(Action::Txn(Transaction::new_with_last_update(
+        app_id,
+        version as i64,
+        Some(now_millis()),
+    )))?)
+}
+
+fn escape(text: &str) -> String {
+    let mut escaped = String::new();
+    for c in text.chars().map(|c| utf8_percent_encode(c.encode_utf8(&mut [0; 4]), ESCAPED).to_string()) {
+        if escaped.len() + c.len() > FOLDER_PART_BYTES {
+            break;
+        }
+        escaped += &c;
+    }
+    escaped
+}
+
+/// A data file's path within its table.
+pub fn file_path(schema: &TableSchema, partition: &[Option<String>], id: uuid::Uuid) -> String {
+    let folders = schema.partition_by.iter().zip(partition).map(|(column, value)| {
+        format!("{}={}/", escape(column), value.as_deref().map_or("__HIVE_DEFAULT_PARTITION__".into(), escape))
+    });
+    folders.chain([format!("part-{}.parquet", id.simple())]).collect()
+}
+
+pub fn add(
+    path: String,
+    schema: &TableSchema,
+    partition: &[Option<String>],
+    size_bytes: u64,
+    stats: String,
+    at_millis: i64,
+) -> Result<Value> {
+    let mut action = serde_json::to_value(Action::Add(Add {
+        path,
+        partition_values: schema.partition_by.iter().cloned().zip(partition.iter().cloned()).collect(),
+        size: size_bytes as i64,
+        modification_time: at_millis,
+        data_change: true,
+        stats: Some(stats),
+        ..Add::default()
+    }))?;
+    action["add"].as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    Ok(action)
+}
+
+/// `plugins` lists the builds that each step ran for the commit's rows.
+pub fn commit_info(gateway: &str, plugins: &BTreeMap<&String, Vec<&String>>) -> Value {
+    json!({"commitInfo": {
+        "timestamp": now_millis(),
+        "operation": "STREAMING UPDATE",
+        "operationParameters": {"outputMode": "Append"},
+        "engineInfo": concat!("edgehost/", env!("CARGO_PKG_VERSION")),
+        "edgehost": {"gateway": gateway, "plugins": plugins},
+    }})
+}
+
+pub fn protocol() -> Value {
+    json!({"protocol": {"minReaderVersion": READER_VERSION, "minWriterVersion": WRITER_VERSION}})
+}
+
+/// The body of a `metaData` action. What others have put in it is kept.
+#[derive(Clone)]
+pub struct Metadata(pub Value);
+
+impl Metadata {
+    pub fn new(schema: &TableSchema) -> Result<Self> {
+        let empty = json!({
+            "id": uuid::Uuid::new_v4(),
+            "format": {"provider": "parquet", "options": {}},
+            "schemaString": r#"{"type":"struct","fields":[]}"#,
+            "partitionColumns": schema.partition_by,
+            "configuration": {},
+            "createdTime": now_millis(),
+        });
+        Self(empty).with_columns(&schema.columns)
+    }
+
+    fn schema_json(&self) -> Result<Value> {
+        Ok(serde_json::from_str(self.0["schemaString"].as_str().unwrap_or_default())?)
+    }
+
+    pub fn schema(&self) -> Result<TableSchema> {
+        let columns = Vec::<Column>::deserialize(&self.schema_json()?["fields"])
+            .context("it has a column of a type that edgehost does not write")?;
+        Ok(TableSchema { columns, partition_by: Vec::deserialize(&self.0["partitionColumns"])? })
+    }
+
+    pub fn with_columns(mut self, added: &[Column]) -> Result<Self> {
+        let mut schema = self.schema_json()?;
+        let fields = schema["fields"].as_array_mut().context("its schema has no fields")?;
+        fields.extend(
+            added
+                .iter()
+                .map(|column| json!({"name": column.name, "type": column.kind, "nullable": true, "metadata": {}})),
+        );
+        self.0["schemaString"] = schema.to_string().into();
+        Ok(self)
+    }
+
+    pub fn action(&self) -> Value {
+        json!({"metaData": self.0})
+    }
+}

@@ -1,0 +1,140 @@
+//! Where the lake's files are, and bounded calls to that store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use deltalake_core::logstore::{LogStoreRef, StorageConfig, default_logstore};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3Key};
+use object_store::path::Path;
+use object_store::prefix::PrefixStore;
+use object_store::{ClientOptions, Error, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use url::Url;
+
+use super::local::SyncedFolder;
+use super::{LakeConfig, Location};
+use crate::config::ConfigError;
+use crate::model::table::TableName;
+use crate::support::{describe, disk};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// An upload may take as long as it would on an uplink this slow.
+const SLOWEST_BYTES_PER_SECOND: u64 = 8 << 10;
+
+/// The writer retries without end and reports each failure, so the client gives up quickly. Its
+/// own timeout is long, because [`Lake::put`] sets one by size.
+pub fn s3_defaults() -> AmazonS3Builder {
+    let client =
+        ClientOptions::new().with_timeout(Duration::from_secs(3600)).with_connect_timeout(Duration::from_secs(10));
+    AmazonS3Builder::new().with_client_options(client).with_retry(RetryConfig {
+        max_retries: 2,
+        retry_timeout: REQUEST_TIMEOUT,
+        ..RetryConfig::default()
+    })
+}
+
+#[derive(Clone)]
+pub struct Lake {
+    store: Arc<dyn ObjectStore>,
+    /// Ends in a slash.
+    url: Url,
+    name: String,
+    secrets: Vec<String>,
+    must_probe: bool,
+}
+
+pub(super) async fn bounded<T>(limit: Duration, request: impl Future<Output = T>) -> Result<T> {
+    tokio::time::timeout(limit, request).await.ok().with_context(|| format!("no answer within {limit:?}"))
+}
+
+impl Lake {
+    /// Touches neither disk nor network.
+    pub fn open(config: &LakeConfig) -> Result<Self> {
+        let name = config.to_string();
+        match &config.location {
+            Location::Folder(path) => {
+                // A URL can hold no `..`, and only a folder that exists can be resolved.
+                let path = std::path::absolute(path)?;
+                let existing = path.ancestors().find(|it| it.exists()).unwrap_or(&path);
+                let path = existing.canonicalize()?.join(path.strip_prefix(existing)?);
+                let url = Url::from_directory_path(&path).ok().with_context(|| format!("{name} cannot be a lake"))?;
+                Ok(Self { store: Arc::new(SyncedFolder::default()), url, name, secrets: Vec::new(), must_probe: false })
+            }
+            Location::S3(url, builder) => {
+                let builder = builder.clone().map_err(ConfigError)?;
+                let secrets = [S3Key::SecretAccessKey, S3Key::Token]
+                    .iter()
+                    .filter_map(|key| builder.get_config_value(key))
+                    .collect();
+                let store =
+                    builder.build().map_err(|why| ConfigError(format!("the lake's options are wrong: {why}")))?;
+                Ok(Self { store: Arc::new(store), url: url.clone(), name, secrets, must_probe: !config.single_writer })
+            }
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// An error as it may be logged: S3 can echo a request's headers back.
+    pub fn describe(&self, error: &anyhow::Error) -> String {
+        self.secrets.iter().fold(describe(error), |text, secret| text.replace(secret, "<secret>"))
+    }
+
+    pub(super) fn table_url(&self, table: &TableName) -> Result<Url> {
+        Ok(self.url.join(&format!("{table}/"))?)
+    }
+
+    pub(super) fn log_store(&self, table: &TableName) -> Result<LogStoreRef> {
+        let url = self.table_url(table)?;
+        let prefixed = Arc::new(PrefixStore::new(self.store.clone(), Path::from_url_path(url.path())?));
+        Ok(default_logstore(prefixed, self.store.clone(), &url, &StorageConfig::default()))
+    }
+
+    /// `relative` is taken as it stands, `%` and all.
+    fn path(&self, relative: &str) -> Result<Path> {
+        Ok(Path::parse(format!("{}/{relative}", Path::from_url_path(self.url.path())?))?)
+    }
+
+    /// Returns false if the mode is `Create` and the file exists. After an error, it may exist.
+    pub(super) async fn put(&self, relative: &str, bytes: Bytes, mode: PutMode) -> Result<bool> {
+        let limit = REQUEST_TIMEOUT + Duration::from_secs(bytes.len() as u64 / SLOWEST_BYTES_PER_SECOND);
+        let only_if_new = mode == PutMode::Create;
+        match bounded(limit, self.store.put_opts(&self.path(relative)?, bytes.into(), mode.into())).await? {
+            Err(Error::AlreadyExists { .. }) if only_if_new => Ok(false),
+            other => Ok(other.map(|_| true)?),
+        }
+    }
+
+    pub(super) async fn get(&self, relative: &str) -> Result<Bytes> {
+        Ok(bounded(REQUEST_TIMEOUT, self.store.get(&self.path(relative)?)).await??.bytes().await?)
+    }
+
+    pub(super) async fn exists(&self, relative: &str) -> Result<bool> {
+        match bounded(REQUEST_TIMEOUT, self.store.head(&self.path(relative)?)).await? {
+            Err(Error::NotFound { .. }) => Ok(false),
+            other => Ok(other.map(|_| true)?),
+        }
+    }
+
+    /// A commit that a killed process left in a local table may not be on the disk yet.
+    pub(super) fn sync_log(&self, table: &TableName) -> Result<()> {
+        if let (Ok(folder), "file") = (self.table_url(table)?.to_file_path(), self.url.scheme()) {
+            disk::sync_dir(&folder.join("_delta_log"))?;
+        }
+        Ok(())
+    }
+
+    /// Some stores ignore "create only" and say nothing, so that two writers overwrite each other.
+    pub(super) async fn probe(&self) -> Result<()> {
+        let create = || self.put("_edgehost/create-only-probe", Bytes::from_static(b"probe"), PutMode::Create);
+        if self.must_probe && create().await? && create().await? {
+            bail!(
+                "this store ignores create-only writes, so two writers could lose commits; if this gateway is the only one, set lake.single_writer = true"
+            );
+        }
+        Ok(())
+    }
+}

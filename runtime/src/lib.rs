@@ -1,0 +1,23 @@
+//! edgehost takes sensor events on a gateway and lands each in a lake exactly once.
+//!
+//! ```text
+//! sources ─► journal ─► pipeline (plugin) ─► outbox ─► lake
+//!                                                  └─► sinks
+//! ```
+//!
+//! A module uses those next to it in the picture, and [`model`], [`json`], [`config`] and
+//! [`support`]. [`gateway`] wires them together, and [`cli`] is the command line.
+
+pub mod cli;
+pub mod config;
+pub mod gateway;
+pub mod journal;
+pub mod json;
+pub mod lake;
+pub mod model;
+pub mod outbox;
+pub mod pipeline;
+pub mod plugin;
+pub mod sinks;
+pub mod sources;
+pub mod support;

@@ -1,0 +1,3 @@
+fn main() {
+    edgehost::support::process::exit(edgehost::cli::run())
+}

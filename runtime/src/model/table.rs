@@ -1,0 +1,260 @@
+//! The lake's tables: their names and columns.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
+use serde::{Deserialize, Serialize};
+
+pub const INGEST_DATE: &str = "ingest_date";
+pub const EVENT_DATE: &str = "event_date";
+pub const LOG: &str = "_log";
+pub const SEQ: &str = "_seq";
+pub const RECEIVED_AT: &str = "_received_at";
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum TableName {
+    Bronze(String),
+    Silver(String),
+    Rejects(String),
+    Alerts,
+}
+
+impl TableName {
+    /// The tables that a stream's events can reach.
+    pub fn of_stream(stream: &str) -> [Self; 4] {
+        [Self::Bronze(stream.into()), Self::Silver(stream.into()), Self::Rejects(stream.into()), Self::Alerts]
+    }
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bronze(stream) => write!(f, "bronze/{stream}"),
+            Self::Silver(stream) => write!(f, "silver/{stream}"),
+            Self::Rejects(stream) => write!(f, "rejects/{stream}"),
+            Self::Alerts => f.write_str("alerts"),
+        }
+    }
+}
+
+impl FromStr for TableName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once('/').filter(|(_, stream)| is_plain_name(stream)) {
+            Some(("bronze", stream)) => Ok(Self::Bronze(stream.into())),
+            Some(("silver", stream)) => Ok(Self::Silver(stream.into())),
+            Some(("rejects", stream)) => Ok(Self::Rejects(stream.into())),
+            None if text == "alerts" => Ok(Self::Alerts),
+            _ => Err(format!("{text:?} is no table; write bronze/STREAM, silver/STREAM, rejects/STREAM or alerts")),
+        }
+    }
+}
+
+impl TryFrom<String> for TableName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<TableName> for String {
+    fn from(name: TableName) -> Self {
+        name.to_string()
+    }
+}
+
+/// Whether a name is safe as it stands in a path and a URL.
+pub fn is_plain_name(name: &str) -> bool {
+    name.len() <= 100
+        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+}
+
+/// A column's type. Users declare the first five. The serialised names are Delta's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    String,
+    Long,
+    Double,
+    Boolean,
+    Timestamp,
+    Binary,
+    Date,
+}
+
+impl Kind {
+    pub const DECLARABLE: [Self; 5] = [Self::String, Self::Long, Self::Double, Self::Boolean, Self::Timestamp];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::String => "string",
+            Self::Long => "long",
+            Self::Double => "double",
+            Self::Boolean => "boolean",
+            Self::Timestamp => "timestamp",
+            Self::Binary => "binary",
+            Self::Date => "date",
+        }
+    }
+
+    pub fn data_type(self) -> DataType {
+        match self {
+            Self::String => DataType::Utf8,
+            Self::Long => DataType::Int64,
+            Self::Double => DataType::Float64,
+            Self::Boolean => DataType::Boolean,
+            Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
+            Self::Binary => DataType::Binary,
+            Self::Date => DataType::Date32,
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: Kind,
+}
+
+impl Column {
+    pub fn new(name: &str, kind: Kind) -> Self {
+        Self { name: name.to_owned(), kind }
+    }
+
+    /// Checks the name of a column that a user or a plugin adds beside `others`.
+    pub fn check_name(name: &str, others: &[Self]) -> Result<(), String> {
+        if name.is_empty() || name.len() > 128 {
+            return Err("a column name has 1 to 128 bytes".into());
+        }
+        if name.starts_with('_') || [EVENT_DATE, INGEST_DATE].iter().any(|it| it.eq_ignore_ascii_case(name)) {
+            return Err(format!(
+                "the column name {name:?} is reserved, as are {EVENT_DATE}, {INGEST_DATE} and all that start with _"
+            ));
+        }
+        if let Some(bad) = name.chars().find(|c| c.is_control() || c.is_whitespace() || ",;{}()=".contains(*c)) {
+            return Err(format!(
+                "the column name {name:?} holds {bad:?}, which Delta forbids; `from` reads a field of any name"
+            ));
+        }
+        match others.iter().find(|other| other.name != name && other.name.to_lowercase() == name.to_lowercase()) {
+            Some(other) => Err(format!("the columns {:?} and {name:?} differ only in case", other.name)),
+            None => Ok(()),
+        }
+    }
+}
+
+/// All of a table's columns, those that it is partitioned by included.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableSchema {
+    pub columns: Vec<Column>,
+    pub partition_by: Vec<String>,
+}
+
+impl TableSchema {
+    fn dated(own: &[Column], fixed: &[(&str, Kind)], date: &str) -> Self {
+        let fixed = fixed.iter().map(|(name, kind)| Column::new(name, *kind));
+        let columns = own.iter().cloned().chain(fixed).chain([Column::new(date, Kind::Date)]).collect();
+        Self { columns, partition_by: vec![date.to_owned()] }
+    }
+
+    pub fn bronze() -> Self {
+        use Kind::{Binary, Long, String, Timestamp};
+        let columns = [
+            (LOG, String),
+            (SEQ, Long),
+            ("_origin", String),
+            (RECEIVED_AT, Timestamp),
+            ("gateway", String),
+            ("source", String),
+            ("topic", String),
+            ("headers", String),
+            ("context", String),
+            ("payload", Binary),
+        ];
+        Self::dated(&[], &columns, INGEST_DATE)
+    }
+
+    pub fn silver(own: &[Column], partition_by: &[String]) -> Self {
+        use Kind::{Long, String, Timestamp};
+        let columns = [("_extra", String), (LOG, String), (SEQ, Long), ("_origin", String), (RECEIVED_AT, Timestamp)];
+        let mut schema = Self::dated(own, &columns, EVENT_DATE);
+        schema.partition_by.extend_from_slice(partition_by);
+        schema
+    }
+
+    pub fn rejects() -> Self {
+        use Kind::{Binary, Long, String, Timestamp};
+        let columns = [
+            (LOG, String),
+            (SEQ, Long),
+            (RECEIVED_AT, Timestamp),
+            ("step", String),
+            ("reason", String),
+            ("payload", Binary),
+        ];
+        Self::dated(&[], &columns, INGEST_DATE)
+    }
+
+    pub fn alerts() -> Self {
+        use Kind::{Long, String, Timestamp};
+        let columns = [
+            ("id", String),
+            ("raised_at", Timestamp),
+            ("event_time", Timestamp),
+            ("gateway", String),
+            ("source_table", String),
+            ("rule", String),
+            ("level", String),
+            ("key", String),
+            ("message", String),
+            ("row", String),
+            (LOG, String),
+            (SEQ, Long),
+        ];
+        Self::dated(&[], &columns, EVENT_DATE)
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.name == name)
+    }
+
+    pub fn arrow(&self) -> SchemaRef {
+        let fields = self.columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    }
+
+    /// The schema of a table that holds rows of both `self` and `newer`, or why there is none.
+    pub fn widened(&self, newer: &Self) -> Result<Self, String> {
+        if self.partition_by != newer.partition_by {
+            let (old, new) = (self.partition_by.join(", "), newer.partition_by.join(", "));
+            return Err(format!("it is partitioned by {old}, not by {new}"));
+        }
+        let mut wider = self.clone();
+        for new in &newer.columns {
+            match self.columns.iter().find(|old| old.name.to_lowercase() == new.name.to_lowercase()) {
+                None => wider.columns.push(new.clone()),
+                Some(old) if old.name != new.name => {
+                    return Err(format!("its column {:?} differs from {:?} only in case", old.name, new.name));
+                }
+                Some(old) if old.kind != new.kind => {
+                    return Err(format!("its column {:?} is a {}, not a {}", old.name, old.kind, new.kind));
+                }
+                Some(_) => {}
+            }
+        }
+        Ok(wider)
+    }
+}

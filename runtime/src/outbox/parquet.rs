@@ -1,0 +1,101 @@
+//! The lake's Parquet files. As Delta has it, a file leaves out the partition columns.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_array};
+use bytes::Bytes;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_writer::ArrowWriterOptions;
+use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+
+use super::stats;
+use crate::model::table::{SEQ, TableSchema};
+
+/// Columns of whole documents, which neither repeat nor help a reader skip files.
+pub const DOCUMENT_COLUMNS: [&str; 3] = ["payload", "_extra", "row"];
+
+/// A file in the making, held in memory.
+pub struct FileWriter(ArrowWriter<Vec<u8>>);
+
+pub struct FinishedFile {
+    pub bytes: Bytes,
+    pub rows: u64,
+    pub stats: String,
+}
+
+/// The positions of the columns that files hold.
+pub fn stored_columns(schema: &TableSchema) -> Vec<usize> {
+    (0..schema.columns.len()).filter(|at| !schema.partition_by.contains(&schema.columns[*at].name)).collect()
+}
+
+impl FileWriter {
+    /// It takes batches of the [`stored_columns`].
+    pub fn new(schema: &TableSchema) -> Result<Self> {
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(ZstdLevel::try_new(1)?))
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_dictionary_page_size_limit(128 << 10)
+            .set_column_dictionary_enabled(SEQ.into(), false)
+            .set_column_encoding(SEQ.into(), Encoding::DELTA_BINARY_PACKED);
+        for name in DOCUMENT_COLUMNS {
+            properties = properties
+                .set_column_dictionary_enabled(name.into(), false)
+                .set_column_statistics_enabled(name.into(), EnabledStatistics::None);
+        }
+        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        Ok(Self(ArrowWriter::try_new_with_options(
+            Vec::new(),
+            Arc::new(schema.arrow().project(&stored_columns(schema))?),
+            options,
+        )?))
+    }
+
+    /// Writes one row group, after which the writer holds only compressed bytes.
+    pub fn write_group(&mut self, batches: impl IntoIterator<Item = Result<RecordBatch>>) -> Result<()> {
+        batches.into_iter().try_for_each(|batch| anyhow::Ok(self.0.write(&batch?)?))?;
+        Ok(self.0.flush()?)
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.0.bytes_written()
+    }
+
+    pub fn row_groups(&self) -> usize {
+        self.0.flushed_row_groups().len()
+    }
+
+    pub fn finish(mut self) -> Result<FinishedFile> {
+        let metadata = self.0.finish()?;
+        let bytes = std::mem::take(self.0.inner_mut()).into();
+        Ok(FinishedFile { bytes, rows: metadata.file_metadata().num_rows() as u64, stats: stats::of_file(&metadata) })
+    }
+}
+
+/// A file's rows with all of `schema`'s columns: partition values filled in, and null where the
+/// file is older than a column.
+pub fn read(
+    bytes: Bytes,
+    schema: &TableSchema,
+    partition: &[Option<String>],
+) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
+    let reader = ParquetRecordBatchReaderBuilder::try_new(bytes)?.with_batch_size(1024).build()?;
+    let partition: Vec<(String, Option<String>)> =
+        schema.partition_by.iter().cloned().zip(partition.iter().cloned()).collect();
+    let schema = schema.arrow();
+    Ok(reader.map(move |batch| {
+        let batch = batch?;
+        let columns = schema.fields().iter().map(|field| {
+            let column: ArrayRef =
+                match (partition.iter().find(|(name, _)| name == field.name()), batch.column_by_name(field.name())) {
+                    (Some((_, Some(value))), _) => Arc::new(StringArray::new_repeated(value, batch.num_rows())),
+                    (None, Some(column)) => column.clone(),
+                    _ => new_null_array(field.data_type(), batch.num_rows()),
+                };
+            arrow::compute::cast(&column, field.data_type())
+        });
+        Ok(RecordBatch::try_new(schema.clone(), columns.collect::<Result<_, _>>()?)?)
+    }))
+}

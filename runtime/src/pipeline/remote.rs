@@ -1,0 +1,65 @@
+//! How other threads ask things of the pipeline.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::Stream;
+use crate::journal::Journal;
+
+pub(super) enum Request {
+    Flush(oneshot::Sender<u64>),
+    Replace(Vec<Stream>, oneshot::Sender<Result<(), String>>),
+}
+
+#[derive(Default)]
+struct Asked {
+    requests: Mutex<Vec<Request>>,
+    checkpoint: AtomicU64,
+}
+
+#[derive(Clone)]
+pub struct Remote {
+    journal: Journal,
+    asked: Arc<Asked>,
+}
+
+impl Remote {
+    pub fn new(journal: Journal) -> Self {
+        Self { journal, asked: Arc::default() }
+    }
+
+    fn send<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> oneshot::Receiver<T> {
+        let (done, answer) = oneshot::channel();
+        self.asked.requests.lock().push(request(done));
+        self.journal.nudge();
+        answer
+    }
+
+    /// Has all that is durable put into a checkpoint, and answers with that checkpoint's number.
+    pub fn flush(&self) -> oneshot::Receiver<u64> {
+        self.send(Request::Flush)
+    }
+
+    /// Switches to new builds of some streams between two batches, carrying their state over.
+    pub fn replace(&self, streams: Vec<Stream>) -> oneshot::Receiver<Result<(), String>> {
+        self.send(|done| Request::Replace(streams, done))
+    }
+
+    /// Has a checkpoint cut soon, if it is still open.
+    pub fn ask_for_checkpoint(&self, number: u64) {
+        if self.asked.checkpoint.fetch_max(number, SeqCst) < number {
+            self.journal.nudge();
+        }
+    }
+
+    pub(super) fn take_requests(&self) -> Vec<Request> {
+        std::mem::take(&mut self.asked.requests.lock())
+    }
+
+    pub(super) fn wants_checkpoint(&self, number: u64) -> bool {
+        self.asked.checkpoint.load(SeqCst) >= number
+    }
+}

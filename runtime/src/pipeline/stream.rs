@@ -1,0 +1,229 @@
+//! One stream's decoder and steps: from a bronze batch to silver, rejects and alerts.
+//!
+//! Every event ends up written, filtered or rejected, and the same batch gives the same rows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use arrow::array::RecordBatch;
+
+use super::decode::RowDecoder;
+use super::frame::Frame;
+use super::outputs::{self, Alerts, Rejects};
+use crate::config::{At, Config, ConfigError, Files, StepConfig, StreamConfig};
+use crate::model::Counts;
+use crate::model::bronze::Bronze;
+use crate::model::limits::{EVENT_BYTES, PARTITION_VALUE_BYTES};
+use crate::model::table::{Column, Kind, RECEIVED_AT, TableName, TableSchema};
+use crate::model::text::suggestion;
+use crate::outbox::Rows;
+use crate::plugin::{Decoder, Host, Outcome, Plugin, Role, Step};
+use crate::support::health::Health;
+
+/// What `rejects` names as the step, for an event that could not be read or filed.
+const DECODE: &str = "decode";
+const PARTITION: &str = "partition";
+
+pub struct Stream {
+    pub name: Arc<str>,
+    /// Bronze, silver, rejects and alerts.
+    pub tables: [(TableName, Arc<TableSchema>); 4],
+    pub steps: Vec<(String, Step)>,
+    decoder: Option<(String, Decoder)>,
+    /// `None` for a stream that the journal holds and the config no longer has.
+    rows: Option<RowDecoder>,
+    declared: Vec<Column>,
+    time: Option<String>,
+}
+
+/// What a batch became. Tables that got no rows are left out.
+pub struct Made {
+    pub rows: Vec<Rows>,
+    pub counts: Counts,
+}
+
+fn check_column(
+    files: &Files,
+    key: &str,
+    name: &At<String>,
+    columns: &[Column],
+    kinds: &[Kind],
+) -> Result<(), ConfigError> {
+    let problem = match columns.iter().find(|column| column.name == *name.get_ref()) {
+        Some(column) if kinds.contains(&column.kind) => return Ok(()),
+        Some(column) => format!(
+            "is a {}, not a {}",
+            column.kind,
+            kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>().join(" or ")
+        ),
+        None => format!(
+            "is no column after the steps; {}",
+            suggestion(name.get_ref(), columns.iter().map(|column| &column.name))
+        ),
+    };
+    Err(files.error(name, format!("{key} names {:?}, which {problem}", name.get_ref())))
+}
+
+impl Stream {
+    /// Starts the plugins of every stream, and checks that the columns fit together.
+    pub fn start_all(config: &Config, host: &Host) -> Result<Vec<Self>, ConfigError> {
+        config.streams.iter().map(|(name, stream)| Self::start(name, stream, &config.files, host)).collect()
+    }
+
+    pub fn start(name: &str, config: &StreamConfig, files: &Files, host: &Host) -> Result<Self, ConfigError> {
+        let mut names = config.plugin_names(files)?.into_iter();
+        let mut load = |step: &StepConfig, role| -> Result<(String, Plugin), ConfigError> {
+            let step_name = names.next().unwrap_or_default();
+            let health = Health::new(&format!("steps.{name}.{step_name}"));
+            Ok((step_name, host.load(files, step, role, config.timezone.name(), health)?))
+        };
+        let refused = |step: &At<StepConfig>, step_name: &str, why: String| {
+            let why = why.replace("the stream lacks", &format!("stream {name:?} lacks"));
+            files.error(step, format!("step {step_name:?} {}", crate::model::text::printable(&why)))
+        };
+        let decoder = config.decoder.as_ref().map(|step| {
+            let (step_name, plugin) = load(step.get_ref(), Role::Decoder)?;
+            Decoder::start(plugin).map_err(|why| refused(step, &step_name, why)).map(|decoder| (step_name, decoder))
+        });
+        let decoder = decoder.transpose()?;
+
+        let (mut frame, mut steps) = (Frame::empty(&config.declared()), Vec::new());
+        for step_config in &config.steps {
+            let (step_name, plugin) = load(step_config.get_ref(), Role::Step)?;
+            let input = [frame.columns(), vec![Column::new(RECEIVED_AT, Kind::Timestamp)]].concat();
+            let step = Step::start(plugin, &input).map_err(|why| refused(step_config, &step_name, why))?;
+            frame.apply(&step.plan, Frame::empty(&step.plan.writes).into_arrays());
+            steps.push((step_name, step));
+        }
+
+        let columns = frame.columns();
+        config.time.iter().try_for_each(|time| check_column(files, "time", time, &columns, &[Kind::Timestamp]))?;
+        for (at, column) in config.partition_by.iter().enumerate() {
+            check_column(files, "partition_by", column, &columns, &[Kind::String, Kind::Long, Kind::Boolean])?;
+            if config.partition_by[..at].contains(column) {
+                return Err(files.error(column, format!("partition_by names {:?} twice", column.get_ref())));
+            }
+        }
+        let partition_by: Vec<String> = config.partition_by.iter().map(|name| name.get_ref().clone()).collect();
+        Ok(Self {
+            steps,
+            decoder,
+            rows: Some(RowDecoder::new(config)),
+            declared: config.declared(),
+            time: config.time.clone().map(At::into_inner),
+            ..Self::bare(name, TableSchema::silver(&columns, &partition_by))
+        })
+    }
+
+    /// A stream that left the config while the journal held events of it. They reach bronze and rejects.
+    pub fn removed(name: &str) -> Self {
+        Self::bare(name, TableSchema::silver(&[], &[]))
+    }
+
+    fn bare(name: &str, silver_schema: TableSchema) -> Self {
+        let [bronze, silver, rejects, alerts] = TableName::of_stream(name);
+        let tables = [
+            (bronze, TableSchema::bronze()),
+            (silver, silver_schema),
+            (rejects, TableSchema::rejects()),
+            (alerts, TableSchema::alerts()),
+        ];
+        Self {
+            name: name.into(),
+            tables: tables.map(|(name, schema)| (name, Arc::new(schema))),
+            steps: Vec::new(),
+            decoder: None,
+            rows: None,
+            declared: Vec::new(),
+            time: None,
+        }
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.rows.is_none()
+    }
+
+    pub fn silver(&self) -> &TableSchema {
+        &self.tables[1].1
+    }
+
+    /// The decoder and the steps, by name.
+    pub fn plugins(&self) -> impl Iterator<Item = (&String, &Plugin)> {
+        let decoder = self.decoder.iter().map(|(name, decoder)| (name, &decoder.plugin));
+        decoder.chain(self.steps.iter().map(|(name, step)| (name, step.plugin())))
+    }
+
+    /// The SHA-256 of each plugin, by its step's name.
+    pub fn builds(&self) -> BTreeMap<String, String> {
+        self.plugins().map(|(name, plugin)| (name.clone(), plugin.sha256.clone())).collect()
+    }
+
+    fn decode(&mut self, bronze: &Bronze, rejects: &mut Rejects) -> Frame {
+        let all = 0..bronze.rows();
+        let Some(rows) = &mut self.rows else {
+            all.for_each(|place| rejects.push(place, DECODE, "the stream is no longer in the config".into()));
+            return Frame::empty(&[]);
+        };
+        let mut decoded = match &mut self.decoder {
+            None => {
+                rows.decode(all.len(), all.map(|place| (place, bronze.envelope(place), bronze.payload.value(place))))
+            }
+            Some((name, decoder)) => {
+                let texts = decoder.decode(bronze);
+                let events = texts.iter().enumerate().filter_map(|(place, text)| match text {
+                    // It may have been cut short, so the decoder's answer cannot be believed.
+                    _ if bronze.payload.value(place).len() > EVENT_BYTES => {
+                        Some((place, bronze.envelope(place), bronze.payload.value(place)))
+                    }
+                    Ok(json) => Some((place, bronze.envelope(place), json.as_bytes())),
+                    Err(why) => {
+                        rejects.push(place, name, why.clone());
+                        None
+                    }
+                });
+                rows.decode(all.len(), events)
+            }
+        };
+        decoded.rejections.drain(..).for_each(|(place, reason)| rejects.push(place, DECODE, reason));
+        Frame::new(&self.declared, decoded)
+    }
+
+    pub fn process(&mut self, bronze: &Bronze) -> Result<Made> {
+        let (mut rejects, mut alerts) = (Rejects::default(), Alerts::default());
+        let mut frame = self.decode(bronze, &mut rejects);
+        for (name, step) in &mut self.steps {
+            let reads = step.plan.reads.iter().map(|name| frame.read(name, bronze)).collect::<Result<Vec<_>>>()?;
+            let outcome = match frame.rows() {
+                0 => Outcome { columns: Frame::empty(&step.plan.writes).into_arrays(), ..Outcome::default() },
+                rows => step.run(&reads, rows)?,
+            };
+            frame.apply(&step.plan, outcome.columns);
+            alerts.extend(outcome.alerts, name, &frame, self.time.as_deref(), bronze);
+            frame.retain(outcome.keep, outcome.rejections, name, &mut rejects)?;
+        }
+
+        let [_, (silver_name, silver), (_, rejects_schema), (_, alerts_schema)] = &self.tables;
+        for name in &silver.partition_by[1..] {
+            let too_long = frame
+                .longer_than(name, PARTITION_VALUE_BYTES)
+                .map(|row| (row, format!("{name}: longer than the limit of 1 KiB for a partition value")));
+            frame.retain(None, too_long.collect(), PARTITION, &mut rejects)?;
+        }
+
+        let (written, rejected) = (frame.rows() as u64, rejects.len() as u64);
+        let batches: [Option<RecordBatch>; 4] = [
+            Some(bronze.to_batch()?),
+            (written > 0).then(|| outputs::silver(frame, self.time.as_deref(), bronze, silver)).transpose()?,
+            rejects.finish(bronze, rejects_schema)?,
+            alerts.finish(bronze, silver_name, alerts_schema)?,
+        ];
+        let rows = self.tables.iter().zip(batches).filter_map(|((table, schema), batch)| {
+            Some(Rows { table: table.clone(), stream: self.name.clone(), schema: schema.clone(), batch: batch? })
+        });
+        Ok(Made {
+            rows: rows.collect(),
+            counts: Counts { written, rejected, filtered: bronze.rows() as u64 - written - rejected },
+        })
+    }
+}

@@ -1,0 +1,110 @@
+//! Takes one sink through the checkpoints in order: from the feed while it keeps up, else from the
+//! outbox. A checkpoint counts as delivered only when the sink has confirmed all of it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use arrow::array::AsArray;
+use arrow::datatypes::Int64Type;
+use tokio::sync::watch;
+
+use super::feed::Next;
+use super::{Feed, Sink};
+use crate::model::table::SEQ;
+use crate::outbox::{Consumer, Outbox, parquet};
+use crate::support::backoff::Backoff;
+use crate::support::describe;
+use crate::support::health::Health;
+
+pub struct Driver {
+    pub sink: Box<dyn Sink>,
+    pub consumer: Consumer,
+    pub feed: Arc<Feed>,
+    pub outbox: Arc<Outbox>,
+    pub health: Health,
+    /// Asks for an open checkpoint to be cut now.
+    pub ask_for_checkpoint: Box<dyn Fn(u64) + Send>,
+}
+
+/// Within one checkpoint, by route and stream: the `_seq` below which every row was handed over.
+type Sent = HashMap<(usize, String), i64>;
+
+impl Driver {
+    /// Never gives up. A change of `hurry` ends a pause between tries.
+    pub async fn run(mut self, mut hurry: watch::Receiver<()>) -> Result<()> {
+        loop {
+            let (number, mut sent, mut backoff) =
+                (self.outbox.delivered(&self.consumer) + 1, Sent::new(), Backoff::default());
+            let mut is_whole = self.follow(number, &mut sent).await;
+            while let Err(error) = self.finish(number, is_whole, &mut sent).await {
+                self.health.down(format_args!("rows wait on disk: {}", describe(&error)));
+                is_whole = false;
+                tokio::select! {
+                    () = backoff.wait() => {}
+                    Ok(()) = hurry.changed() => backoff.reset(),
+                }
+                if self.outbox.delivered(&self.consumer) >= number {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Sends a checkpoint's rows as they are made, until it is sealed. Returns whether that was all.
+    async fn follow(&mut self, number: u64, sent: &mut Sent) -> bool {
+        let mut sealed = self.outbox.sealed();
+        loop {
+            // Read first: once a checkpoint is sealed, the feed has been offered all of it.
+            let is_sealed = *sealed.borrow_and_update() >= number;
+            match self.feed.next(number) {
+                Next::Rows(route, rows) => {
+                    self.sink.send(route, &rows.batch).await;
+                    let last = rows
+                        .batch
+                        .column_by_name(SEQ)
+                        .and_then(|seqs| seqs.as_primitive::<Int64Type>().values().last());
+                    sent.extend(last.map(|last| ((route, rows.stream.to_string()), last + 1)));
+                    continue;
+                }
+                Next::Nothing if is_sealed => return true,
+                Next::Missing if is_sealed => return false,
+                Next::Missing => (self.ask_for_checkpoint)(number),
+                Next::Nothing => {}
+            }
+            tokio::select! {
+                () = self.feed.arrived.notified() => {}
+                Ok(()) = sealed.changed() => {}
+            }
+        }
+    }
+
+    async fn finish(&mut self, number: u64, is_whole: bool, sent: &mut Sent) -> Result<()> {
+        if !is_whole {
+            self.catch_up(number, sent).await?;
+        }
+        if let Err(undelivered) = self.sink.confirm().await {
+            sent.retain(|(route, _), _| undelivered.routes.as_ref().is_some_and(|failed| !failed.contains(route)));
+            bail!(undelivered.why);
+        }
+        self.outbox.advance(&self.consumer, number)
+    }
+
+    async fn catch_up(&mut self, number: u64, sent: &mut Sent) -> Result<()> {
+        let Some(checkpoint) = self.outbox.checkpoint(number)? else { return Ok(()) };
+        for part in &checkpoint.manifest.parts {
+            let Some(route) = self.feed.route(&part.table) else { continue };
+            let first = sent.entry((route, part.stream.clone())).or_default();
+            for file in part.files.iter().filter(|_| *first < part.seqs.end as i64) {
+                for batch in parquet::read(checkpoint.read(file)?, &part.schema, &file.partition)? {
+                    let batch = batch?;
+                    let seqs = batch.column_by_name(SEQ).context("a table has no _seq")?.as_primitive::<Int64Type>();
+                    let done = seqs.values().partition_point(|seq| seq < first);
+                    self.sink.send(route, &batch.slice(done, batch.num_rows() - done)).await;
+                }
+            }
+            *first = part.seqs.end as i64;
+        }
+        Ok(())
+    }
+}

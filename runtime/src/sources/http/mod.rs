@@ -1,0 +1,200 @@
+//! The HTTP listener: ingest, status and health.
+
+mod body;
+mod ingest;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures::FutureExt;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Intake, Source, simulate};
+use crate::config::{At, ConfigError, Secret, Section};
+use crate::journal::Refusal;
+use crate::model::text::shell_quote;
+use crate::support::health::Health;
+use crate::support::net::{Connection, Endpoint};
+use crate::support::tls::TlsConfig;
+
+/// A connection that sends no request for this long is closed.
+const IDLE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(75);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    listen: At<String>,
+    #[serde(default)]
+    token: Secret,
+    tls: Option<At<TlsConfig>>,
+    #[serde(default)]
+    allow_anonymous: bool,
+    max_connections: Option<u16>,
+}
+
+#[derive(Clone)]
+pub struct HttpConfig {
+    pub endpoint: Endpoint,
+    token: Secret,
+}
+
+/// Gives the body of `GET /v1/status`.
+pub type StatusSource = Box<dyn Fn() -> serde_json::Value + Send + Sync>;
+
+struct Server {
+    config: HttpConfig,
+    intake: Intake,
+    health: Health,
+    status: StatusSource,
+    bodies: body::Bodies,
+    source: Arc<str>,
+}
+
+/// An answer that accepts nothing.
+struct Failure(StatusCode, String);
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let status = if matches!(refusal, Refusal::NeverFits(_)) {
+            StatusCode::PAYLOAD_TOO_LARGE
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        };
+        Self(status, refusal.to_string())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let mut response = (self.0, Json(json!({"error": self.1}))).into_response();
+        response.headers_mut().extend(match self.0 {
+            StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, HeaderValue::from_static("1"))),
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
+            _ => None,
+        });
+        response
+    }
+}
+
+impl HttpConfig {
+    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
+        let keys: Keys = section.read()?;
+        let missing_guard = (keys.token.reveal().is_none() && !keys.allow_anonymous).then_some("token");
+        let endpoint = Endpoint::new(
+            section.files,
+            &keys.listen,
+            keys.tls.as_ref(),
+            missing_guard,
+            keys.max_connections.unwrap_or(256).into(),
+        )?;
+        Ok(Self { endpoint, token: keys.token })
+    }
+
+    pub fn open(&self, intake: &Intake, status: StatusSource) -> Result<Source> {
+        let listener = self.endpoint.bind("http")?;
+        let scheme = if self.endpoint.tls.is_some() { "https" } else { "http" };
+        let mut notes = vec![format!("http: listening on {scheme}://{}", listener.address)];
+        notes.extend(intake.config.streams.keys().find_map(|stream| {
+            let event = shell_quote(&simulate::example(&intake.config, stream)?);
+            let token = self.token.reveal().map_or("", |_| " -H \"Authorization: Bearer $TOKEN\"");
+            Some(format!("  curl {scheme}://{}/v1/streams/{stream}{token} -d {event}", listener.local_address()))
+        }));
+
+        let health = intake.monitor.part("http");
+        let server = Arc::new(Server {
+            config: self.clone(),
+            intake: intake.clone(),
+            health: health.clone(),
+            status,
+            bodies: body::Bodies::default(),
+            source: "http".into(),
+        });
+        let (router, stop) = (router(server), intake.stop.clone());
+        let serve = move |connection: Connection, _| {
+            let (service, stop) = (TowerToHyperService::new(router.clone()), stop.clone());
+            async move {
+                let mut http = http1::Builder::new();
+                http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(128 << 10);
+                let mut serving = std::pin::pin!(http.serve_connection(TokioIo::new(connection), service));
+                if stop.run_until_cancelled(serving.as_mut()).await.is_none() {
+                    serving.as_mut().graceful_shutdown();
+                    _ = serving.await;
+                }
+            }
+        };
+        let serving = listener.serve(intake.stop.clone(), health, serve);
+        Ok(Source { notes, task: Box::pin(serving.map(Ok)) })
+    }
+
+    fn admit(&self, headers: &HeaderMap) -> Result<(), Failure> {
+        let text = |name| headers.get(name).and_then(|value: &HeaderValue| str::from_utf8(value.as_bytes()).ok());
+        if self.token.reveal().is_some() {
+            let offered = text(header::AUTHORIZATION)
+                .and_then(|it| it.split_once(' '))
+                .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+            return match offered {
+                Some((_, token)) if self.token.matches(token.trim()) => Ok(()),
+                Some(_) => Err(Failure(StatusCode::UNAUTHORIZED, "the token is wrong".into())),
+                None => Err(Failure(
+                    StatusCode::UNAUTHORIZED,
+                    "send the gateway's token as `Authorization: Bearer TOKEN`".into(),
+                )),
+            };
+        }
+        // With no token, any web page in a browser could reach the gateway: directly, or through a
+        // name of its own that it points at loopback.
+        let host = text(header::HOST);
+        let is_foreign_page =
+            text(header::ORIGIN).is_some_and(|origin| origin.split_once("://").map(|(_, host)| host) != host);
+        let is_foreign_name = host.and_then(|it| it.parse::<Authority>().ok()).is_some_and(|authority| {
+            !authority.host().eq_ignore_ascii_case("localhost")
+                && authority.host().trim_matches(['[', ']']).parse::<IpAddr>().is_err()
+        });
+        if is_foreign_page || (is_foreign_name && self.endpoint.address.ip().is_loopback()) {
+            return Err(Failure(
+                StatusCode::FORBIDDEN,
+                "without http.token, requests from other sites or for other host names are refused".into(),
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn router(server: Arc<Server>) -> Router {
+    const ROUTES: &str = "there are POST /v1/streams/STREAM, GET /v1/status, GET /healthz and GET /readyz";
+    Router::new()
+        .route("/v1/streams/{stream}", post(ingest::post))
+        .route("/v1/status", get(async |State(server): State<Arc<Server>>| Json((server.status)())))
+        .route_layer(middleware::from_fn_with_state(server.clone(), guard))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .method_not_allowed_fallback(async || {
+            Failure(StatusCode::METHOD_NOT_ALLOWED, format!("wrong method; {ROUTES}"))
+        })
+        .fallback(async || Failure(StatusCode::NOT_FOUND, format!("no such route; {ROUTES}")))
+        .with_state(server)
+}
+
+async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
+    let Err(failure) = server.config.admit(request.headers()) else { return next.run(request).await };
+    server.health.fault("refused_logins", format_args!("refused a request: {}", failure.1));
+    body::Incoming::new(request).discard().await;
+    failure.into_response()
+}
+
+async fn ready(State(server): State<Arc<Server>>) -> Result<&'static str, Failure> {
+    server.intake.journal.check_ready()?;
+    Ok("ready\n")
+}

@@ -1,0 +1,79 @@
+//! Sources turn what arrives into journal entries, and acknowledge only what the journal has synced.
+
+pub mod file;
+pub mod http;
+mod mqtt;
+mod opensky;
+pub mod simulate;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use futures::future::BoxFuture;
+use serde::Deserialize;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Config, ConfigError, Section};
+use crate::journal::Journal;
+use crate::support::health::Monitor;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Mqtt,
+    Opensky,
+}
+
+pub enum SourceConfig {
+    MqttListener(mqtt::ListenerConfig),
+    MqttClient(mqtt::ClientConfig),
+    OpenSky(opensky::OpenSkyConfig),
+}
+
+/// What every source works with.
+#[derive(Clone)]
+pub struct Intake {
+    pub config: Arc<Config>,
+    pub journal: Journal,
+    pub monitor: Monitor,
+    pub stop: CancellationToken,
+    /// Take what there is now, then end.
+    pub once: bool,
+    pub simulating: bool,
+}
+
+/// A source that is ready to run.
+pub struct Source {
+    /// For the operator: where it listens or connects, and how to try it.
+    pub notes: Vec<String>,
+    /// Ends soon after `stop`. Only with `once` can it fail.
+    pub task: BoxFuture<'static, Result<()>>,
+}
+
+impl SourceConfig {
+    pub fn read(mut section: Section<'_>) -> Result<Self, ConfigError> {
+        match section.kind()? {
+            Kind::Mqtt => mqtt::read(&section),
+            Kind::Opensky => opensky::OpenSkyConfig::read(&section).map(Self::OpenSky),
+        }
+    }
+
+    /// `None` if the source has no part in this kind of run.
+    pub fn open(&self, name: &str, intake: &Intake) -> Result<Option<Source>> {
+        match self {
+            Self::MqttListener(listener) => (!intake.once).then(|| listener.open(name, intake)).transpose(),
+            Self::MqttClient(client) => Ok(Some(client.open(name, intake))),
+            Self::OpenSky(sky) => (!intake.simulating).then(|| sky.open(name, intake)).transpose(),
+        }
+    }
+}
+
+impl std::fmt::Display for SourceConfig {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::MqttListener(listener) => listener.fmt(f),
+            Self::MqttClient(client) => client.fmt(f),
+            Self::OpenSky(sky) => sky.fmt(f),
+        }
+    }
+}

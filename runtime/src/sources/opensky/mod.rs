@@ -1,0 +1,240 @@
+//! Polls the OpenSky Network for aircraft, no faster than the day's credits allow.
+
+mod api;
+mod pace;
+mod states;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+use tracing::info;
+use url::Url;
+
+use super::{Intake, Source};
+use crate::config::{At, ConfigError, Period, Secret, Section};
+use crate::journal::{Entry, Key, Memo, Shelf};
+use crate::model::bronze::Envelope;
+use crate::model::{MICROS_PER_DAY, now_micros};
+use crate::support::backoff::Backoff;
+use crate::support::describe;
+use crate::support::health::Health;
+use api::{Api, Reply};
+use pace::Pace;
+
+const URL: &str = "https://opensky-network.org/api";
+const TOKEN_URL: &str = "https://auth.opensky-network.org/auth/realms/opensky-network/protocol/openid-connect/token";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    stream: At<String>,
+    url: Option<At<String>>,
+    token_url: Option<At<String>>,
+    #[serde(default)]
+    client_id: Secret,
+    #[serde(default)]
+    client_secret: Secret,
+    every: Option<Period>,
+    #[serde(rename = "box")]
+    area: Option<At<[f64; 4]>>,
+    credits_per_day: Option<u32>,
+}
+
+#[derive(Clone)]
+pub struct OpenSkyConfig {
+    stream: String,
+    states_url: Url,
+    token_url: Url,
+    client_id: Secret,
+    client_secret: Secret,
+    pace: Pace,
+}
+
+impl OpenSkyConfig {
+    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
+        let keys: Keys = section.read()?;
+        section.stream(&keys.stream)?;
+        if keys.client_id.reveal().is_some() != keys.client_secret.reveal().is_some() {
+            return Err(section.error("set both client_id and client_secret, or neither"));
+        }
+        let url = |written: &Option<At<String>>, default: &str, path: &str| {
+            let base = written.as_ref().map(|it| it.get_ref().as_str()).filter(|it| !it.is_empty()).unwrap_or(default);
+            let url = Url::parse(&format!("{}{path}", base.trim_end_matches('/')))
+                .ok()
+                .filter(|url| ["http", "https"].contains(&url.scheme()));
+            url.ok_or_else(|| section.error(format!("url and token_url must look like {default}")))
+        };
+        let mut states_url = url(&keys.url, URL, "/states/all?extended=1")?;
+        let mut square_degrees = f64::INFINITY;
+        if let Some(area) = &keys.area {
+            let [lamin, lomin, lamax, lomax] = *area.get_ref();
+            if !(-90.0 <= lamin && lamin < lamax && lamax <= 90.0 && -180.0 <= lomin && lomin < lomax && lomax <= 180.0)
+            {
+                return Err(section.files.error(
+                    area,
+                    "box is [lamin, lomin, lamax, lomax]: the south-west corner, then the north-east, in degrees",
+                ));
+            }
+            states_url.query_pairs_mut().extend_pairs(
+                ["lamin", "lomin", "lamax", "lomax"].into_iter().zip(area.get_ref().map(|it| it.to_string())),
+            );
+            square_degrees = (lamax - lamin) * (lomax - lomin);
+        }
+        // Another server with the same API need not have OpenSky's allowances.
+        let allowance =
+            states_url.as_str().starts_with(URL).then_some(if keys.client_id.reveal().is_some() { 4000 } else { 400 });
+        let pace = Pace::new(
+            keys.every.map_or(Duration::from_secs(15), |every| every.0),
+            square_degrees,
+            keys.credits_per_day.or(allowance),
+        );
+        let token_url = url(&keys.token_url, TOKEN_URL, "")?;
+        Ok(Self {
+            stream: keys.stream.into_inner(),
+            states_url,
+            token_url,
+            client_id: keys.client_id,
+            client_secret: keys.client_secret,
+            pace,
+        })
+    }
+
+    pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
+        let health = intake.monitor.part(&format!("sources.{name}"));
+        let notes = vec![format!("{}: {self}", health.name())];
+        let key = Shelf::Progress.key(&[
+            b"opensky",
+            name.as_bytes(),
+            self.stream.as_bytes(),
+            self.states_url.as_str().as_bytes(),
+        ]);
+        let poller = Poller {
+            api: Api::new(self)?,
+            config: self.clone(),
+            name: name.into(),
+            key,
+            intake: intake.clone(),
+            health,
+            announced: self.pace.interval(None, 0),
+        };
+        let stop = intake.stop.clone();
+        Ok(Source {
+            notes,
+            task: Box::pin(async move { stop.run_until_cancelled(poller.run()).await.unwrap_or(Ok(())) }),
+        })
+    }
+}
+
+impl std::fmt::Display for OpenSkyConfig {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "OpenSky at {} to {}, {}",
+            self.states_url.host_str().unwrap_or_default(),
+            self.stream,
+            self.pace.explain(None, 0)
+        )
+    }
+}
+
+/// What outlives a restart, so that one neither stores a snapshot again nor spends credits early.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct LastPoll {
+    snapshot_seconds: i64,
+    polled_at: i64,
+    remaining_credits: Option<u32>,
+}
+
+struct Poller {
+    config: OpenSkyConfig,
+    api: Api,
+    name: Arc<str>,
+    key: Key,
+    intake: Intake,
+    health: Health,
+    /// The interval that the log last told of.
+    announced: Duration,
+}
+
+impl Poller {
+    async fn run(mut self) -> Result<()> {
+        let last: LastPoll = self.intake.journal.recall(self.key).unwrap_or_default();
+        let since = Duration::from_micros((now_micros() - last.polled_at).clamp(0, MICROS_PER_DAY) as u64);
+        let wait = self.config.pace.interval(last.remaining_credits, last.polled_at).saturating_sub(since);
+        if !self.intake.once && !wait.is_zero() {
+            self.health.up(format_args!("the next poll is due in {} s", wait.as_secs()));
+            tokio::time::sleep(wait).await;
+        }
+        let mut backoff = Backoff::default();
+        loop {
+            let started = Instant::now();
+            let next = match self.poll(started).await {
+                outcome if self.intake.once => {
+                    return outcome.map(drop).map_err(|error| error.context(self.health.name().to_owned()));
+                }
+                Ok(next) => {
+                    backoff.reset();
+                    next
+                }
+                Err(error) => {
+                    self.health.down(describe(&error));
+                    // Only a request that never left is sure to have cost no credits.
+                    let was_free = error.downcast_ref::<reqwest::Error>().is_some_and(reqwest::Error::is_connect);
+                    started + backoff.next_pause().max(if was_free { Duration::ZERO } else { self.announced })
+                }
+            };
+            tokio::time::sleep_until(next).await;
+        }
+    }
+
+    /// Returns when to poll next.
+    async fn poll(&mut self, started: Instant) -> Result<Instant> {
+        let (body, remaining_credits) = match self.api.states().await? {
+            Reply::States { body, remaining_credits } => (body, remaining_credits),
+            Reply::OutOfCredits { retry_after } => {
+                let wait = retry_after
+                    .unwrap_or(self.announced.max(Duration::from_secs(60)))
+                    .clamp(Duration::from_secs(1), Duration::from_secs(86_400));
+                let message = format!(
+                    "OpenSky says that the credits are used up (429); the next poll can be in {} s",
+                    wait.as_secs()
+                );
+                if self.intake.once {
+                    bail!(message);
+                }
+                self.health.down(message);
+                return Ok(Instant::now() + wait);
+            }
+        };
+        let last: LastPoll = self.intake.journal.recall(self.key).unwrap_or_default();
+        let mut entry = Entry::new(&self.name);
+        let snapshot_seconds = tokio::task::block_in_place(|| {
+            let snapshot = states::Snapshot::parse(&body)?;
+            // A cache may serve an older snapshot after a newer. A jump back of a day is a mended clock.
+            if (0..86_400).contains(&last.snapshot_seconds.saturating_sub(snapshot.time)) {
+                self.health.count("repeated_snapshots", 1);
+                return anyhow::Ok(last.snapshot_seconds);
+            }
+            snapshot.for_each_event(|event| entry.push(&self.config.stream, Envelope::default(), event.len(), [event]));
+            Ok(snapshot.time)
+        })?;
+        let polled_at = now_micros();
+        entry.remember(Memo::set(self.key, &LastPoll { snapshot_seconds, polled_at, remaining_credits }));
+        self.intake.journal.write(entry).await?;
+
+        let (interval, explanation) = (
+            self.config.pace.interval(remaining_credits, polled_at),
+            self.config.pace.explain(remaining_credits, polled_at),
+        );
+        if !(0.8..1.25).contains(&interval.div_duration_f64(self.announced)) {
+            info!("{}: {explanation}", self.health.name());
+            self.announced = interval;
+        }
+        self.health.up(explanation);
+        self.health.count("polls", 1);
+        Ok(started + interval)
+    }
+}

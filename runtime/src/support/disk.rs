@@ -1,0 +1,156 @@
+//! Files that survive a power cut, and the disk budget.
+//!
+//! A file is synced before it gets its name, and its folder after.
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub fn sync_dir(dir: &Path) -> io::Result<()> {
+    File::open(dir)?.sync_all()
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Like `create_dir_all`, and syncs each folder that gains an entry.
+pub fn create_dirs(dir: &Path) -> io::Result<()> {
+    if dir.is_dir() {
+        return Ok(());
+    }
+    create_dirs(parent(dir))?;
+    match fs::create_dir(dir) {
+        Err(error) if !dir.is_dir() => Err(error),
+        _ => sync_dir(parent(dir)),
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfExists {
+    Replace,
+    Fail,
+}
+
+/// Writes a whole file or none of it.
+pub fn write_whole<B: AsRef<[u8]>>(
+    path: &Path,
+    parts: impl IntoIterator<Item = B>,
+    if_exists: IfExists,
+) -> io::Result<()> {
+    // Readers of Parquet folders pass over names with a leading dot.
+    let draft = parent(path).join(format!(".{}.tmp", uuid::Uuid::new_v4().simple()));
+    let write = || {
+        let mut file = BufWriter::new(File::create(&draft)?);
+        parts.into_iter().try_for_each(|part| file.write_all(part.as_ref()))?;
+        file.into_inner()?.sync_all()?;
+        match if_exists {
+            IfExists::Replace => fs::rename(&draft, path),
+            IfExists::Fail => fs::hard_link(&draft, path),
+        }
+    };
+    let written = write();
+    _ = fs::remove_file(&draft);
+    written.and_then(|()| sync_dir(parent(path)))
+}
+
+/// Removes what a crash in [`write_whole`] left in a folder that this process owns.
+pub fn remove_drafts(dir: &Path) -> io::Result<()> {
+    fs::read_dir(dir)?.try_for_each(|entry| match entry?.path() {
+        path if path.extension().is_some_and(|extension| extension == "tmp") => fs::remove_file(path),
+        _ => Ok(()),
+    })
+}
+
+/// Turns "not found" into `None`.
+pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// A folder's files that are named by a number and an extension.
+#[derive(Clone)]
+pub struct Numbered {
+    pub dir: PathBuf,
+    pub extension: &'static str,
+}
+
+impl Numbered {
+    pub fn path(&self, number: u64) -> PathBuf {
+        self.dir.join(format!("{number:012}.{}", self.extension))
+    }
+
+    /// In ascending order.
+    pub fn list(&self) -> io::Result<Vec<u64>> {
+        let mut numbers = Vec::new();
+        for entry in if_present(fs::read_dir(&self.dir))?.into_iter().flatten() {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == self.extension) {
+                numbers.extend(path.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok()));
+            }
+        }
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    pub fn size_bytes(&self) -> io::Result<u64> {
+        self.list()?
+            .into_iter()
+            .map(|number| Ok(if_present(fs::metadata(self.path(number)))?.map_or(0, |it| it.len())))
+            .sum()
+    }
+
+    /// Returns how many bytes were freed.
+    pub fn remove(&self, number: u64) -> io::Result<u64> {
+        let path = self.path(number);
+        let Some(metadata) = if_present(fs::metadata(&path))? else { return Ok(0) };
+        fs::remove_file(path).map(|()| metadata.len())
+    }
+}
+
+/// Bytes on disk, counted by the journal or the outbox.
+#[derive(Default)]
+pub struct Usage(AtomicU64);
+
+impl Usage {
+    pub fn add(&self, bytes: u64) {
+        self.0.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn subtract(&self, bytes: u64) {
+        self.0.update(Relaxed, Relaxed, |used| used.saturating_sub(bytes));
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// `disk_limit`, shared by the journal and the outbox.
+pub struct Budget {
+    pub limit_bytes: u64,
+    pub journal: Usage,
+    pub outbox: Usage,
+}
+
+impl Budget {
+    /// Until its checkpoint is done, an event may be on disk in the journal, bronze and one more table.
+    const COPIES: u64 = 3;
+
+    pub fn new(limit_bytes: u64) -> Self {
+        Self { limit_bytes, journal: Usage::default(), outbox: Usage::default() }
+    }
+
+    /// Whether the journal may grow by `bytes` and still leave room for its checkpoints.
+    pub fn admits(&self, bytes: u64) -> bool {
+        self.outbox.bytes() + Self::COPIES * (self.journal.bytes() + bytes) <= self.limit_bytes
+    }
+
+    /// The most that one append can hold and still fit once the backlog has gone.
+    pub fn largest_append_bytes(&self) -> u64 {
+        self.limit_bytes / (Self::COPIES + 1)
+    }
+}

@@ -1,0 +1,18 @@
+//! Plumbing that knows nothing of events.
+
+pub mod backoff;
+pub mod digest;
+pub mod disk;
+pub mod health;
+pub mod net;
+pub mod process;
+pub mod tls;
+
+/// An error and its causes on one line. Libraries often repeat a cause in their own text.
+pub fn describe(error: &anyhow::Error) -> String {
+    error.chain().map(ToString::to_string).fold(String::new(), |line, cause| match line.as_str() {
+        "" => cause,
+        _ if line.contains(&cause) => line,
+        _ => format!("{line}: {cause}"),
+    })
+}

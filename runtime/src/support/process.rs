@@ -1,0 +1,31 @@
+//! The few things that need the C library.
+
+use std::io::Write;
+
+/// The usual soft limit of 1,024 open files is below a listener's `max_connections`.
+pub fn raise_open_file_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`. If one fails, the limit stays as it was.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_cur.max(limit.rlim_max.min(65_536));
+            libc::setrlimit(libc::RLIMIT_NOFILE, &raw const limit);
+        }
+    }
+}
+
+/// Gives back to the system what compiling plugins left free in the allocator.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointers and may be called at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// Ends the process without C's exit handlers: OpenSSL's would free what Kafka's threads still use.
+pub fn exit(code: u8) -> ! {
+    _ = std::io::stdout().flush();
+    // SAFETY: it takes no pointers and does not return.
+    unsafe { libc::_exit(code.into()) }
+}
