@@ -1,0 +1,160 @@
+"""Real servers as child processes: Mosquitto, SeaweedFS and noida-db, which speaks Kafka's protocol."""
+
+import getpass
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import boto3
+import botocore.config
+import botocore.exceptions
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from . import free_port, is_listening, wait_for
+
+
+def packaged_binary(name):
+    """The server inside a package from PyPI, not the script that wraps it."""
+    return next(
+        path for path in Path(sys.prefix).rglob(name) if path.is_file() and path.stat().st_size > 1 << 20
+    )
+
+
+class Server:
+    stop_signal = signal.SIGTERM
+    port_offsets = (0,)
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.port = free_port(self.port_offsets)
+        self.address = f"127.0.0.1:{self.port}"
+        self.process = None
+
+    def start(self):
+        with open(self.folder / "server.log", "a") as log:
+            self.process = subprocess.Popen(self.command(), cwd=self.folder, stdout=log, stderr=log)
+        wait_for(self._is_up, f"{type(self).__name__} to start", 120)
+        return self
+
+    def _is_up(self):
+        assert self.process.poll() is None, (self.folder / "server.log").read_text()
+        return is_listening(self.port) and self.is_ready()
+
+    def is_ready(self):
+        return True
+
+    def stop(self):
+        if self.process:
+            self.process.send_signal(self.stop_signal)
+            self.process.wait(30)
+            self.process = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Mosquitto(Server):
+    settings = ("allow_anonymous true",)
+
+    def command(self):
+        lines = [f"listener {self.port} 127.0.0.1", f"user {getpass.getuser()}", "max_queued_messages 0"]
+        lines += ["persistence true", f"persistence_location {self.folder}/", *self.settings]
+        (self.folder / "mosquitto.conf").write_text("\n".join(lines) + "\n")
+        return [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", self.folder / "mosquitto.conf"]
+
+
+class Kafka(Server):
+    def command(self):
+        options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(self.port)]
+        return [packaged_binary("noida-db"), "start", *options, "--data-dir", self.folder]
+
+    def create(self, *topics, partitions=1):
+        admin = AdminClient({"bootstrap.servers": self.address})
+        for made in admin.create_topics([NewTopic(name, partitions, 1) for name in topics]).values():
+            made.result(30)
+
+    def topic(self, partitions=1):
+        name = f"t{uuid.uuid4().hex}"
+        self.create(name, partitions=partitions)
+        return name
+
+    def read(self, topic):
+        """All that the topic holds now."""
+        consumer = Consumer(
+            {"bootstrap.servers": self.address, "group.id": "tests", "enable.partition.eof": True}
+        )
+        partitions = consumer.list_topics(topic, 30).topics[topic].partitions
+        consumer.assign([TopicPartition(topic, number, 0) for number in partitions])
+        messages, ended = [], set()
+
+        def read_more():
+            for message in consumer.consume(20000, 0.2):
+                if not message.error():
+                    messages.append(message)
+                elif message.error().name() == "_PARTITION_EOF":
+                    ended.add(message.partition())
+                else:
+                    raise KafkaException(message.error())
+            return ended == set(partitions)
+
+        wait_for(read_more, f"the end of {topic}")
+        consumer.close()
+        return messages
+
+
+class S3(Server):
+    stop_signal = signal.SIGKILL
+    port_offsets = (0, 1, 2, 3, 10000, 10001, 10002, 10003)
+    key, secret, bucket = "edgehost", "edgehost-secret", "datalake"
+
+    def command(self):
+        credentials = [{"accessKey": self.key, "secretKey": self.secret}]
+        identity = {
+            "name": "tests",
+            "actions": ["Admin", "Read", "List", "Write"],
+            "credentials": credentials,
+        }
+        (self.folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
+        flags = f"""
+            -ip=127.0.0.1 -ip.bind=127.0.0.1 -dir=. -filer -s3 -s3.config=s3.json
+            -master.telemetry=false -master.peers=none -master.electionTimeout=1s
+            -master.volumeSizeLimitMB=256 -volume.max=200 -volume.preStopSeconds=0
+            -s3.port.iceberg=0 -s3.port.lance=0 -s3.port={self.port}
+            -master.port={self.port + 1} -volume.port={self.port + 2} -filer.port={self.port + 3}"""
+        return [packaged_binary("weed"), "server", *flags.split()]
+
+    def is_ready(self):
+        client = boto3.client(
+            "s3",
+            endpoint_url=f"http://{self.address}",
+            aws_access_key_id=self.key,
+            aws_secret_access_key=self.secret,
+            region_name="us-east-1",
+            config=botocore.config.Config(retries={"total_max_attempts": 1}),
+        )
+        try:
+            if not client.list_buckets()["Buckets"]:
+                client.create_bucket(Bucket=self.bucket)
+            client.put_object(Bucket=self.bucket, Key="ready", Body=b"ready")
+        except (botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError):
+            return False
+        return True
+
+    def env(self):
+        """What a gateway needs to write a new lake here."""
+        return {
+            "LAKE_URL": f"s3://{self.bucket}/{uuid.uuid4().hex}",
+            "AWS_ENDPOINT_URL": f"http://{self.address}",
+            "AWS_ACCESS_KEY_ID": self.key,
+            "AWS_SECRET_ACCESS_KEY": self.secret,
+            "AWS_REGION": "us-east-1",
+        }
