@@ -19,6 +19,9 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
 from deltalake import DeltaTable
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -69,8 +72,8 @@ class Gateway:
 
 
 @contextlib.contextmanager
-def running(binary: str, folder: Path) -> Iterator[Gateway]:
-    (folder / "bench.toml").write_text(OVERLAY)
+def running(binary: str, folder: Path, more_config: str = "") -> Iterator[Gateway]:
+    (folder / "bench.toml").write_text(OVERLAY + more_config)
     command = [binary, "--config", str(ROOT / "configs/city.toml"), "--config", str(folder / "bench.toml")]
     started, log = time.monotonic(), ""
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env={}) as process:
@@ -162,6 +165,35 @@ def bench_gateway(binary: str) -> None:
                 print(f"{start} start: {gateway.start_seconds:.2f} s, then {idle_mib:.0f} MiB")
 
 
+def bench_forwarding(binary: str) -> None:
+    """From sending one event over HTTP to a Kafka consumer having it."""
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    server = next(path for path in Path(sys.prefix).rglob("noida_db/noida-db"))
+    command = [str(server), "start", "--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port)]
+    sink = f'sinks.k = {{ kind = "kafka", brokers = "127.0.0.1:{port}", routes."bronze/traffic" = "raw" }}'
+    with tempfile.TemporaryDirectory(dir=Path(binary).parent) as folder, contextlib.ExitStack() as stack:
+        broker = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        stack.callback(broker.wait)
+        stack.callback(broker.terminate)
+        address = f"127.0.0.1:{port}"
+        admin = AdminClient({"bootstrap.servers": address, "log_level": 0})
+        admin.create_topics([NewTopic("raw", 1, 1)])["raw"].result(30)
+        consumer = Consumer({"bootstrap.servers": address, "group.id": "bench", "fetch.wait.max.ms": 1})
+        stack.callback(consumer.close)
+        consumer.assign([TopicPartition("raw", 0, 0)])
+        gateway, milliseconds = stack.enter_context(running(binary, Path(folder), sink)), []
+        connection = http.client.HTTPConnection("127.0.0.1", gateway.http_port)
+        for event in events(1010):
+            started = time.monotonic()
+            connection.request("POST", "/v1/streams/traffic", event)
+            message = consumer.poll(30)
+            milliseconds.append((time.monotonic() - started) * 1000)
+            assert message and message.value() == event and connection.getresponse().read()
+    percentiles = statistics.quantiles(milliseconds[10:], n=100)
+    print(f"HTTP to a Kafka consumer: median {percentiles[49]:.1f} ms, p99 {percentiles[98]:.1f} ms")
+
+
 def bench_plugins(binary: str, plugins: Path) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, draw = Path(name), random.Random(1)
@@ -195,5 +227,6 @@ if __name__ == "__main__":
     binary_path, plugin_folder, *only = sys.argv[1:]
     if only != ["plugins"]:
         bench_gateway(binary_path)
+        bench_forwarding(binary_path)
     if only != ["gateway"]:
         bench_plugins(binary_path, Path(plugin_folder))

@@ -51,6 +51,9 @@ KAFKA = '[sinks.k]\nkind = "kafka"\nbrokers = "127.0.0.1:9"\n'
         ('[streams.traffic.columns]\nNAME = "long"', 2, "only in case"),
         ('[streams.traffic.columns]\n"a b" = "long"', 2, "Delta forbids"),
         ("[streams.traffic.simulate]\nname = { min = 2 }", 2, "simulate.name"),
+        (STEP.format("filter") + 'keep = "x"', 3, "written with.keep"),
+        ('[lake]\nurl = "s3:/bucket"', 2, "s3://bucket/prefix"),
+        (f'{MQTT}url = "mqtt://b"\nroutes = {{ "a/*" = "traffic" }}', 4, "wildcards are +"),
         (STEP.format("filtre"), 2, 'did you mean "filter"?'),
         (STEP.format("gone.wasm"), 2, "cannot read"),
         (

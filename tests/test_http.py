@@ -109,10 +109,10 @@ def test_a_used_up_disk_limit_pushes_back_until_the_lake_returns(new_gateway):
             return False
         assert (answer.status_code, answer.headers["Retry-After"]) == (503, "1")
         assert "disk_limit" in answer.json()["error"]
-        return gateway.status()["disk"]["used_bytes"] > 1.7 * MIB
+        is_ready = requests.get(f"{gateway.url}/readyz").ok
+        return not is_ready and gateway.status()["disk"]["used_bytes"] > 1.7 * MIB
 
     gateway.wait_for(is_full, "a full budget")
-    assert requests.get(f"{gateway.url}/readyz").status_code == 503
     files = [*gateway.data_dir.glob("journal/*"), *gateway.data_dir.glob("outbox/*")]
     assert sum(path.stat().st_size for path in files if path.exists()) <= 2 * MIB
 
@@ -134,6 +134,7 @@ def test_a_write_that_fails_is_refused_and_later_ones_work(new_gateway):
     assert (
         "cannot be written" in gateway.post("s", ['{"n": 2}', padded(MIB)], 503, headers=key).json()["error"]
     )
+    gateway.wait_for(lambda: requests.get(f"{gateway.url}/readyz").ok, "readiness")
     gateway.post("s", {"n": 3}, headers=key)
     gateway.kill()
     gateway.start().settle(s=2)

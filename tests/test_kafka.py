@@ -1,4 +1,5 @@
 import json
+import os
 
 from harness import wait_for
 from harness.kafka_proxy import SecureKafka
@@ -95,6 +96,26 @@ def test_a_row_that_is_too_large_is_reported_and_blocks_nothing(new_gateway, kaf
     gateway.stop()
     assert [message.value() for message in kafka.read(routes["bronze/s"])] == [b'{"n": 2}']
     assert "refuses the row" in gateway.log and "everything delivered" in gateway.log
+
+
+def test_a_batch_that_the_broker_refuses_costs_only_the_row_at_fault(new_gateway, kafka):
+    kafka.create("small", config={"max.message.bytes": "4000"})
+    gateway = new_gateway(config(kafka.address, {"silver/s": "small"})).start()
+    gateway.post("s", [{"n": n, "noise": os.urandom(5000 if n == 77 else 50).hex()} for n in range(200)])
+    gateway.stop()
+    assert "everything delivered" in gateway.log and "(refused: 1)" in gateway.log
+    assert sorted(json.loads(it.value())["n"] for it in kafka.read("small")) == [
+        n for n in range(200) if n != 77
+    ]
+
+
+def test_the_lake_cannot_be_turned_off_while_events_wait_for_it(new_gateway, kafka):
+    routes = {"alerts": kafka.topic()}
+    gateway = new_gateway(config(kafka.address, routes)).start()
+    gateway.post("s", {"n": 1})
+    gateway.kill()
+    gateway.configure(config(kafka.address, routes, lake="enabled = false"))
+    assert "1 events still wait for it" in gateway.run("--once", code=1).stderr
 
 
 def test_tls_and_sasl_are_set_through_options(new_gateway, kafka, pki):

@@ -179,10 +179,35 @@ def test_a_new_column_widens_the_table_and_a_changed_type_is_refused(new_gateway
     assert gateway.lake.sql("select n, name from t order by n", t="silver/s") == [(1, None), (None, "b")]
 
     gateway.configure(STREAM.replace("long", "double"))
-    assert 'column "n" is a long, not a double' in gateway.run("--once", code=2).stderr
+    for command in ("check", "--once"):
+        assert 'column "n" is a long, not a double' in gateway.run(command, code=2).stderr
     shutil.rmtree(gateway.folder / "lake/silver/s")
     gateway.load("s", [{"n": 1.5}])
     assert gateway.lake.column("silver/s", "n") == [1.5]
+
+
+def test_a_type_cannot_change_while_rows_of_the_old_one_wait(new_gateway):
+    gateway = new_gateway(STREAM)
+    (gateway.folder / "lake").touch()
+    gateway.start().post("s", {"n": 1})
+    gateway.stop()
+    (gateway.folder / "lake").unlink()
+    gateway.configure(STREAM.replace("long", "string"))
+    assert "is a long, not a string" in gateway.run("--once", code=2).stderr
+
+
+def test_files_that_vanish_between_two_tries_of_a_commit_are_uploaded_again(new_gateway):
+    gateway = new_gateway(STREAM)
+    table = gateway.folder / "lake/silver/s"
+    table.mkdir(parents=True)
+    # Nothing can be read or written through it, but the data files beside it can.
+    (table / "_delta_log").symlink_to("nowhere")
+    gateway.start().post("s", {"n": 1})
+    gateway.wait_for_state("lake", "down")
+    assert list(table.rglob("*.parquet"))
+    table.rename(gateway.folder / "away")
+    gateway.settle(s=1)
+    assert gateway.lake.column("silver/s", "n") == [1]
 
 
 def test_events_of_a_stream_that_left_the_config_reach_bronze_and_rejects(new_gateway):

@@ -157,6 +157,37 @@ def test_qos_2_is_exactly_once_across_restarts(new_gateway):
     gateway.settle(s=3)
 
 
+def test_large_properties_are_not_multiplied_by_a_message_s_events(new_gateway):
+    gateway = subscribed(new_gateway(source(LISTEN)))
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.UserProperty = [("large", "x" * 60_000)]
+    with device(gateway.mqtt_port, "5") as client:
+        publish(client, "s", [json.dumps([{}] * count) for count in (200, 400)], properties=properties)
+    gateway.settle(s=201)
+    assert gateway.counts("s")["rejected"] == 1
+
+
+def test_an_mqtt_5_session_that_starts_clean_is_kept_if_it_has_an_expiry(new_gateway):
+    gateway = subscribed(new_gateway(source(LISTEN)))
+    properties = Properties(PacketTypes.CONNECT)
+    properties.SessionExpiryInterval = 3600
+    for clean_start in (True, False):
+        with device(
+            gateway.mqtt_port, "5", client_id="d", clean_start=clean_start, properties=properties
+        ) as it:
+            assert it.session_present != clean_start
+
+
+def test_the_client_falls_back_to_3_1_1_when_a_broker_refuses_5(new_gateway):
+    with socket.create_server(("127.0.0.1", 0)) as old_broker:
+        old_broker.settimeout(30)
+        new_gateway(source(f'url = "mqtt://127.0.0.1:{old_broker.getsockname()[1]}"')).start()
+        for level in (b"\5", b"\4"):
+            with old_broker.accept()[0] as connection:
+                assert b"MQTT" + level in connection.recv(200)
+                connection.sendall(packet(0x20, b"\0\1"))
+
+
 def test_garbage_and_silence_end_only_their_own_connection(new_gateway):
     gateway = subscribed(new_gateway(source(LISTEN)))
     good = RawDevice(gateway.mqtt_port, "good")

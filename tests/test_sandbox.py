@@ -91,6 +91,14 @@ def test_a_plugin_that_is_too_slow_for_a_batch_gets_smaller_ones(new_gateway):
     assert gateway.lake.column("silver/s", "count") == list(range(1, 801))
 
 
+def test_a_plugin_that_crawls_without_failing_cannot_hold_up_other_streams_for_good(new_gateway):
+    gateway = new_gateway(config(limits='time = "500ms"')).start()
+    gateway.post("s", acts("crawl") * 4000)
+    gateway.post("other", {"n": 1})
+    gateway.settle(s=4000, other=1)
+    assert "raise limits.time" in gateway.lake.column("rejects/s", "reason")[-1]
+
+
 @pytest.mark.parametrize("act", ["loop", "panic"])
 def test_a_plugin_that_fails_on_every_row_is_set_aside_and_later_tried_again(new_gateway, act):
     gateway = new_gateway(config()).start()

@@ -74,6 +74,8 @@ REFUSED = [
     ("boolean", "2", "a boolean"),
     ("time", '"01/03/2026 10:00"', "`format`"),
     ("time", '"2026-02-30"', "a timestamp"),
+    *(("time", text, "`format`") for text in ("20260301", '"20260301100000"')),
+    ("day_first", '"03/13/2026 10:00"', "%d/%m/%Y"),
 ]
 EVENTS = [
     ('" Long": 1, "DOUBLE": 2', {"long": 1, "double": 2, "_extra": None}),

@@ -17,7 +17,11 @@ def device(port, version="3.1.1", prepare=lambda client: None, client_id="", **c
     """A connected paho client. Its `verdict` is the answer to its login."""
     client = paho.Client(paho.CallbackAPIVersion.VERSION2, client_id, protocol=VERSIONS[version])
     client.verdict, client.disconnects = None, []
-    client.on_connect = lambda _client, _data, _flags, code, _props: setattr(client, "verdict", code)
+
+    def on_connect(_client, _data, flags, code, _properties):
+        client.session_present, client.verdict = flags.session_present, code
+
+    client.on_connect = on_connect
     client.on_disconnect = lambda _client, _data, _flags, code, _props: client.disconnects.append(code)
     prepare(client)
     client.connect("127.0.0.1", port, **connect)

@@ -77,9 +77,11 @@ class Kafka(Server):
         options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(self.port)]
         return [packaged_binary("noida-db"), "start", *options, "--data-dir", self.folder]
 
-    def create(self, *topics, partitions=1):
+    def create(self, *topics, partitions=1, config=None):
         admin = AdminClient({"bootstrap.servers": self.address})
-        for made in admin.create_topics([NewTopic(name, partitions, 1) for name in topics]).values():
+        for made in admin.create_topics(
+            [NewTopic(name, partitions, 1, config=config or {}) for name in topics]
+        ).values():
             made.result(30)
 
     def topic(self, partitions=1):

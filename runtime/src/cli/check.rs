@@ -9,7 +9,9 @@ use crate::lake::Lake;
 
 pub fn run(config: &Config) -> Result<()> {
     let streams = gateway::prepare(config, &gateway::host(config)?)?;
-    config.lake.enabled.then(|| Lake::open(&config.lake)).transpose()?;
+    if config.lake.enabled {
+        super::runtime()?.block_on(gateway::schemas::check(&Lake::open(&config.lake)?, &streams))?;
+    }
 
     let mut parts = vec![
         ["gateway".into(), config.gateway.clone()],

@@ -15,6 +15,7 @@ use super::print;
 use crate::config::{Config, ConfigError, find_stream};
 use crate::gateway::control::{self, Call, Request};
 use crate::gateway::{Gateway, Lock, Status};
+use crate::pipeline::decode::RowDecoder;
 use crate::sources::file::{self, Survey};
 
 /// For a gateway that owns the `data_dir` and is still starting.
@@ -63,11 +64,11 @@ fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<TaskTracker>)> {
 }
 
 pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
-    find_stream(&config.streams, &args.stream).map_err(ConfigError)?;
+    let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
     let surveys = args.paths.iter().map(|path| {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         open(path, "reading")
-            .and_then(|text| Survey::of(&name, text))
+            .and_then(|text| Survey::of(&name, text, &decoder))
             .with_context(|| format!("nothing was loaded, because of {}", path.display()))
     });
     let surveys = surveys.collect::<Result<Vec<_>>>()?;

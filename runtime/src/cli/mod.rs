@@ -91,6 +91,7 @@ fn dispatch(Cli { config, run, command }: Cli) -> Result<()> {
 pub fn run() -> u8 {
     let cli = Cli::parse();
     start_logging();
+    process::keep_heaps_small();
     process::raise_open_file_limit();
     match dispatch(cli) {
         Ok(()) => 0,

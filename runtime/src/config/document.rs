@@ -49,7 +49,8 @@ impl Files {
     pub fn path(&self, at: &At<String>) -> PathBuf {
         let folder = self.at(at.span().start).path.parent().unwrap_or(Path::new(""));
         let mut path = PathBuf::new();
-        for part in folder.join(at.get_ref()).components() {
+        let in_home = at.get_ref().strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+        for part in in_home.unwrap_or_else(|| folder.join(at.get_ref())).components() {
             // `link/..` is not the folder that holds the link.
             if part == Component::ParentDir && path.file_name().is_some() && !path.is_symlink() {
                 path.pop();
@@ -73,13 +74,19 @@ impl Files {
             let mut quoted = message.split('`').skip(1).step_by(2);
             let message = match (message.split(" `").next(), quoted.next()) {
                 (Some("unknown field"), Some(key)) => {
-                    format!("unknown key {key:?}; {}", suggestion(key, quoted.chain(also_valid.iter().copied())))
+                    let valid: Vec<&str> = quoted.collect();
+                    let hint = match suggestion(key, valid.iter().chain(also_valid)) {
+                        near if near.ends_with('?') => near,
+                        _ if valid.contains(&"with") => format!("a plugin's own settings are written with.{key}"),
+                        _ => suggestion(key, valid),
+                    };
+                    format!("unknown key {key:?}; {hint}")
                 }
                 (Some("unknown variant"), Some(word)) => {
                     format!("unknown value {word:?}; {}", suggestion(word, quoted))
                 }
                 (Some("missing field"), Some(key)) => format!("the key {key:?} is missing"),
-                _ => message.to_owned(),
+                _ => message.replace("a sequence", "a list, in [brackets]").replace("a map", "a table"),
             };
             self.error_at(error.span().map_or(start, |span| span.start), message)
         })

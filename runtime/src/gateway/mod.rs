@@ -2,7 +2,7 @@
 
 pub mod control;
 mod reload;
-mod schemas;
+pub mod schemas;
 mod status;
 
 use std::fs::{File, TryLockError};
@@ -10,7 +10,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -21,7 +21,7 @@ pub use status::{Status, StreamStatus};
 use crate::config::{Config, ConfigError};
 use crate::journal::{Journal, Recovered};
 use crate::lake::{self, Lake};
-use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, State};
+use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State};
 use crate::pipeline::{self, Pipeline, Remote, Stream};
 use crate::plugin::Host;
 use crate::sinks::{Driver, Feed};
@@ -99,7 +99,21 @@ impl Gateway {
         let lake = config.lake.enabled.then(|| Lake::open(&config.lake)).transpose()?;
         let host = host(&config)?;
         let streams = prepare(&config, &host)?;
-        runtime.block_on(schemas::admit(&config, lake.as_ref(), &streams))?;
+        let state = State::load(&config.data_dir)?;
+        let lake_has = Progress::load(&config.data_dir)?.delivered.get(&Consumer::lake()).copied();
+        runtime.block_on(schemas::admit(
+            &config,
+            lake.as_ref(),
+            &streams,
+            lake_has.is_some_and(|has| has < state.checkpoint),
+        ))?;
+        if lake.is_none() && lake_has.is_some() {
+            let pending: u64 = Status::from_disk(&config)?.streams.values().map(|stream| stream.pending).sum();
+            ensure!(
+                pending == 0,
+                "the lake is turned off, but {pending} events still wait for it; deliver them first with --once, to a local lake.url if need be"
+            );
+        }
 
         let (monitor, budget) = (Monitor::default(), Arc::new(Budget::new(config.disk_limit.0)));
         let sinks = config.sinks.iter().map(|(name, sink)| {
@@ -110,7 +124,6 @@ impl Gateway {
         let sinks = sinks.collect::<Result<Vec<_>>>()?;
         let consumers: Vec<Consumer> =
             lake.iter().map(|_| Consumer::lake()).chain(config.sinks.keys().map(|name| Consumer::sink(name))).collect();
-        let state = State::load(&config.data_dir)?;
         let outbox = Outbox::open(&config.data_dir, state.checkpoint, &consumers, budget.clone())?;
         let (memory_log, memory) =
             MemoryLog::open(&config.data_dir).context("cannot read what the sources remember")?;

@@ -106,7 +106,7 @@ impl Reloader {
 
     fn switch(gateway: &Gateway, streams: Vec<Stream>) -> Result<()> {
         gateway.runtime.block_on(async {
-            schemas::admit(&gateway.config, gateway.lake.as_ref(), &streams).await?;
+            schemas::admit(&gateway.config, gateway.lake.as_ref(), &streams, true).await?;
             gateway.pipeline.replace(streams).await?.map_err(|why| anyhow!(why))
         })
     }

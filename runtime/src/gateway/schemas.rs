@@ -17,11 +17,30 @@ use crate::support::disk::{self, IfExists};
 /// The gateway must start without the lake, so it waits no longer for an answer.
 const LAKE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub async fn admit(config: &Config, lake: Option<&Lake>, streams: &[Stream]) -> Result<()> {
+/// By the table's place in its lake.
+type Schemas = BTreeMap<String, TableSchema>;
+
+/// For `check`, which uses no network and writes nothing.
+pub async fn check(lake: &Lake, streams: &[Stream]) -> Result<(), ConfigError> {
+    if lake.is_folder() { fit(lake, streams, &Schemas::new(), false).await.map(drop) } else { Ok(()) }
+}
+
+/// With `has_backlog`, rows of the noted schemas may still be on their way to the lake.
+pub async fn admit(config: &Config, lake: Option<&Lake>, streams: &[Stream], has_backlog: bool) -> Result<()> {
     let Some(lake) = lake else { return Ok(()) };
     let path = config.data_dir.join("schemas.json");
-    let before: BTreeMap<String, TableSchema> =
+    let before: Schemas =
         std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
+    let after = fit(lake, streams, &before, has_backlog).await?;
+    if after != before {
+        disk::write_whole(&path, [serde_json::to_vec(&after)?], IfExists::Replace)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}
+
+/// The schemas once the streams' rows are in their tables.
+async fn fit(lake: &Lake, streams: &[Stream], before: &Schemas, has_backlog: bool) -> Result<Schemas, ConfigError> {
     let checks = streams.iter().map(async |stream| {
         let (table, wanted) = (TableName::Silver(stream.name.to_string()), stream.silver());
         let place = format!("{}/{table}", lake.name());
@@ -31,7 +50,8 @@ pub async fn admit(config: &Config, lake: Option<&Lake>, streams: &[Stream]) -> 
         }
         let answer = tokio::time::timeout(LAKE_TIMEOUT, lake::read::schema(lake, &table)).await;
         let current = answer.ok().and_then(Result::ok).unwrap_or_else(|| noted.cloned());
-        match current.map_or(Ok(wanted.clone()), |current| current.widened(wanted)) {
+        let earlier = [noted.filter(|_| has_backlog), current.as_ref()];
+        match earlier.into_iter().flatten().try_fold(wanted.clone(), |schema, earlier| earlier.widened(&schema)) {
             Ok(schema) => Ok(Some((place, schema))),
             Err(why) => Err(ConfigError(format!(
                 "stream {:?} does not fit {place}: {why}; undo the change, use a new name for the column or the stream, or move the table away",
@@ -41,9 +61,5 @@ pub async fn admit(config: &Config, lake: Option<&Lake>, streams: &[Stream]) -> 
     });
     let mut after = before.clone();
     after.extend(futures::future::try_join_all(checks).await?.into_iter().flatten());
-    if after != before {
-        disk::write_whole(&path, [serde_json::to_vec(&after)?], IfExists::Replace)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    Ok(after)
 }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
@@ -65,6 +66,20 @@ impl Segment {
     }
 }
 
+/// The log of a segment, if it is there. A log's next segment is made only once the last is synced.
+fn log_of(path: &Path) -> Option<LogId> {
+    let mut header = [0; SEGMENT_HEADER_BYTES];
+    File::open(path).ok()?.read_exact_at(&mut header, 0).ok()?;
+    format::read_segment_header(&header).map(|(_, log)| log)
+}
+
+/// A write that never finished leaves zeros, or less than a frame. Any other tail may be a frame
+/// that was acknowledged and has decayed since.
+fn is_plainly_torn(tail: &[u8]) -> bool {
+    let is_short = |header| FrameHeader::read(header).is_some_and(|header| header.frame_bytes() > tail.len() as u64);
+    tail.first_chunk().is_none_or(is_short) || tail.iter().all(|byte| *byte == 0)
+}
+
 impl Reader {
     pub(super) fn new(segments: Numbered, from: Position, health: Option<Health>) -> Self {
         Self { segments, position: from, open: None, health }
@@ -107,12 +122,12 @@ impl Reader {
                 // Frames of the last, unsynced write may survive a power cut in any order. None of
                 // them was acknowledged, and to keep the later ones would leave a gap.
                 let later = segment.frames_after(offset, limit)?;
-                let was_synced =
-                    segment.final_bytes.is_none() || later.iter().any(|(_, header)| u64::from(header.synced) > offset);
+                let was_synced = segment.final_bytes.is_none()
+                    || later.iter().any(|(_, header)| u64::from(header.synced) > offset)
+                    || log_of(&self.segments.path(self.position.segment + 1)) == Some(segment.log);
                 self.position.offset = later.first().filter(|_| was_synced).map_or(limit, |(at, _)| *at);
-                if was_synced || !later.is_empty() {
-                    let skipped =
-                        segment.bytes(offset, self.position.offset - offset, limit)?.unwrap_or_default().to_vec();
+                let skipped = segment.bytes(offset, self.position.offset - offset, limit)?.unwrap_or_default().to_vec();
+                if was_synced || !later.is_empty() || !is_plainly_torn(&skipped) {
                     self.set_aside(offset, &skipped);
                 }
             }

@@ -90,6 +90,15 @@ fn damage_in_the_middle_costs_only_its_frame_and_is_kept() {
 }
 
 #[test]
+fn damage_in_the_last_frame_is_kept_too() {
+    let dir = tempfile::tempdir().unwrap();
+    write_log(dir.path(), &["first", "second"]);
+    spoil(dir.path(), "second");
+    assert_eq!(payloads(dir.path()), ["first"]);
+    assert_eq!(std::fs::read_dir(dir.path().join("journal/damaged")).unwrap().count(), 1);
+}
+
+#[test]
 fn a_hole_in_the_last_write_leaves_no_gap_in_the_numbers() {
     let dir = tempfile::tempdir().unwrap();
     let (journal, thread) = open(dir.path(), 1 << 30);

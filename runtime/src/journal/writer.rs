@@ -4,11 +4,15 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{Entry, Group, Position, Refusal, Shared, format};
+use super::{Entry, Group, Position, Queue, Refusal, Shared, format};
 use crate::model::LogId;
 use crate::model::limits::{KIB, MIB};
 use crate::support::disk;
+
+/// A gateway that is not ready may be sent nothing, so it must find out by itself that it is again.
+const PROBE_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Writer {
     shared: Arc<Shared>,
@@ -17,6 +21,7 @@ pub struct Writer {
     /// Everything before it is synced. At offset 0, the segment is not yet made.
     end: Position,
     file: Option<BufWriter<File>>,
+    is_failing: bool,
 }
 
 fn add(counter: Option<&mut u64>, amount: u64) -> Option<u64> {
@@ -32,12 +37,14 @@ impl Writer {
             next_seq: HashMap::new(),
             end: Position { segment, offset: 0 },
             file: None,
+            is_failing: false,
         }
     }
 
     pub fn run(mut self) {
         while let Some(mut group) = self.next_group() {
-            group.entries.retain(|entry| !entry.is_empty());
+            // While writing fails, even an empty entry is written, to learn whether it works again.
+            group.entries.retain(|entry| !entry.is_empty() || self.is_failing);
             if group.entries.is_empty() {
                 group.outcome.send_replace(Some(Ok(())));
                 continue;
@@ -54,7 +61,12 @@ impl Writer {
 
     fn next_group(&self) -> Option<Group> {
         let mut queue = self.shared.queue.lock();
-        self.shared.queued.wait_while(&mut queue, |queue| queue.group.entries.is_empty() && !queue.closed);
+        let is_idle = |queue: &mut Queue| queue.group.entries.is_empty() && !queue.closed;
+        if !self.is_failing {
+            self.shared.queued.wait_while(&mut queue, is_idle);
+        } else if self.shared.queued.wait_while_for(&mut queue, is_idle, PROBE_EVERY).timed_out() {
+            queue.group.entries.push(Entry::new(&"probe".into()));
+        }
         Some(std::mem::take(&mut queue.group)).filter(|group| !group.entries.is_empty())
     }
 
@@ -81,7 +93,9 @@ impl Writer {
         file.get_ref().sync_data()?;
         if synced == 0 {
             disk::sync_dir(&segments.dir)?;
-            self.shared.health.up("");
+        }
+        if std::mem::take(&mut self.is_failing) {
+            self.shared.health.up("it can be written");
         }
         budget.journal.add(offset - synced);
         self.shared.health.count("fsyncs", 1);
@@ -120,6 +134,7 @@ impl Writer {
             self.end = Position { segment: self.end.segment + 1, offset: 0 };
             self.publish(&[]);
         }
+        self.is_failing = true;
         self.log = LogId::random();
         self.next_seq.clear();
 

@@ -31,7 +31,7 @@ pub fn trim(bytes: &[u8]) -> &[u8] {
 /// Finds events in input that may arrive in pieces.
 #[derive(Default)]
 pub struct Splitter {
-    in_array: bool,
+    pub in_array: bool,
 }
 
 impl Splitter {

@@ -52,7 +52,9 @@ impl LakeConfig {
         let keys: Keys = section.read()?;
         let location = match &keys.url {
             None => Location::Folder(data_dir.join("lake")),
-            Some(path) if !path.get_ref().contains("://") => Location::Folder(section.files.path(path)),
+            Some(path) if !path.get_ref().contains(":/") && !path.get_ref().starts_with("s3:") => {
+                Location::Folder(section.files.path(path))
+            }
             Some(text) => {
                 let wrong = || {
                     section.files.error(text, "the lake's url must be a folder or s3://bucket/prefix; a server's address goes in options.aws_endpoint")

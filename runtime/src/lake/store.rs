@@ -78,6 +78,10 @@ impl Lake {
         &self.name
     }
 
+    pub fn is_folder(&self) -> bool {
+        self.url.scheme() == "file"
+    }
+
     /// An error as it may be logged: S3 can echo a request's headers back.
     pub fn describe(&self, error: &anyhow::Error) -> String {
         self.secrets.iter().fold(describe(error), |text, secret| text.replace(secret, "<secret>"))
@@ -121,7 +125,7 @@ impl Lake {
 
     /// A commit that a killed process left in a local table may not be on the disk yet.
     pub(super) fn sync_log(&self, table: &TableName) -> Result<()> {
-        if let (Ok(folder), "file") = (self.table_url(table)?.to_file_path(), self.url.scheme()) {
+        if let (Ok(folder), true) = (self.table_url(table)?.to_file_path(), self.is_folder()) {
             disk::sync_dir(&folder.join("_delta_log"))?;
         }
         Ok(())

@@ -126,11 +126,7 @@ impl Table {
             let mut head = match self.head.take() {
                 // If someone has removed the table, the next commit must start a new one.
                 Some(head) if self.lake.exists(&self.commit_path(head.version)).await? => Some(head),
-                Some(_) => {
-                    self.uploaded.lock().clear();
-                    self.load().await?
-                }
-                None => self.load().await?,
+                _ => self.load().await?,
             };
             let Some(draft) = self.draft(head.as_mut(), gateway, parts).await? else {
                 self.uploaded.lock().clear();
@@ -239,7 +235,9 @@ impl Table {
                 (uuid::Uuid::new_v4(), rest.rows, rest.bytes.len() as u64, rest.stats, Some(rest.bytes));
         }
         let path = actions::file_path(&part.schema, &file.partition, id);
-        if !self.uploaded.lock().contains(&id) {
+        // Since the last try, a vacuum may have taken the file, or an operator the table.
+        let was_uploaded = self.uploaded.lock().contains(&id);
+        if !was_uploaded || !self.lake.exists(&format!("{}/{path}", self.name)).await? {
             let bytes = trimmed.map_or_else(|| checkpoint.read(file), Ok)?;
             self.lake.put(&format!("{}/{path}", self.name), bytes, PutMode::Overwrite).await?;
             self.uploaded.lock().insert(id);

@@ -97,7 +97,7 @@ pub fn suggestion<S: AsRef<str>>(name: &str, candidates: impl IntoIterator<Item 
     let candidates: Vec<String> = candidates.into_iter().map(|it| it.as_ref().to_owned()).collect();
     let distance = |candidate: &String| strsim::osa_distance(&name.to_lowercase(), &candidate.to_lowercase());
     match candidates.iter().min_by_key(|candidate| distance(candidate)) {
-        Some(near) if distance(near) <= name.len().div_ceil(3) => format!("did you mean {near:?}?"),
+        Some(near) if distance(near) <= name.chars().count().div_ceil(3) => format!("did you mean {near:?}?"),
         Some(_) => format!("expected one of: {}", candidates.join(", ")),
         None => "there are none".into(),
     }

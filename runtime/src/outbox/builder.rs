@@ -19,7 +19,7 @@ use crate::model::table::{TableName, TableSchema};
 use crate::model::text;
 
 const WAITING_BYTES: usize = 8 * MIB;
-const COMPRESSED_BYTES: usize = 16 * MIB;
+const COMPRESSED_BYTES: usize = 10 * MIB;
 /// What a column costs besides its buffers; it matters for batches of a few rows.
 const COLUMN_OVERHEAD_BYTES: usize = 200;
 

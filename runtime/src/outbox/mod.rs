@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -104,10 +104,6 @@ impl Outbox {
             before.delivered.iter().filter(|(name, delivered)| !consumers.contains(name) && **delivered < sealed)
         {
             let owed = sealed - delivered;
-            ensure!(
-                *gone != Consumer::lake(),
-                "the lake is turned off, but {owed} checkpoints still wait for it; deliver them first with --once, to a local lake.url if need be"
-            );
             warn!(
                 "{} is no longer in the config, and will not get the {owed} checkpoints that waited for it",
                 gone.name()

@@ -17,6 +17,8 @@ use crate::support::digest;
 const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
 /// A longer row is not copied into its alerts, which name it by `_log` and `_seq`.
 const ALERT_ROW_BYTES: usize = 64 << 10;
+/// Nor is any row, once a batch's alerts hold this much of them.
+const ALERT_ROWS_BYTES: usize = 16 << 20;
 
 /// The date that an event is filed under. A file may hold any dates; a device with a wrong clock
 /// must not scatter partitions over the centuries.
@@ -92,7 +94,10 @@ struct Raised {
 }
 
 #[derive(Default)]
-pub struct Alerts(Vec<Raised>);
+pub struct Alerts {
+    raised: Vec<Raised>,
+    row_bytes: usize,
+}
 
 impl Alerts {
     /// Takes a step's alerts, in the order of their rows, while `frame` still has those rows.
@@ -102,9 +107,16 @@ impl Alerts {
         for alert in alerts {
             last.take_if(|(row, _)| *row != alert.row);
             let (_, row) = last.get_or_insert_with(|| {
-                (alert.row, Some(frame.json(alert.row)).filter(|json| json.len() <= ALERT_ROW_BYTES).map(Into::into))
+                (
+                    alert.row,
+                    (self.row_bytes < ALERT_ROWS_BYTES)
+                        .then(|| frame.json(alert.row))
+                        .filter(|json| json.len() <= ALERT_ROW_BYTES)
+                        .map(Into::into),
+                )
             });
-            self.0.push(Raised {
+            self.row_bytes += row.as_ref().map_or(0, |json| json.len());
+            self.raised.push(Raised {
                 place: frame.place(alert.row),
                 step: step.to_owned(),
                 event_time: time_of(alert.row),
@@ -115,11 +127,11 @@ impl Alerts {
     }
 
     pub fn finish(mut self, bronze: &Bronze, source: &TableName, schema: &TableSchema) -> Result<Option<RecordBatch>> {
-        if self.0.is_empty() {
+        if self.raised.is_empty() {
             return Ok(None);
         }
-        self.0.sort_by_key(|raised| raised.place);
-        let (all, source) = (&self.0, source.to_string());
+        self.raised.sort_by_key(|raised| raised.place);
+        let (all, source) = (&self.raised, source.to_string());
         // It depends on nothing that a restart changes. Alerts that are alike are told apart by a count.
         let ids = all.chunk_by(|a, b| a.place == b.place).flat_map(|of_event| {
             of_event.iter().enumerate().map(|(at, Raised { place, step, alert, .. })| {

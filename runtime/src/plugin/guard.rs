@@ -20,6 +20,8 @@ const STREAK_ROWS: u32 = 1000;
 const STREAK_LIMITS: u32 = 4;
 /// or when its recent failures have cost this many. A quarter of the time that passes is forgiven.
 const WASTE_LIMITS: u32 = 10;
+/// So is a plugin that fails on no row, but holds up the other streams for this many with one batch.
+const BATCH_LIMITS: u32 = 20;
 const FIRST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
@@ -68,6 +70,12 @@ impl Guard {
         let mut to_do: Vec<_> = cut(0..rows, self.call_rows).map(|range| (range, self.time_limit)).collect();
         let (mut pieces, mut result_bytes, mut was_cut): (Vec<Piece<T>>, _, _) = (Vec::new(), 0, false);
         while let Some((range, limit)) = to_do.pop() {
+            if self.set_aside.is_none() && started.elapsed() > self.unit() * BATCH_LIMITS {
+                self.set_aside_for(&format!(
+                    "one batch took over {:?}; make it faster, or raise limits.time",
+                    self.unit() * BATCH_LIMITS
+                ));
+            }
             if let Some(reason) = self.refusal(result_bytes) {
                 self.health.count("rows_not_tried", (rows - range.start) as u64);
                 pieces.push((range.start..rows, Err(reason)));
@@ -135,19 +143,28 @@ impl Guard {
     fn row_failed(&mut self, why: &str) {
         self.health.fault("failed_rows", format_args!("failed on a row, which goes to rejects: {why}"));
         self.streak_rows = self.streak_rows.saturating_add(1);
-        let unit = self.time_limit.max(Duration::from_millis(500));
+        let unit = self.unit();
         if self.streak_rows >= STREAK_ROWS
             || (self.streak_rows >= 3 && self.streak_time >= unit * STREAK_LIMITS)
             || self.wasted >= unit * WASTE_LIMITS
         {
-            self.health.down(format_args!(
-                "set aside for {:?} because it keeps failing, and its rows go to rejects: {why}",
-                self.pause
-            ));
-            self.set_aside = Some((Instant::now() + self.pause, why.to_owned()));
-            self.pause = (self.pause * 2).min(LONGEST_PAUSE);
-            self.wasted = Duration::ZERO;
+            self.set_aside_for(why);
         }
+    }
+
+    /// The time limit, as it counts toward setting the plugin aside.
+    fn unit(&self) -> Duration {
+        self.time_limit.max(Duration::from_millis(500))
+    }
+
+    fn set_aside_for(&mut self, why: &str) {
+        self.health.down(format_args!(
+            "set aside for {:?} because it keeps failing, and its rows go to rejects: {why}",
+            self.pause
+        ));
+        self.set_aside = Some((Instant::now() + self.pause, why.to_owned()));
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.wasted = Duration::ZERO;
     }
 }
 

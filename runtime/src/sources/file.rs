@@ -13,7 +13,7 @@ use crate::json::{self, split::Splitter};
 use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_FILE, Envelope};
 use crate::model::limits::{KIB, REQUEST_BYTES};
 use crate::model::text::hex;
-use crate::pipeline::decode::DateOrder;
+use crate::pipeline::decode::{DateOrder, RowDecoder};
 
 const CHUNK_BYTES: usize = 1024 * KIB;
 const CHANGED: &str = "it changed while it was being loaded";
@@ -58,6 +58,9 @@ fn for_each_chunk(
         events_before += events.len();
         take(&events)?;
         if complete {
+            if splitter.in_array && expected_bytes.is_none() {
+                tracing::warn!("the file ends inside an array: it may have been cut short");
+            }
             return Ok(size_bytes);
         }
         buffer.drain(..at);
@@ -71,9 +74,9 @@ fn for_each_chunk(
 
 impl Survey {
     /// Reads all of `text`, so a file that cannot be loaded is refused before any of it is taken.
-    pub fn of(name: &str, text: impl Read) -> Result<Self> {
+    pub fn of(name: &str, text: impl Read, decoder: &RowDecoder) -> Result<Self> {
         let (mut digest, mut events, mut objects) = (ring::digest::Context::new(&ring::digest::SHA256), 0, 0);
-        let mut orders = Vec::new();
+        let (mut orders, mut is_known) = (Vec::new(), false);
         let size_bytes = for_each_chunk(text, None, |chunk| {
             for event in chunk {
                 ensure!(
@@ -83,6 +86,7 @@ impl Survey {
                 digest.update(event);
                 digest.update(b"\n");
                 events += 1;
+                is_known = is_known || decoder.knows(event);
                 objects += u64::from(event.starts_with(b"{\"") || (event.starts_with(b"{") && event.ends_with(b"}")));
                 let texts = memchr::memchr_iter(b'"', event)
                     .map(|at| &event[at + 1..])
@@ -96,6 +100,10 @@ impl Survey {
         if events > 0 && objects == 0 {
             bail!("it holds no JSON object, and only JSON and NDJSON can be loaded");
         }
+        ensure!(
+            is_known || events == 0,
+            "none of its fields matches a column of the stream; each event is an object on a line of its own, or an item of a top-level array"
+        );
         let date_order = if let [only] = orders[..] { Some(only.name().to_owned()) } else { None };
         Ok(Self { name: name.to_owned(), digest: hex(digest.finish().as_ref()), events, size_bytes, date_order })
     }

@@ -14,6 +14,16 @@ pub fn raise_open_file_limit() {
     }
 }
 
+/// Left alone, glibc serves ever larger buffers from its per-thread heaps, which then stay large.
+pub fn keep_heaps_small() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these only set two numbers in the allocator.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
+    }
+}
+
 /// Gives back to the system what compiling plugins left free in the allocator.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -35,12 +35,21 @@ impl Table {
             let mut records = builder.from_reader(text.as_bytes()).into_records().map_while(Result::ok);
             let Some(header) = records.find(|record| place(record, key).is_some()) else { continue };
             let rows: Vec<StringRecord> = records.filter(|row| row.iter().any(|cell| !cell.is_empty())).collect();
-            if let Some(row) = rows.iter().find(|row| row.iter().skip(header.len()).any(|cell| !cell.is_empty())) {
-                return Err(format!("has more values than headers on line {} of its table", line(row)));
+            let width =
+                header.iter().collect::<Vec<_>>().iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+            let misfits =
+                |row: &&StringRecord| row.len() < width || row.iter().skip(header.len()).any(|cell| !cell.is_empty());
+            let last = rows.last().ok_or("has no rows in its table")?;
+            if last.as_slice().contains('\n') && text.matches('"').count() % 2 == 1 {
+                return Err(format!("has a quote that is never closed on line {} of its table", line(last)));
+            }
+            if let Some(row) = rows.iter().find(misfits) {
+                return Err(format!("has {} values for {width} headers on line {} of its table", row.len(), line(row)));
             }
             return Ok(Self { header, rows, decimal_comma: delimiter == b';' });
         }
-        Err(format!("finds no column {key:?} in its table; name the table's key column in with.key"))
+        let first_line: String = text.lines().next().unwrap_or_default().chars().take(200).collect();
+        Err(format!("finds no column {key:?} in its table, which begins {first_line:?}; with.key names the key column"))
     }
 
     pub fn len(&self) -> usize {
@@ -63,14 +72,19 @@ impl Table {
                 self.header.iter().collect::<Vec<_>>().join(", ")
             )
         })?;
+        // Beside `2,5`, a `1.234` may mean a thousand and more, so it is refused.
+        let has_comma =
+            self.decimal_comma && self.rows.iter().any(|row| row.get(place).is_some_and(|cell| cell.contains(',')));
         let mut builder = Builder::new(kind, self.len());
         for (at, row) in self.rows.iter().enumerate() {
             let cell = row.get(place).unwrap_or_default();
             let value = match kind {
                 _ if cell.is_empty() => Some(Value::Null),
                 Kind::String => Some(Value::String(cell)),
-                Kind::Long => cell.parse().ok().map(Value::Long),
-                Kind::Double if self.decimal_comma => cell.replace(',', ".").parse().ok().map(Value::Double),
+                _ if ["n/a", "na", "null", "nan"].contains(&&*cell.to_lowercase()) => Some(Value::Null),
+                Kind::Long => cell.strip_suffix(".0").unwrap_or(cell).parse().ok().map(Value::Long),
+                Kind::Double if has_comma && cell.contains('.') => None,
+                Kind::Double if has_comma => cell.replace(',', ".").parse().ok().map(Value::Double),
                 Kind::Double => cell.parse().ok().map(Value::Double),
                 Kind::Boolean => cell.to_lowercase().parse().ok().map(Value::Boolean),
                 Kind::Timestamp => return Err("cannot join on a timestamp".into()),
@@ -100,6 +114,20 @@ mod tests {
             assert_eq!(table.len(), 1);
             assert_eq!(table.column("name", Kind::String).unwrap().value(0), Value::String("Été; Nord"));
             assert_eq!(table.column("Toll", Kind::Double).unwrap().value(0), Value::Double(2.5));
+        }
+    }
+
+    #[test]
+    fn a_table_that_would_be_misread_is_refused() {
+        for (file, words) in [
+            ("id,n\n1,\"2\n2,3\n", "never closed on line 2"),
+            ("id,name,n\n1,5\n", "2 values for 3 headers"),
+            ("id,n\n", "no rows"),
+            ("id;n\n1;1.234\n2;2,5\n", "1.234"),
+        ] {
+            let error =
+                Table::parse(file.as_bytes(), "id").and_then(|table| table.column("n", Kind::Double)).unwrap_err();
+            assert!(error.contains(words), "{error}");
         }
     }
 

@@ -46,6 +46,7 @@ impl Hostile {
         match act {
             "loop" => while black_box(true) {},
             "slow" => (0..2_000_000).for_each(|turn| _ = black_box(turn)),
+            "crawl" => (0..50_000_000).for_each(|turn| _ = black_box(turn)),
             "sleep" => std::thread::sleep(Duration::from_secs(3600)),
             "hog" => (0..4096).for_each(|_| std::mem::forget(black_box(vec![1_u8; 1 << 20]))),
             "recurse" => _ = black_box(recurse(0)),

@@ -159,6 +159,9 @@ fn diff_stream(
 }
 
 pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
+    if args.from.zip(args.to).is_some_and(|(from, to)| from > to) {
+        return Err(ConfigError("--from is after --to".into()).into());
+    }
     let current = Config::load(paths)?;
     let mut changed = Config::load(if args.new.is_empty() { paths } else { &args.new })?;
     swap_plugins(&mut changed, &args.plugin)?;

@@ -115,10 +115,9 @@ impl Args {
             .with
             .iter()
             .map(|(key, value)| format!("{key} = {}\n", value.parse().unwrap_or(toml::Value::from(value.as_str()))));
-        let with: toml::Table = with
-            .collect::<String>()
-            .parse()
-            .map_err(|why: toml::de::Error| ConfigError(format!("--with: {}", why.message())))?;
+        let with: toml::Table = with.collect::<String>().parse().map_err(|why: toml::de::Error| {
+            ConfigError(format!("--with: {}; give each key once, and a list as key=[\"a\", \"b\"]", why.message()))
+        })?;
         let step = json!({"plugin": self.plugin, "files": table(&self.file), "limits": table(&self.limit)});
         let mut step = toml::Table::try_from(step)?;
         step.insert("with".into(), with.into());
@@ -215,8 +214,8 @@ pub fn run(config: &[PathBuf], args: &Args) -> Result<()> {
     } else {
         split::events(&text).map(<[u8]>::to_vec).collect()
     };
-    if events.is_empty() {
-        bail!("{} holds no events", args.input.display());
+    if !events.iter().any(|event| role == Role::Decoder || event.starts_with(b"{")) {
+        bail!("{} holds no events; a step takes JSON objects", args.input.display());
     }
     let mut stream = args.start(&host, role, &if role == Role::Step { guess_columns(&events) } else { Vec::new() })?;
 

@@ -86,6 +86,9 @@ impl ColumnReader {
             _ => self.time.read(text, order).map(Cell::Integer).map_err(|why| match (why, &self.config.format) {
                 (_, Some(format)) => format!("a timestamp in the format {format:?}").into(),
                 (Unreadable::NoTime, None) => "a timestamp (such as 2026-03-01T10:00:00Z, or in the column's `format`)".into(),
+                (Unreadable::DateOrCount, None) => {
+                    "a timestamp that is plainly a date or a count; set the column's `format`, such as \"%Y%m%d\", or its `unit`".into()
+                }
                 (Unreadable::Ambiguous, None) => "a timestamp whose day and month can be told apart; set the column's `format`, such as \"%d/%m/%Y %H:%M\"".into(),
             }),
         };

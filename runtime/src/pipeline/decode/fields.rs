@@ -68,7 +68,7 @@ impl Fields {
     }
 
     pub fn reads(&self, key: &str) -> bool {
-        self.loose.contains_key(key)
+        self.loose.contains_key(&loosen(key))
     }
 
     #[inline]

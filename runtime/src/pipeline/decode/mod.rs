@@ -54,6 +54,13 @@ impl RowDecoder {
         Self { columns, fields, keeps_extra: stream.keeps_extra() }
     }
 
+    /// Whether an event could be meant for the stream: a column reads one of its fields, or there is no column.
+    pub fn knows(&self, event: &[u8]) -> bool {
+        let mut found = self.columns.is_empty();
+        _ = scan::parse(&String::from_utf8_lossy(event), |key, _| found |= self.fields.reads(&key.text()));
+        found
+    }
+
     /// Each event comes with its place, at most `rows` of them.
     pub fn decode<'a>(
         &mut self,

@@ -47,6 +47,8 @@ pub enum Unreadable {
     NoTime,
     /// It could be day first or month first.
     Ambiguous,
+    /// It could be a date without separators, or a count since 1970.
+    DateOrCount,
 }
 
 pub struct TimeReader {
@@ -148,20 +150,33 @@ impl Cursor<'_> {
     }
 }
 
+/// Such as `20260301` or `20260301100000`. As counts since 1970, these lie in the 1970s or after 2570.
+fn is_compact_date(text: &str) -> bool {
+    matches!(text.len(), 8 | 12 | 14)
+        && (text.starts_with("19") || text.starts_with("20"))
+        && text.bytes().all(|byte| byte.is_ascii_digit())
+        && NaiveDate::parse_from_str(&text[..8], "%Y%m%d").is_ok()
+}
+
 impl TimeReader {
     pub fn new(column: &ColumnConfig, zone: Tz) -> Self {
         let format = column.format.as_ref().and_then(|format| StrftimeItems::new(format).parse_to_owned().ok());
         Self { zone, format, unit: column.unit }
     }
 
-    /// The column's `format` is tried first. What does not fit it must be beyond doubt.
+    /// The column's `format` is tried first. What does not fit it must begin with its year: a date
+    /// in the other order is a sign that the format is wrong, and must not pass.
     pub fn read(&self, text: &str, order: Option<DateOrder>) -> Result<i64, Unreadable> {
         let micros = match self.by_format(text) {
             Some(micros) => micros,
-            None => match self.by_calendar(text, order.filter(|_| self.format.is_none())) {
-                Err(Unreadable::NoTime) if self.format.is_none() || self.unit.is_some() => {
-                    self.by_epoch(text).ok_or(Unreadable::NoTime)?
+            None if self.format.is_some() && self.unit.is_none() && text.as_bytes().get(4) != Some(&b'-') => {
+                return Err(Unreadable::NoTime);
+            }
+            None => match self.by_calendar(text, order) {
+                Err(Unreadable::NoTime) if self.unit.is_none() && is_compact_date(text) => {
+                    return Err(Unreadable::DateOrCount);
                 }
+                Err(Unreadable::NoTime) => self.by_epoch(text).ok_or(Unreadable::NoTime)?,
                 other => other?,
             },
         };
@@ -193,6 +208,10 @@ impl TimeReader {
         chrono::format::parse(&mut parsed, text, self.format.as_ref()?.iter()).ok()?;
         if parsed.timestamp().is_some() {
             return self.instant(parsed.to_naive_datetime_with_offset(0).ok()?, Some(0));
+        }
+        // `%Y` would take `26` for the year 26.
+        if parsed.year().is_some_and(|year| year < 100) {
+            return None;
         }
         // A format may stop at the date or at the hour.
         if parsed.hour_mod_12().is_none() {
@@ -264,6 +283,15 @@ mod tests {
         let reader = paris(Some("%Y%m%d"));
         assert_eq!(reader.read("20260301", None).map(text::time).as_deref(), Ok("2026-02-28T23:00:00.000000Z"));
         assert_eq!(reader.read("20261399", None), Err(Unreadable::NoTime));
+    }
+
+    #[test]
+    fn a_date_that_contradicts_the_format_is_refused() {
+        let reader = paris(Some("%d/%m/%Y %H:%M"));
+        for written in ["03/13/2026 10:00", "03/12/26 10:00", "1772359200"] {
+            assert_eq!(reader.read(written, Some(DateOrder::MonthFirst)), Err(Unreadable::NoTime), "{written}");
+        }
+        assert_eq!(reader.read("1970-01-01T00:00:01Z", None), Ok(1_000_000));
     }
 
     proptest! {

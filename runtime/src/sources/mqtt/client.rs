@@ -157,6 +157,7 @@ impl Client {
         wire.connect(&Login {
             client_id: config.client_id.clone(),
             clean: false,
+            kept: true,
             keep_alive_seconds: config.keep_alive_seconds,
             username: config.username.clone(),
             password: config.password.reveal().unwrap_or_default().to_owned(),

@@ -160,7 +160,7 @@ impl Listener {
             let stored = self.receiver.stored_session(&client_id).filter(|_| !login.clean);
             let session = match stored {
                 Some(session) => session,
-                None => timeout(PATIENCE, self.receiver.new_session(&client_id, !login.clean))
+                None => timeout(PATIENCE, self.receiver.new_session(&client_id, login.kept))
                     .await
                     .context("the journal has no room")??,
             };

@@ -43,6 +43,7 @@ fn parse(text: &str) -> Result<(Filter, Fields), &'static str> {
         let name = level.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
         levels.push(match (level, name) {
             _ if levels.last() == Some(&Level::Rest) => return Err("# must be the last level"),
+            ("*", _) => return Err("MQTT's wildcards are + for one level and # for all the rest"),
             ("#", _) => Level::Rest,
             ("+", _) => Level::Any,
             (_, Some(name))

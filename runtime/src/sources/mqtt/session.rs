@@ -15,7 +15,11 @@ use super::wire::{Packet, Publish, Wire};
 use crate::journal::{Entry, Journal, Key, Memo, Memory, Shelf};
 use crate::json::{self, split};
 use crate::model::bronze::Envelope;
+use crate::model::limits::MIB;
 use crate::support::health::Health;
+
+/// The most that a message's topic and properties may add up to, over all of its events.
+const ENVELOPE_BYTES: usize = 16 * MIB;
 
 /// What all of a source's sessions share.
 pub struct Receiver {
@@ -146,6 +150,8 @@ impl Receiver {
             if let Packet::Publish(publish) = &packet {
                 route = self.route(publish);
                 size_bytes += publish.topic.len() + publish.payload.len();
+                size_bytes +=
+                    publish.user_properties.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
                 needs_memory |= publish.qos == 2 || (publish.retain && self.is_client);
             }
             is_stored |= route.is_some() || matches!(packet, Packet::Release(_));
@@ -181,7 +187,11 @@ fn push(entry: &mut Entry, publish: &Publish, route: &Route) {
         .flatten();
     let context = route.context(topic);
     let envelope = Envelope { topic: Some(topic), headers: headers.as_deref(), context: context.as_deref() };
-    if route.is_opaque || publish.is_cut {
+    // Bronze repeats the envelope for each event, so a message must not be able to multiply it at will.
+    let most_events = ENVELOPE_BYTES / envelope.parts().iter().flatten().map(|part| part.len()).sum::<usize>().max(1);
+    let is_too_many =
+        || publish.payload.len() > most_events && split::message_events(&publish.payload).nth(most_events).is_some();
+    if route.is_opaque || publish.is_cut || is_too_many() {
         entry.push(&route.stream, envelope, publish.payload.len(), [&publish.payload[..]]);
     } else {
         entry.push(&route.stream, envelope, publish.payload.len(), split::message_events(&publish.payload));

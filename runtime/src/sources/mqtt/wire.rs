@@ -41,7 +41,10 @@ pub struct Publish {
 
 pub struct Login {
     pub client_id: String,
+    /// Starts a new session.
     pub clean: bool,
+    /// Has the session outlive the connection.
+    pub kept: bool,
     pub keep_alive_seconds: u16,
     pub username: String,
     pub password: String,
@@ -220,7 +223,6 @@ impl Wire {
         Ok(tokio::time::timeout(WRITE_TIMEOUT, write).await.context("the other end does not read")??)
     }
 
-    /// Asks for a session that never expires.
     pub fn connect(&mut self, login: &Login) -> Result<()> {
         let (username, password, client_id, keep_alive) =
             (&login.username, &login.password, &login.client_id, login.keep_alive_seconds);
@@ -237,7 +239,7 @@ impl Wire {
             },
             || {
                 let properties = v5::ConnectProperties {
-                    session_expiry_interval: Some(u32::MAX),
+                    session_expiry_interval: login.kept.then_some(u32::MAX),
                     receive_maximum: Some(4096),
                     ..v5::ConnectProperties::new()
                 };
@@ -398,6 +400,7 @@ fn from_v3(packet: v3::Packet, is_cut: bool) -> Packet {
             Packet::Connect(Login {
                 client_id: it.client_id,
                 clean: it.clean_session,
+                kept: !it.clean_session,
                 keep_alive_seconds: it.keep_alive,
                 username,
                 password,
@@ -436,6 +439,7 @@ fn from_v5(packet: v5::Packet, is_cut: bool) -> Packet {
             Packet::Connect(Login {
                 client_id: it.client_id,
                 clean: it.clean_start,
+                kept: !it.clean_start || it.properties.is_some_and(|it| it.session_expiry_interval > Some(0)),
                 keep_alive_seconds: it.keep_alive,
                 username,
                 password,
