@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 import trustme
 from harness.gateway import Gateway
-from harness.servers import S3, Kafka, Mosquitto
+from harness.servers import S3, Kafka, Mosquitto, Postgres
 from harness.web import OpenSky
 
 
@@ -38,6 +38,12 @@ def s3(tmp_path_factory):
 @pytest.fixture
 def kafka(tmp_path):
     with Kafka(tmp_path / "kafka") as server:
+        yield server.start()
+
+
+@pytest.fixture
+def postgres(tmp_path):
+    with Postgres(tmp_path / "postgres") as server:
         yield server.start()
 
 

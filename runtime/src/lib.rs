@@ -5,16 +5,18 @@
 //!                                                  └─► sinks
 //! ```
 //!
-//! A module uses those next to it in the picture, and [`model`], [`json`], [`config`] and
-//! [`support`]. [`gateway`] wires them together, and [`cli`] is the command line.
+//! A module uses those next to it in the picture, and [`model`], [`json`], [`formats`], [`mqtt`],
+//! [`config`] and [`support`]. [`gateway`] wires them together, and [`cli`] is the command line.
 
 pub mod cli;
 pub mod config;
+pub mod formats;
 pub mod gateway;
 pub mod journal;
 pub mod json;
 pub mod lake;
 pub mod model;
+pub mod mqtt;
 pub mod outbox;
 pub mod pipeline;
 pub mod plugin;

@@ -20,9 +20,10 @@ class Lake:
         return DeltaTable(f"{self.url}/{name}", storage_options=options)
 
     def rows(self, name, **scan):
-        """In the order in which their events came."""
+        """In the order in which their events came, or their windows ended."""
         rows = self.table(name).to_pyarrow_dataset().to_table(**scan).to_pylist()
-        return sorted(rows, key=lambda row: (row.get("_received_at") or row["raised_at"], row["_seq"]))
+        times = ("_received_at", "raised_at", "window_end")
+        return sorted(rows, key=lambda row: (next(row[it] for it in times if it in row), row["_seq"]))
 
     def column(self, name, column):
         return [row[column] for row in self.rows(name)]

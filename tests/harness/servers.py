@@ -1,17 +1,20 @@
-"""Real servers as child processes: Mosquitto, SeaweedFS and noida-db, which speaks Kafka's protocol."""
+"""Real servers as child processes: Mosquitto, PostgreSQL, SeaweedFS, and noida-db for Kafka's protocol."""
 
 import getpass
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import uuid
 from pathlib import Path
 
 import boto3
 import botocore.config
 import botocore.exceptions
+import psycopg
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
@@ -70,6 +73,53 @@ class Mosquitto(Server):
         lines += ["persistence true", f"persistence_location {self.folder}/", *self.settings]
         (self.folder / "mosquitto.conf").write_text("\n".join(lines) + "\n")
         return [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", self.folder / "mosquitto.conf"]
+
+
+class Postgres(Server):
+    """It refuses to run as root, so its files are in a folder of their own that another user can reach."""
+
+    stop_signal = signal.SIGINT
+    password = "p@ss/w0rd"
+
+    def __init__(self, folder, pki=None):
+        """With `pki`, it takes only connections over TLS."""
+        super().__init__(folder)
+        self.home = Path(tempfile.mkdtemp(prefix="edgehost-postgres-"))
+        self.url = f"postgres://tester:p%40ss%2Fw0rd@{self.address}/postgres"
+        self.bin = Path(shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"))).parent
+        self.as_owner, self.options = [], ["-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
+        (self.home / "password").write_text(self.password)
+        (self.home / "hba").write_text(f"{'hostssl' if pki else 'host'} all all 127.0.0.1/32 scram-sha-256\n")
+        self.options += [f"--hba_file={self.home}/hba"]
+        if pki:
+            for name in ("cert", "key"):
+                Path(shutil.copy(getattr(pki, f"server_{name}"), self.home / name)).chmod(0o600)
+                self.options += ["--ssl=on", f"--ssl_{name}_file={self.home / name}"]
+        if os.geteuid() == 0:
+            self.as_owner = ["setpriv", "--reuid=postgres", "--regid=postgres", "--clear-groups"]
+            for path in [self.home, *self.home.iterdir()]:
+                shutil.chown(path, "postgres")
+        init = ["-D", "data", "-U", "tester", "--pwfile=password", "-E", "UTF8", "--no-locale", "--no-sync"]
+        subprocess.run([*self.as_owner, self.bin / "initdb", *init], cwd=self.home, check=True, capture_output=True)
+
+    def command(self):
+        return [*self.as_owner, self.bin / "postgres", "-D", self.home / "data", *self.options]
+
+    def is_ready(self):
+        try:
+            return self.sql("select 1") == [(1,)]
+        except psycopg.OperationalError:
+            return False
+
+    def sql(self, query, *values):
+        """The rows of the query, if it gives any."""
+        with psycopg.connect(self.url, autocommit=True, options="-c timezone=UTC") as db:
+            cursor = db.execute(query, values or None)
+            return cursor.fetchall() if cursor.description else None
+
+    def __exit__(self, *_):
+        self.stop()
+        shutil.rmtree(self.home)
 
 
 class Kafka(Server):

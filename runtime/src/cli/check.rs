@@ -8,9 +8,9 @@ use crate::gateway;
 use crate::lake::Lake;
 
 pub fn run(config: &Config) -> Result<()> {
-    let streams = gateway::prepare(config, &gateway::host(config)?)?;
+    let flow = gateway::prepare(config, &gateway::host(config)?)?;
     if config.lake.enabled {
-        super::runtime()?.block_on(gateway::schemas::check(&Lake::open(&config.lake)?, &streams))?;
+        super::runtime()?.block_on(gateway::schemas::check(&Lake::open(&config.lake)?, &flow))?;
     }
 
     let mut parts = vec![
@@ -20,24 +20,18 @@ pub fn run(config: &Config) -> Result<()> {
     parts.push(["lake".into(), if config.lake.enabled { config.lake.to_string() } else { "off".into() }]);
     parts.extend(config.http.iter().map(|http| ["http".into(), http.endpoint.address.to_string()]));
     parts.extend(config.sources.iter().map(|(name, source)| [format!("sources.{name}"), source.to_string()]));
-    parts.extend(config.sinks.iter().map(|(name, sink)| {
-        let routes: Vec<String> =
-            sink.routes().iter().map(|(table, target)| format!("{table} to {}", target.get_ref())).collect();
-        [format!("sinks.{name}"), routes.join(", ")]
-    }));
+    parts.extend(config.sinks.iter().map(|(name, sink)| [format!("sinks.{name}"), sink.to_string()]));
     print::table("", parts)?;
 
-    for stream in &streams {
-        print::line(format_args!(
-            "\nsilver/{}, partitioned by {}",
-            stream.name,
-            stream.silver().partition_by.join(", ")
-        ))?;
-        print::table(
-            "  ",
-            stream.plugins().map(|(name, plugin)| [format!("step {name}"), format!("sha256 {}", plugin.sha256)]),
-        )?;
-        print::table("  ", stream.silver().columns.iter().map(|column| [&column.name, column.kind.name()]))?;
+    let streams = flow.streams.iter().map(|it| (&it.tables[1], it.plugins().collect::<Vec<_>>()));
+    let windows = flow
+        .windows
+        .iter()
+        .map(|it| (&it.tables[0], it.steps.iter().map(|(name, step)| (name, step.plugin())).collect()));
+    for ((table, schema), plugins) in streams.chain(windows) {
+        print::line(format_args!("\n{table}, partitioned by {}", schema.partition_by.join(", ")))?;
+        print::table("  ", plugins.iter().map(|(name, it)| [format!("step {name}"), format!("sha256 {}", it.sha256)]))?;
+        print::table("  ", schema.columns.iter().map(|column| [&column.name, column.kind.name()]))?;
     }
     Ok(print::line("\nThe config is valid.")?)
 }

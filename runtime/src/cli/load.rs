@@ -1,9 +1,7 @@
 //! `edgehost load`. It always goes through the control socket: of the running gateway, or else of
 //! one that it starts for the purpose, with no sources.
 
-use std::fs::File;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,16 +13,19 @@ use super::print;
 use crate::config::{Config, ConfigError, find_stream};
 use crate::gateway::control::{self, Call, Request};
 use crate::gateway::{Gateway, Lock, Status};
+use crate::model::text::printable;
+use crate::pipeline::Loaded;
 use crate::pipeline::decode::RowDecoder;
-use crate::sources::file::{self, Survey};
+use crate::sources::file::{Input, Outcome, Survey};
 
 /// For a gateway that owns the `data_dir` and is still starting.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
+const REASONS_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Args {
     stream: String,
-    /// JSON or NDJSON files, plain or gzipped
+    /// CSV, JSON or NDJSON files, plain or gzipped, or Parquet files
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Load content even if it was loaded before
@@ -32,16 +33,12 @@ pub struct Args {
     again: bool,
 }
 
-/// A file's text, read under a progress bar.
-pub fn open(path: &Path, doing: &str) -> Result<impl Read + use<>> {
-    ensure!(std::fs::metadata(path)?.is_file(), "it is not a regular file");
-    let file = File::open(path)?;
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {eta}")?;
-    let bar = ProgressBar::new(file.metadata()?.len())
-        .with_style(style)
-        .with_message(doing.to_owned())
-        .with_finish(ProgressFinish::AndClear);
-    Ok(file::text(bar.wrap_read(file))?)
+/// It is drawn only on a terminal.
+fn progress_bar(doing: &str, input: &Input) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {eta}").expect("the template is valid");
+    let name = printable(&input.path.file_name().unwrap_or_default().to_string_lossy());
+    ProgressBar::new(0).with_style(style).with_message(format!("{doing} {name}")).with_finish(ProgressFinish::AndClear)
 }
 
 /// Keeps a gateway there for this command. If it had to start one, also returns that one's connections.
@@ -52,7 +49,7 @@ fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<TaskTracker>)> {
             return Ok((hold, own));
         }
         match Lock::try_take(config)? {
-            Some(lock) => own = Some(control::serve(&Gateway::start(config.clone(), lock, super::runtime()?)?)?),
+            Some(lock) => own = Some(control::serve(&Gateway::start(config.clone(), lock, super::runtime()?, false)?)?),
             None => std::thread::sleep(Duration::from_millis(100)),
         }
         ensure!(
@@ -66,14 +63,12 @@ fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<TaskTracker>)> {
 pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
     let surveys = args.paths.iter().map(|path| {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        open(path, "reading")
-            .and_then(|text| Survey::of(&name, text, &decoder))
-            .with_context(|| format!("nothing was loaded, because of {}", path.display()))
+        let survey = |input| Survey::of(&input, &decoder, None, &progress_bar("reading", &input)).map(|it| (input, it));
+        Input::new(path).and_then(survey).with_context(|| format!("nothing was loaded, because of {}", path.display()))
     });
     let surveys = surveys.collect::<Result<Vec<_>>>()?;
     let (hold, own) = reach_gateway(&config)?;
-    let outcome = load(&config, args, surveys);
+    let outcome = load(&config, args, &decoder, surveys);
     drop(hold);
     while own.as_ref().is_some_and(|connections| !connections.is_empty()) {
         std::thread::sleep(Duration::from_millis(10));
@@ -81,44 +76,51 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     outcome
 }
 
-fn load(config: &Config, args: &Args, surveys: Vec<Survey>) -> Result<()> {
+fn load(config: &Config, args: &Args, decoder: &RowDecoder, surveys: Vec<(Input, Survey)>) -> Result<()> {
     let call = |request| Call::open(&config.data_dir, &request)?.context("the gateway has stopped");
-    let counts = |status: Status| status.streams.get(&args.stream).copied().unwrap_or_default();
-    let before = counts(call(Request::Status)?.finish(std::io::empty())?);
-    let mut loaded = 0;
-    for (path, survey) in args.paths.iter().zip(surveys) {
-        let events = survey.events;
-        let send = || {
-            call(Request::Load { stream: args.stream.clone(), survey, again: args.again })?
-                .finish(open(path, "loading")?)
+    let mut all = Loaded::default();
+    for (input, survey) in surveys {
+        let (events, path) = (survey.events, printable(&input.path.to_string_lossy()));
+        let send = || -> Result<Outcome> {
+            let mut call = call(Request::Load { stream: args.stream.clone(), survey, again: args.again })?;
+            let (progress, mut is_heard) = (progress_bar("loading", &input), true);
+            let sent = input.read(decoder, &progress, &mut |chunk| {
+                Ok(control::write_frame(call.socket.get_ref(), &chunk.0).inspect_err(|_| is_heard = false)?)
+            });
+            // If the gateway stops reading, its answer says why.
+            let answer = call.answer();
+            if is_heard { sent.and(answer) } else { answer }
         };
-        let new: u64 = send().with_context(|| {
-            format!("{} is not loaded in full; the same command goes on from there", path.display())
-        })?;
-        loaded += new;
-        print::line(format_args!(
-            "{}: {}",
-            path.display(),
-            match events - new {
-                0 => format!("{events} events"),
-                _ if new == 0 => "this content was loaded before, so nothing was added (--again adds it anyway)".into(),
-                earlier => format!("{new} events, after the {earlier} of an earlier load"),
+        let outcome =
+            send().with_context(|| format!("{path} is not loaded in full; the same command goes on from there"))?;
+        let what = match events - outcome.new {
+            0 => format!("{events} events"),
+            _ if outcome.new == 0 => {
+                "this content was loaded before, so nothing was added (--again adds it anyway)".into()
             }
-        ))?;
+            earlier => format!("{} events, after the {earlier} of an earlier load", outcome.new),
+        };
+        print::line(format_args!("{path}: {what}"))?;
+        all.merge(outcome.loaded);
     }
-    let after = counts(
-        call(Request::Settle)?
-            .finish(std::io::empty())
-            .context("the events are safe on disk, and the next run delivers them")?,
-    );
-    let (old, new) = (before.settled, after.settled);
-    let others =
-        if new.total() - old.total() == loaded { "" } else { ", counting the stream's other events of that time" };
-    let (written, filtered, rejected) =
-        (new.written - old.written, new.filtered - old.filtered, new.rejected - old.rejected);
-    print::line(format_args!("{}: {written} written, {filtered} filtered, {rejected} rejected{others}", args.stream))?;
-    if rejected > 0 {
-        print::line(format_args!("`edgehost show` prints the reasons from the table rejects/{}", args.stream))?;
+    call(Request::Settle)?.answer::<Status>().context("the events are safe on disk, and the next run delivers them")?;
+    summarise(&args.stream, &all)
+}
+
+fn summarise(stream: &str, loaded: &Loaded) -> Result<()> {
+    print::line(format_args!("{stream}: {}", loaded.counts))?;
+    if loaded.counts.rejected > 0 {
+        print::line(format_args!(
+            "The commonest reasons (`edgehost show` prints each from the table rejects/{stream}):"
+        ))?;
+        let (reasons, width) = (loaded.ranked_reasons(), loaded.counts.rejected.to_string().len());
+        print::table(
+            "  ",
+            reasons.iter().take(REASONS_SHOWN).map(|(why, rows)| [format!("{rows:width$}"), why.to_string()]),
+        )?;
+    }
+    for (window, rows) in &loaded.left_out {
+        print::line(format_args!("{rows} rows are in silver but not in gold/{window}, whose `memory` was used up"))?;
     }
     Ok(())
 }

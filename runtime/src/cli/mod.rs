@@ -5,9 +5,12 @@ mod init;
 mod load;
 mod plugin;
 mod print;
+mod report;
+mod rows;
 mod run;
 mod show;
 mod status;
+mod tail;
 
 use std::io::{ErrorKind, IsTerminal};
 use std::path::PathBuf;
@@ -43,10 +46,14 @@ enum Command {
     Init(init::Args),
     /// Check the config and its plugins, and print the resulting columns; uses no network
     Check,
-    /// Load JSON or NDJSON files into a stream
+    /// Load CSV, JSON, NDJSON or Parquet files into a stream
     Load(load::Args),
     /// Print the newest rows of a table in the lake
     Show(show::Args),
+    /// Print a table's rows as the running gateway makes them
+    Tail(tail::Args),
+    /// Sum up a table in the lake, as Markdown or as a page with charts
+    Report(report::Args),
     /// Print what became of each stream's events, and how each part is doing
     Status(status::Args),
     /// Write, test and compare plugins
@@ -82,6 +89,8 @@ fn dispatch(Cli { config, run, command }: Cli) -> Result<()> {
         Command::Check => check::run(&Config::load(&config)?),
         Command::Load(args) => load::run(Config::load(&config)?.into(), &args),
         Command::Show(args) => show::run(&Config::load(&config)?, &args),
+        Command::Tail(args) => tail::run(&config, &args),
+        Command::Report(args) => report::run(&Config::load(&config)?, &args),
         Command::Status(args) => status::run(&config, &args),
         Command::Plugin(command) => plugin::run(&config, command),
     }

@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use crate::config::Config;
 use crate::gateway::{Gateway, Lock, Reloader, control};
+use crate::journal::{Entry, Mark};
 use crate::sources::{Intake, Source, simulate};
 use crate::support::describe;
 
@@ -57,7 +58,7 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     };
     let lock = Lock::try_take(&config)?.with_context(in_use)?;
     let reloader = Reloader::new(&config);
-    let gateway = Gateway::start(config, lock, runtime)?;
+    let gateway = Gateway::start(config, lock, runtime, true)?;
     control::serve(&gateway)?;
     let reload = reloader.start(&gateway)?;
 
@@ -84,6 +85,7 @@ fn open_sources(gateway: &Arc<Gateway>, args: &Args) -> Result<Vec<Source>> {
     let intake = Intake {
         config: config.clone(),
         journal: gateway.journal.clone(),
+        loader: gateway.loader.clone(),
         monitor: gateway.monitor.clone(),
         stop: gateway.stop.clone(),
         once: args.once,
@@ -122,6 +124,11 @@ async fn finish_once(gateway: &Gateway, sources: &mut JoinSet<Result<()>>) -> Re
     let mut outcome = Ok(());
     while let Some(ended) = sources.join_next().await {
         outcome = outcome.and(ended?);
+    }
+    // A source that failed may have more for the open windows.
+    if outcome.is_ok() && !gateway.config.windows.is_empty() {
+        outcome =
+            gateway.journal.append(|_| Entry::marked(&"clock".into(), Mark::End)).durable().await.map_err(Into::into);
     }
     gateway.settle(control::PATIENCE).await.context("not all could be delivered; the next run goes on with it")?;
     outcome

@@ -32,7 +32,7 @@ fn describe(report: &Report) -> String {
 
 pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     let status = match Call::open(&Config::load_data_dir(paths)?, &Request::Status)? {
-        Some(call) => call.finish(std::io::empty())?,
+        Some(mut call) => call.answer()?,
         None => Status::from_disk(&Config::load(paths)?)?,
     };
     if args.json {
@@ -50,6 +50,15 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
         std::iter::once(name.clone()).chain(counts.map(|count| count.to_string())).collect()
     });
     print::table("", std::iter::once(header).chain(streams))?;
+    if !status.windows.is_empty() {
+        let header = ["window", "closed", "open", "late", "wrong clock", "no room"].map(String::from).to_vec();
+        let windows = status.windows.iter().map(|(name, it)| {
+            let counts = [it.closed, it.open, it.late, it.wrong_clock, it.no_room];
+            std::iter::once(name.clone()).chain(counts.map(|count| count.to_string())).collect()
+        });
+        print::line("")?;
+        print::table("", std::iter::once(header).chain(windows))?;
+    }
     if status.running {
         print::line("")?;
         print::table(

@@ -6,6 +6,7 @@ mod document;
 mod stream;
 mod values;
 mod variables;
+mod window;
 
 use std::path::{Path, PathBuf};
 
@@ -20,6 +21,7 @@ pub use stream::{ColumnConfig, Limits, StepConfig, StreamConfig, TimeUnit};
 /// A value that knows where in the config it was written.
 pub use toml::Spanned as At;
 pub use values::{ByteSize, OptionValue, Period, Secret};
+pub use window::{Function, Timing, WindowConfig};
 
 use crate::lake::LakeConfig;
 use crate::model::table::{TableName, is_plain_name};
@@ -36,6 +38,7 @@ const SMALLEST_DISK_LIMIT: ByteSize = ByteSize(1 << 20);
 pub struct ConfigError(pub String);
 
 pub type Streams = IndexMap<String, StreamConfig>;
+pub type Windows = IndexMap<String, WindowConfig>;
 
 pub struct Config {
     pub files: Files,
@@ -46,8 +49,9 @@ pub struct Config {
     pub http: Option<HttpConfig>,
     pub sources: IndexMap<String, SourceConfig>,
     pub streams: Streams,
+    pub windows: Windows,
     pub sinks: IndexMap<String, SinkConfig>,
-    /// Equal in two configs that differ in their streams at most.
+    /// Equal in two configs that differ in their streams and windows at most.
     pub fingerprint: [u8; 16],
 }
 
@@ -58,12 +62,15 @@ struct Root {
     disk_limit: Option<At<ByteSize>>,
     #[serde(default)]
     streams: IndexMap<At<String>, StreamConfig>,
+    #[serde(default)]
+    windows: IndexMap<At<String>, WindowConfig>,
 }
 
 /// One table of the config, for the module that owns its keys to read.
 pub struct Section<'a> {
     pub files: &'a Files,
     pub streams: &'a Streams,
+    pub windows: &'a Windows,
     pub gateway: &'a str,
     pub name: &'a str,
     value: Value<'a>,
@@ -93,8 +100,15 @@ pub fn find_stream<'a>(streams: &'a Streams, name: &str) -> Result<&'a StreamCon
     streams.get(name).ok_or_else(|| format!("unknown stream {name:?}; {}", suggestion(name, streams.keys())))
 }
 
-pub fn find_table(streams: &Streams, name: &str) -> Result<TableName, String> {
-    let tables = || streams.keys().flat_map(|stream| TableName::of_stream(stream)).collect::<indexmap::IndexSet<_>>();
+pub fn find_table(streams: &Streams, windows: &Windows, name: &str) -> Result<TableName, String> {
+    let tables = || {
+        let of_windows = windows.keys().flat_map(|window| TableName::of_window(window));
+        streams
+            .keys()
+            .flat_map(|stream| TableName::of_stream(stream))
+            .chain(of_windows)
+            .collect::<indexmap::IndexSet<_>>()
+    };
     let table = tables().into_iter().find(|table| table.to_string() == name);
     table.ok_or_else(|| {
         format!("unknown table {name:?}; {}", suggestion(name, tables().iter().map(TableName::to_string)))
@@ -182,6 +196,7 @@ impl Config {
         let fingerprint = {
             let mut rest = root.clone();
             document::take(&mut rest, "streams");
+            document::take(&mut rest, "windows");
             let text = files.deserialize::<serde_json::Value>(rest, &[]).map(|mut it| {
                 it.sort_all_objects();
                 it.to_string()
@@ -206,6 +221,17 @@ impl Config {
                 files.error(&empty(), "the config has no stream; add a table such as [streams.readings.columns]")
             );
         }
+        let mut windows = Windows::new();
+        for (name, window) in root.windows {
+            window.check(&files, &streams)?;
+            if streams.contains_key(name.get_ref()) {
+                return Err(files.error(
+                    &name,
+                    format!("a stream is named {:?} too; give the window another name", name.get_ref()),
+                ));
+            }
+            windows.insert(checked_name(&files, &name)?, window);
+        }
         if lake.is_none() && sinks.is_empty() {
             return Err(
                 files.error(&empty(), "the lake is turned off and there is no sink, so events would go nowhere")
@@ -217,7 +243,14 @@ impl Config {
         let gateway = root.gateway.filter(|name| !name.is_empty());
         let gateway = gateway.unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into_owned());
 
-        let section = |name, value| Section { files: &files, streams: &streams, gateway: &gateway, name, value };
+        let section = |name, value| Section {
+            files: &files,
+            streams: &streams,
+            windows: &windows,
+            gateway: &gateway,
+            name,
+            value,
+        };
         let sources =
             sources.iter().map(|(name, value)| Ok((name.clone(), SourceConfig::read(section(name, value.clone()))?)));
         let sinks =
@@ -232,6 +265,7 @@ impl Config {
             gateway,
             data_dir,
             streams,
+            windows,
             fingerprint,
         })
     }

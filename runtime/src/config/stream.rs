@@ -124,6 +124,27 @@ pub struct StepConfig {
 }
 
 impl StepConfig {
+    /// Each step's `name` or else its plugin's: the second `filter` is `filter-2`.
+    pub fn names<'a>(steps: impl Iterator<Item = &'a At<Self>>, files: &Files) -> Result<Vec<String>, ConfigError> {
+        let mut names: Vec<String> = Vec::new();
+        for step in steps.map(At::get_ref) {
+            names.push(match &step.name {
+                Some(name) if names.contains(name.get_ref()) => {
+                    return Err(files.error(name, format!("another step is named {:?}", name.get_ref())));
+                }
+                Some(name) => name.get_ref().clone(),
+                None => {
+                    let stem =
+                        std::path::Path::new(step.plugin.get_ref()).file_stem().unwrap_or_default().to_string_lossy();
+                    let mut candidates =
+                        std::iter::once(stem.to_string()).chain((2..).map(|number| format!("{stem}-{number}")));
+                    candidates.find(|name| !names.contains(name)).unwrap_or_default()
+                }
+            });
+        }
+        Ok(names)
+    }
+
     pub fn is_file(&self) -> bool {
         self.plugin.get_ref().ends_with(".wasm")
     }
@@ -161,25 +182,9 @@ impl StreamConfig {
         self.decoder.iter().chain(&self.steps)
     }
 
-    /// For each of [`Self::plugins`], its `name` or else its plugin's: the second `filter` is `filter-2`.
+    /// For each of [`Self::plugins`].
     pub fn plugin_names(&self, files: &Files) -> Result<Vec<String>, ConfigError> {
-        let mut names: Vec<String> = Vec::new();
-        for step in self.plugins().map(At::get_ref) {
-            names.push(match &step.name {
-                Some(name) if names.contains(name.get_ref()) => {
-                    return Err(files.error(name, format!("another step is named {:?}", name.get_ref())));
-                }
-                Some(name) => name.get_ref().clone(),
-                None => {
-                    let stem =
-                        std::path::Path::new(step.plugin.get_ref()).file_stem().unwrap_or_default().to_string_lossy();
-                    let mut candidates =
-                        std::iter::once(stem.to_string()).chain((2..).map(|number| format!("{stem}-{number}")));
-                    candidates.find(|name| !names.contains(name)).unwrap_or_default()
-                }
-            });
-        }
-        Ok(names)
+        StepConfig::names(self.plugins(), files)
     }
 
     /// Checks what needs no plugin. The pipeline checks the rest, since steps change the columns.

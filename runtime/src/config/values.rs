@@ -7,8 +7,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 /// Reads a number and one of `units`, such as `1.5s`.
-fn quantity<'de, D: Deserializer<'de>>(from: D, units: &[(&str, f64)], example: &str) -> Result<f64, D::Error> {
-    let value = toml::Value::deserialize(from)?;
+fn quantity<E: Error>(value: &toml::Value, units: &[(&str, f64)], example: &str) -> Result<f64, E> {
     let parse = |text: &str| {
         let (number, unit) = text.split_at(text.find(char::is_alphabetic)?);
         let (_, size) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
@@ -40,7 +39,7 @@ impl<'de> Deserialize<'de> for ByteSize {
             ("GB", 1e9),
             ("TB", 1e12),
         ];
-        quantity(from, &units, "64MiB").map(|bytes| Self(bytes as u64))
+        quantity(&toml::Value::deserialize(from)?, &units, "64MiB").map(|bytes| Self(bytes as u64))
     }
 }
 
@@ -52,13 +51,26 @@ impl fmt::Display for ByteSize {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Period(pub Duration);
+
+impl Period {
+    /// For a key that may also be `"0s"`.
+    pub fn or_zero<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let value = toml::Value::deserialize(from)?;
+        let number = value.as_str().map(|text| text.trim_end_matches(char::is_alphabetic).trim());
+        if number == Some("0") || value.as_integer() == Some(0) {
+            return Ok(Self::default());
+        }
+        Self::deserialize(value).map_err(|error| Error::custom(error.message()))
+    }
+}
 
 impl<'de> Deserialize<'de> for Period {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let units = [("ms", 1e3), ("s", 1e6), ("m", 60e6), ("h", 3600e6), ("d", 86400e6)];
-        quantity(from, &units, "10s").map(|micros| Self(Duration::from_micros(micros as u64)))
+        quantity(&toml::Value::deserialize(from)?, &units, "10s")
+            .map(|micros| Self(Duration::from_micros(micros as u64)))
     }
 }
 

@@ -1,6 +1,7 @@
 //! The socket in the `data_dir` by which commands reach the process that owns it.
 //!
-//! A connection carries one request as a line of JSON, then any data, and gets one such line back.
+//! A connection carries one request as a line of JSON, and gets one such line back. Data that
+//! follows either is in frames: a length as a little-endian `u32`, and so many bytes.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -18,8 +19,11 @@ use serde_json::{Value, json};
 use tokio_util::task::TaskTracker;
 
 use super::Gateway;
-use crate::config::find_stream;
-use crate::sources::file::{self, Survey};
+use super::watchers::Watch;
+use crate::config::{find_stream, find_table};
+use crate::formats::Chunk;
+use crate::model::limits::REQUEST_BYTES;
+use crate::sources::file::{Job, Survey};
 use crate::support::{describe, disk};
 
 const SOCKET: &str = "control.sock";
@@ -33,12 +37,32 @@ pub const PATIENCE: Duration = Duration::from_secs(10);
 pub enum Request {
     /// Answered with a [`super::Status`].
     Status,
-    /// Followed by the file's text, and answered with how many of its events were new.
+    /// Followed by the file's chunks, and answered with a [`crate::sources::file::Outcome`].
     Load { stream: String, survey: Survey, again: bool },
     /// Answered with a [`super::Status`] once the lake and the sinks have all that was accepted before.
     Settle,
     /// Never answered. It keeps a `load` that owns the `data_dir` from ending under another.
     Hold,
+    /// Answered at once. Each frame after that has how many rows were skipped, as a `u64`, and then
+    /// any rows in Arrow's stream format.
+    Tail { table: String },
+}
+
+pub fn write_frame(mut out: impl Write, frame: &[u8]) -> io::Result<()> {
+    out.write_all(&(frame.len() as u32).to_le_bytes())?;
+    out.write_all(frame)
+}
+
+/// Returns false at the end.
+pub fn read_frame(input: &mut impl BufRead, frame: &mut Vec<u8>) -> Result<bool> {
+    if input.fill_buf()?.is_empty() {
+        return Ok(false);
+    }
+    let mut length = [0; 4];
+    input.read_exact(&mut length)?;
+    ensure!(u32::from_le_bytes(length) as usize <= 4 * REQUEST_BYTES, "the other end is another version of edgehost");
+    frame.resize(u32::from_le_bytes(length) as usize, 0);
+    Ok(input.read_exact(frame).map(|()| true)?)
 }
 
 /// A socket's path has about 100 bytes at most, so a long one is reached through its open folder.
@@ -71,16 +95,31 @@ pub fn serve(gateway: &Arc<Gateway>) -> Result<TaskTracker> {
             };
             let (gateway, token) = (gateway.clone(), tracker.token());
             _ = std::thread::Builder::new().spawn(move || {
-                let answer = answer(&gateway, &socket).map_err(|error| describe(&error));
+                let mut watch = None;
+                let answer = answer(&gateway, &socket, &mut watch).map_err(|error| describe(&error));
                 _ = writeln!(&socket, "{}", json!(answer));
                 drop(token);
+                _ = watch.map(|watch| send_rows(&watch, &socket));
             });
         }
     })?;
     Ok(connections)
 }
 
-fn answer(gateway: &Gateway, socket: &UnixStream) -> Result<Value> {
+/// Ends when the other end has gone, which an empty frame each second finds out.
+fn send_rows(watch: &Watch, socket: &UnixStream) -> Result<()> {
+    loop {
+        let (batch, skipped) = watch.next(Duration::from_secs(1));
+        let mut frame = skipped.to_le_bytes().to_vec();
+        if let Some(batch) = batch {
+            let mut writer = arrow::ipc::writer::StreamWriter::try_new(&mut frame, batch.schema_ref())?;
+            writer.write(&batch).and_then(|()| writer.finish())?;
+        }
+        write_frame(socket, &frame)?;
+    }
+}
+
+fn answer(gateway: &Gateway, socket: &UnixStream, watch: &mut Option<Watch>) -> Result<Value> {
     let (mut input, mut line) = (BufReader::new(socket), String::new());
     input.by_ref().take(REQUEST_LINE_BYTES).read_line(&mut line)?;
     match serde_json::from_str(&line).context("the running gateway is another version of edgehost")? {
@@ -92,13 +131,28 @@ fn answer(gateway: &Gateway, socket: &UnixStream) -> Result<Value> {
                 .map_err(|why| anyhow!("the running gateway has an {why}"))?;
             ensure!(config.decoder.is_none(), "stream {stream:?} has a decoder, which takes messages and not files");
             let wait = |size_bytes| gateway.runtime.block_on(gateway.room(size_bytes, PATIENCE));
-            Ok(json!(file::load(&gateway.journal, &stream, &survey, again, input, wait)?))
+            let job = Job { source: "load".into(), stream: &stream, survey: &survey, skip: 0, again, wait: &wait };
+            let outcome = gateway.loader.load(&job, |take| {
+                let mut chunk = Chunk::default();
+                while read_frame(&mut input, &mut chunk.0)? {
+                    take(&chunk)?;
+                }
+                Ok(())
+            });
+            Ok(json!(outcome?))
+        }
+        Request::Tail { table } => {
+            let table = find_table(&gateway.config.streams, &gateway.config.windows, &table);
+            *watch = table.clone().ok().map(|table| gateway.watchers.watch(table)).transpose()?;
+            Ok(json!(table.map(drop)))
         }
     }
 }
 
 /// A request that has been sent.
-pub struct Call(UnixStream);
+pub struct Call {
+    pub socket: BufReader<UnixStream>,
+}
 
 impl Call {
     /// `None` if no gateway is listening.
@@ -114,20 +168,15 @@ impl Call {
             socket.set_read_timeout(Some(PATIENCE))?;
         }
         writeln!(&socket, "{}", json!(request))?;
-        Ok(Some(Self(socket)))
+        Ok(Some(Self { socket: BufReader::new(socket) }))
     }
 
-    /// Sends any data, and waits for the answer.
-    pub fn finish<T: DeserializeOwned>(mut self, mut data: impl Read) -> Result<T> {
-        // If the gateway stops reading, its answer says why.
-        let sent = io::copy(&mut data, &mut self.0);
-        _ = self.0.shutdown(std::net::Shutdown::Write);
+    /// Ends what is sent, and waits for the answer.
+    pub fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
+        _ = self.socket.get_ref().shutdown(std::net::Shutdown::Write);
         let mut line = String::new();
-        _ = BufReader::new(self.0).read_line(&mut line);
+        _ = self.socket.read_line(&mut line);
         let answer: Result<T, String> = serde_json::from_str(&line).ok().context("the gateway did not answer")?;
-        match (answer, sent) {
-            (Err(_), Err(error)) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-            (answer, _) => answer.map_err(|why| anyhow!(why)),
-        }
+        answer.map_err(|why| anyhow!(why))
     }
 }

@@ -4,6 +4,7 @@ pub mod control;
 mod reload;
 pub mod schemas;
 mod status;
+mod watchers;
 
 use std::fs::{File, TryLockError};
 use std::panic::AssertUnwindSafe;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -22,9 +24,10 @@ use crate::config::{Config, ConfigError};
 use crate::journal::{Journal, Recovered};
 use crate::lake::{self, Lake};
 use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State};
-use crate::pipeline::{self, Pipeline, Remote, Stream};
+use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
 use crate::plugin::Host;
-use crate::sinks::{Driver, Feed};
+use crate::sinks::{Driver, Feed, Retry};
+use crate::sources::file::Loader;
 use crate::sources::simulate::Generator;
 use crate::support::disk::{self, Budget};
 use crate::support::health::{self, Monitor};
@@ -53,20 +56,13 @@ impl Lock {
     }
 }
 
-/// Starts every stream's plugins, and checks all that the config alone could not.
-pub fn prepare(config: &Config, host: &Host) -> Result<Vec<Stream>, ConfigError> {
-    let streams = Stream::start_all(config, host)?;
+/// Starts every plugin, and checks all that the config alone could not.
+pub fn prepare(config: &Config, host: &Host) -> Result<Flow, ConfigError> {
+    let flow = Flow::start(config, host)?;
     config.streams.values().try_for_each(|stream| Generator::new(stream, &config.files).map(drop))?;
-    let schema_of = |table: &_| {
-        streams
-            .iter()
-            .flat_map(|stream| &stream.tables)
-            .find(|(name, _)| name == table)
-            .map(|(_, schema)| (**schema).clone())
-    };
-    config.sinks.values().try_for_each(|sink| sink.check(&config.files, &schema_of))?;
+    config.sinks.values().try_for_each(|sink| sink.check(&config.files, &flow.schemas()))?;
     process::release_free_memory();
-    Ok(streams)
+    Ok(flow)
 }
 
 /// A host that caches compiled code in the `data_dir`, once that exists.
@@ -77,6 +73,7 @@ pub fn host(config: &Config) -> Result<Host> {
 pub struct Gateway {
     pub config: Arc<Config>,
     pub journal: Journal,
+    pub loader: Arc<Loader>,
     pub monitor: Monitor,
     /// Ends the intake.
     pub stop: CancellationToken,
@@ -84,6 +81,9 @@ pub struct Gateway {
     host: Host,
     lake: Option<Lake>,
     pipeline: Remote,
+    /// Of the streams and windows that are running.
+    schemas: Mutex<Schemas>,
+    watchers: watchers::Watchers,
     outbox: Arc<Outbox>,
     budget: Arc<Budget>,
     /// Ends the consumers' pauses between tries.
@@ -95,16 +95,16 @@ pub struct Gateway {
 
 impl Gateway {
     /// Needs no network. It blocks, so it is called from outside `runtime`.
-    pub fn start(config: Arc<Config>, lock: Lock, runtime: &Handle) -> Result<Arc<Self>> {
+    pub fn start(config: Arc<Config>, lock: Lock, runtime: &Handle, has_sources: bool) -> Result<Arc<Self>> {
         let lake = config.lake.enabled.then(|| Lake::open(&config.lake)).transpose()?;
         let host = host(&config)?;
-        let streams = prepare(&config, &host)?;
+        let flow = prepare(&config, &host)?;
         let state = State::load(&config.data_dir)?;
         let lake_has = Progress::load(&config.data_dir)?.delivered.get(&Consumer::lake()).copied();
         runtime.block_on(schemas::admit(
             &config,
             lake.as_ref(),
-            &streams,
+            &flow,
             lake_has.is_some_and(|has| has < state.checkpoint),
         ))?;
         if lake.is_none() && lake_has.is_some() {
@@ -116,10 +116,11 @@ impl Gateway {
         }
 
         let (monitor, budget) = (Monitor::default(), Arc::new(Budget::new(config.disk_limit.0)));
+        let hurry = watch::Sender::default();
         let sinks = config.sinks.iter().map(|(name, sink)| {
             let (consumer, routes) = (Consumer::sink(name), sink.routes());
             let health = monitor.part(consumer.name());
-            Ok((sink.open(&health)?, consumer, routes, health))
+            Ok((sink.open(Retry::new(&health, &hurry))?, consumer, routes, health))
         });
         let sinks = sinks.collect::<Result<Vec<_>>>()?;
         let consumers: Vec<Consumer> =
@@ -134,8 +135,12 @@ impl Gateway {
             budget.clone(),
             monitor.part("journal"),
         )?;
+        let pipeline = Remote::new(journal.clone());
         let gateway = Arc::new(Self {
-            pipeline: Remote::new(journal.clone()),
+            loader: Loader::new(journal.clone(), pipeline.clone()).into(),
+            pipeline,
+            schemas: flow.schemas().into(),
+            watchers: Default::default(),
             config: config.clone(),
             journal,
             monitor,
@@ -145,18 +150,19 @@ impl Gateway {
             lake,
             outbox,
             budget,
-            hurry: watch::Sender::default(),
+            hurry,
             failure: watch::Sender::default(),
             _lock: lock,
         });
 
         let mut feeds = Vec::new();
         for (sink, consumer, routes, health) in sinks {
-            let (feed, pipeline) = (Arc::new(Feed::new(routes, state.checkpoint)), gateway.pipeline.clone());
+            let (feed, pipeline) = (Arc::new(Feed::new(routes, &*sink, state.checkpoint)), gateway.pipeline.clone());
             feeds.push(feed.clone());
             let ask_for_checkpoint = Box::new(move |number| pipeline.ask_for_checkpoint(number));
-            let driver = Driver { sink, consumer, feed, outbox: gateway.outbox.clone(), health, ask_for_checkpoint };
-            gateway.spawn("sink", |gateway| gateway.runtime.block_on(driver.run(gateway.hurry.subscribe())))?;
+            let retry = Retry::new(&health, &gateway.hurry);
+            let driver = Driver { sink, consumer, feed, outbox: gateway.outbox.clone(), retry, ask_for_checkpoint };
+            gateway.spawn("sink", |gateway| gateway.runtime.block_on(driver.run()))?;
         }
         if let Some(lake) = gateway.lake.clone() {
             let writer = lake::Writer::new(
@@ -167,16 +173,17 @@ impl Gateway {
             );
             gateway.spawn("lake", |gateway| gateway.runtime.block_on(writer.run(gateway.hurry.subscribe())))?;
         }
-        gateway.start_pipeline(streams, state, memory_log, feeds)?;
+        gateway.start_pipeline(flow, state, memory_log, feeds, has_sources)?;
         Ok(gateway)
     }
 
     fn start_pipeline(
         self: &Arc<Self>,
-        streams: Vec<Stream>,
+        flow: Flow,
         state: State,
         memory: MemoryLog,
         feeds: Vec<Arc<Feed>>,
+        has_sources: bool,
     ) -> Result<()> {
         let config = &self.config;
         let routed = || config.sinks.values().flat_map(|sink| sink.routes()).map(|(table, _)| table.clone()).collect();
@@ -186,13 +193,18 @@ impl Gateway {
             checkpoint_every: config.lake.commit_every,
             disk_limit_bytes: config.disk_limit.0,
             wanted: self.lake.is_none().then(routed),
+            has_sources,
         };
         let (to_outbox, messages) = std::sync::mpsc::sync_channel(QUEUED_BATCHES);
         let reader = self.journal.reader(state.cursor.position);
-        let tap: pipeline::Tap =
-            Box::new(move |checkpoint, rows| feeds.iter().for_each(|feed| feed.offer(checkpoint, rows)));
-        let pipeline =
-            Pipeline::new(settings, streams, state, self.journal.clone(), self.monitor.clone(), tap, to_outbox)?;
+        let gateway = self.clone();
+        let tap: pipeline::Tap = Box::new(move |checkpoint, rows| {
+            feeds.iter().for_each(|feed| feed.offer(checkpoint, rows));
+            gateway.watchers.offer(rows);
+        });
+        let (journal, monitor, outlets) =
+            (self.journal.clone(), self.monitor.clone(), Outlets { tap, outbox: to_outbox });
+        let pipeline = Pipeline::new(settings, flow, state, journal, monitor, self.pipeline.clone(), outlets)?;
         let checkpointer = Checkpointer {
             outbox: self.outbox.clone(),
             journal: self.journal.clone(),
@@ -202,7 +214,7 @@ impl Gateway {
         self.spawn("outbox", |gateway| {
             checkpointer.run(messages, |number| gateway.pipeline.ask_for_checkpoint(number))
         })?;
-        self.spawn("pipeline", |gateway| pipeline.run(reader, &gateway.pipeline))
+        self.spawn("pipeline", |_| pipeline.run(reader))
     }
 
     /// Runs a part without which the gateway cannot go on. All that was acknowledged is on disk, so

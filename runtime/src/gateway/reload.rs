@@ -1,6 +1,6 @@
 //! Hot reload: on SIGHUP, and when a plugin or one of its files changes.
 //!
-//! The new streams are compiled and checked aside. Only then does the pipeline switch, between two
+//! The new streams and windows are compiled and checked aside. Only then does the pipeline switch, between two
 //! batches and with the plugins' state. If anything fails, the old ones keep running.
 
 use std::collections::BTreeMap;
@@ -14,14 +14,14 @@ use tracing::info;
 
 use super::{Gateway, schemas};
 use crate::config::Config;
-use crate::pipeline::Stream;
+use crate::pipeline::Flow;
 use crate::support::health::Health;
 use crate::support::{describe, process};
 
 /// A file must look the same twice, this far apart, before it is tried.
 const POLL_EVERY: Duration = Duration::from_millis(500);
 
-/// By stream, the inode, size and time of change of each file that its plugins read.
+/// By stream and window, the inode, size and time of change of each file that its plugins read.
 type Stamps = BTreeMap<String, Vec<Option<(u64, u64, i64, i64)>>>;
 
 pub struct Reloader {
@@ -34,14 +34,15 @@ pub struct Reloader {
 }
 
 fn stamps(config: &Config) -> Stamps {
-    let streams = config.streams.iter().map(|(name, stream)| {
-        let files = stream
-            .plugins()
-            .flat_map(|step| step.get_ref().paths())
-            .map(|path| std::fs::metadata(config.files.path(path)).ok());
-        (name.clone(), files.map(|file| file.map(|it| (it.ino(), it.size(), it.ctime(), it.ctime_nsec()))).collect())
+    let stamp = |path| {
+        std::fs::metadata(config.files.path(path)).ok().map(|it| (it.ino(), it.size(), it.ctime(), it.ctime_nsec()))
+    };
+    let streams = config.streams.iter().map(|(name, stream)| (name, stream.plugins().collect::<Vec<_>>()));
+    let windows = config.windows.iter().map(|(name, window)| (name, window.steps.iter().collect()));
+    let all = streams.chain(windows).map(|(name, steps)| {
+        (name.clone(), steps.into_iter().flat_map(|step| step.get_ref().paths()).map(stamp).collect())
     });
-    streams.collect()
+    all.collect()
 }
 
 impl Reloader {
@@ -72,7 +73,7 @@ impl Reloader {
                     let before = std::mem::replace(&mut seen, stamps(&self.config));
                     for (name, files) in seen.iter().filter(|(name, files)| before.get(*name) == Some(files)) {
                         if self.tried.insert(name.clone(), files.clone()).as_ref() != Some(files) {
-                            let outcome = self.reload_stream(gateway, name);
+                            let outcome = self.reload_plugins(gateway, name);
                             self.report(&health, name, outcome);
                         }
                     }
@@ -104,38 +105,40 @@ impl Reloader {
         }
     }
 
-    fn switch(gateway: &Gateway, streams: Vec<Stream>) -> Result<()> {
+    fn switch(gateway: &Gateway, flow: Flow) -> Result<()> {
+        let schemas = flow.schemas();
         gateway.runtime.block_on(async {
-            schemas::admit(&gateway.config, gateway.lake.as_ref(), &streams, true).await?;
-            gateway.pipeline.replace(streams).await?.map_err(|why| anyhow!(why))
-        })
+            schemas::admit(&gateway.config, gateway.lake.as_ref(), &flow, true).await?;
+            gateway.pipeline.replace(flow).await?.map_err(|why| anyhow!(why))
+        })?;
+        gateway.schemas.lock().extend(schemas);
+        Ok(())
     }
 
-    fn reload_stream(&self, gateway: &Gateway, name: &str) -> Result<String> {
-        Self::switch(
-            gateway,
-            vec![Stream::start(name, &self.config.streams[name], &self.config.files, &gateway.host)?],
-        )?;
-        Ok(format!("reloaded the plugins of stream {name:?}"))
+    fn reload_plugins(&self, gateway: &Gateway, name: &str) -> Result<String> {
+        let running = gateway.schemas.lock().clone();
+        Self::switch(gateway, Flow::start_some(&self.config, &gateway.host, running, |other| other == name)?)?;
+        let noun = if self.config.streams.contains_key(name) { "stream" } else { "window" };
+        Ok(format!("reloaded the plugins of {noun} {name:?}"))
     }
 
     fn reload_config(&mut self, gateway: &Gateway) -> Result<String> {
         let config = Arc::new(Config::load(&self.config.files.paths())?);
         // Sources and sinks were set up for these.
         let shape = |config: &Config| {
-            config
-                .streams
-                .iter()
-                .map(|(name, stream)| (name.clone(), stream.decoder.is_some()))
-                .collect::<BTreeMap<_, _>>()
+            let streams = config.streams.iter().map(|(name, stream)| (name.clone(), Some(stream.decoder.is_some())));
+            streams.chain(config.windows.keys().map(|name| (name.clone(), None))).collect::<BTreeMap<_, _>>()
         };
-        ensure!(shape(&config) == shape(&self.config), "adding or removing a stream or a decoder takes a restart");
+        ensure!(
+            shape(&config) == shape(&self.config),
+            "adding or removing a stream, a window or a decoder takes a restart"
+        );
         let tried = stamps(&config);
         Self::switch(gateway, super::prepare(&config, &gateway.host)?)?;
         let rest = if config.fingerprint == gateway.config.fingerprint {
             ""
         } else {
-            "; the changes outside [streams] take a restart"
+            "; the changes outside [streams] and [windows] take a restart"
         };
         *self = Self { config, tried, failures: BTreeMap::new() };
         Ok(format!("reloaded the streams and their plugins{rest}"))

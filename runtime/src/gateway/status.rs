@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Gateway;
 use crate::config::Config;
 use crate::journal::{self, Memory, Recovered};
-use crate::model::{Counts, Totals};
+use crate::model::{Counts, Totals, WindowCounts};
 use crate::outbox::{self, Progress, State};
 use crate::support::health::Report;
 
@@ -17,6 +17,7 @@ pub struct Status {
     pub gateway: String,
     pub running: bool,
     pub streams: BTreeMap<String, StreamStatus>,
+    pub windows: BTreeMap<String, WindowCounts>,
     pub disk: Disk,
     /// Sources, steps, the lake, sinks and the rest, by their place in the config.
     pub parts: BTreeMap<String, Report>,
@@ -39,7 +40,13 @@ pub struct Disk {
 
 impl Status {
     /// `settled` must have been read first, so that it cannot be ahead of `accepted`.
-    fn new(config: &Config, settled: &Totals, accepted: &BTreeMap<String, u64>, used_bytes: u64) -> Self {
+    fn new(
+        config: &Config,
+        settled: &Totals,
+        accepted: &BTreeMap<String, u64>,
+        windows: &BTreeMap<String, WindowCounts>,
+        used_bytes: u64,
+    ) -> Self {
         let streams = config.streams.keys().chain(accepted.keys()).map(|name| {
             let settled = settled.get(name).copied().unwrap_or_default();
             let accepted = accepted.get(name).copied().unwrap_or(0).max(settled.total());
@@ -50,6 +57,11 @@ impl Status {
             gateway: config.gateway.clone(),
             running: false,
             streams: streams.collect(),
+            windows: config
+                .windows
+                .keys()
+                .map(|name| (name.clone(), windows.get(name).copied().unwrap_or_default()))
+                .collect(),
             disk,
             parts: BTreeMap::new(),
         }
@@ -62,7 +74,7 @@ impl Status {
         recovered.catch_up(&config.data_dir, &state.cursor)?;
         let used_bytes =
             journal::segments(&config.data_dir).size_bytes()? + outbox::checkpoints(&config.data_dir).size_bytes()?;
-        Ok(Self::new(config, &progress.settled, &recovered.accepted, used_bytes))
+        Ok(Self::new(config, &progress.settled, &recovered.accepted, &state.windows, used_bytes))
     }
 }
 
@@ -70,10 +82,11 @@ impl Gateway {
     pub fn status(&self) -> Status {
         let settled = self.outbox.progress().borrow().settled.clone();
         let used_bytes = self.budget.journal.bytes() + self.budget.outbox.bytes();
+        let windows = self.pipeline.windows().clone();
         Status {
             running: true,
             parts: self.monitor.reports(),
-            ..Status::new(&self.config, &settled, &self.journal.accepted(), used_bytes)
+            ..Status::new(&self.config, &settled, &self.journal.accepted(), &windows, used_bytes)
         }
     }
 }

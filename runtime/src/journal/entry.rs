@@ -6,9 +6,27 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Memo;
 use crate::model::bronze::Envelope;
 use crate::model::now_micros;
+
+/// Stands for a file's content in one stream.
+pub type FileId = [u8; 16];
+
+/// What an entry means to windows. The order is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Mark {
+    /// Its time of receipt moves their clock.
+    Live,
+    /// The same, and it is written though it holds nothing.
+    Tick,
+    /// Its events are windowed with the rest of their file, and with nothing else.
+    File { id: FileId, is_last: bool },
+    /// The sources have nothing more.
+    End,
+}
 
 /// Events and memos that are stored together or not at all.
 pub struct Entry {
@@ -16,6 +34,7 @@ pub struct Entry {
     pub(super) received_at: i64,
     pub(super) runs: Vec<PackedRun>,
     pub(super) memos: Vec<Memo>,
+    pub(super) mark: Mark,
 }
 
 pub(super) struct PackedRun {
@@ -34,7 +53,17 @@ fn put_length(mut length: usize, out: &mut Vec<u8>) {
 
 impl Entry {
     pub fn new(source: &Arc<str>) -> Self {
-        Self { source: source.clone(), received_at: now_micros(), runs: Vec::new(), memos: Vec::new() }
+        Self {
+            source: source.clone(),
+            received_at: now_micros(),
+            runs: Vec::new(),
+            memos: Vec::new(),
+            mark: Mark::Live,
+        }
+    }
+
+    pub fn marked(source: &Arc<str>, mark: Mark) -> Self {
+        Self { mark, ..Self::new(source) }
     }
 
     /// Adds events that share an envelope. `size_hint_bytes` is about what they add up to.
@@ -76,7 +105,7 @@ impl Entry {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.runs.is_empty() && self.memos.is_empty()
+        self.runs.is_empty() && self.memos.is_empty() && self.mark == Mark::Live
     }
 
     /// About what the entry takes in the journal.

@@ -15,7 +15,7 @@ use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Events, Memo};
+use super::{Entry, Events, Mark, Memo};
 use crate::model::LogId;
 
 pub const VERSION: u32 = 1;
@@ -29,6 +29,7 @@ pub const FRAME_HEADER_BYTES: usize = 16;
 pub struct Record<'a> {
     pub source: &'a str,
     pub received_at: i64,
+    pub mark: Mark,
     pub memos: Cow<'a, [Memo]>,
     #[serde(borrow)]
     pub runs: Vec<Run<'a>>,
@@ -123,6 +124,7 @@ pub fn write_frame(
     let record = Record {
         source: &entry.source,
         received_at: entry.received_at,
+        mark: entry.mark,
         memos: (&entry.memos).into(),
         runs: runs.collect(),
         size_bytes: 0,

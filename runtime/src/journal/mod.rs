@@ -23,7 +23,7 @@ use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-pub use entry::{Entry, Events};
+pub use entry::{Entry, Events, FileId, Mark};
 pub use format::{Record, Run};
 pub use memory::{Key, Memo, Memory, Shelf};
 pub use reader::Reader;

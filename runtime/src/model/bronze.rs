@@ -18,6 +18,10 @@ static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| TableSchema::bronze().arro
 pub const CONTEXT_FILE: &str = "_file";
 /// The key in `context` that says how the file writes dates: `dmy` or `mdy`.
 pub const CONTEXT_DATE_ORDER: &str = "_date_order";
+/// The key in `context` that says how a CSV file writes fractions, if not with a point: `,` or `mixed`.
+pub const CONTEXT_DECIMAL_MARK: &str = "_decimal_mark";
+/// How the payload of a CSV row that does not fit its header begins. The reason follows.
+pub const UNREADABLE_ROW: &str = "{\"_unreadable\":";
 
 /// What a source knows about an event besides its bytes. `headers` and `context` are JSON objects.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

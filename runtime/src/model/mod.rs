@@ -42,6 +42,12 @@ impl Counts {
     }
 }
 
+impl fmt::Display for Counts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} written, {} filtered, {} rejected", self.written, self.filtered, self.rejected)
+    }
+}
+
 impl std::ops::AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
         self.written += other.written;
@@ -52,6 +58,18 @@ impl std::ops::AddAssign for Counts {
 
 /// Counts by stream.
 pub type Totals = BTreeMap<String, Counts>;
+
+/// What a window has made, and the rows of silver that are missing from it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct WindowCounts {
+    /// Rows of windows that have closed, before the steps.
+    pub closed: u64,
+    /// Rows that the open windows would give now.
+    pub open: u64,
+    pub late: u64,
+    pub wrong_clock: u64,
+    pub no_room: u64,
+}
 
 pub const MICROS_PER_SECOND: i64 = 1_000_000;
 pub const MICROS_PER_DAY: i64 = 86_400 * MICROS_PER_SECOND;

@@ -12,13 +12,18 @@ pub const EVENT_DATE: &str = "event_date";
 pub const LOG: &str = "_log";
 pub const SEQ: &str = "_seq";
 pub const RECEIVED_AT: &str = "_received_at";
+pub const WINDOW_START: &str = "window_start";
+pub const WINDOW_END: &str = "window_end";
+pub const GATEWAY: &str = "_gateway";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum TableName {
     Bronze(String),
     Silver(String),
+    /// Of a stream or a window.
     Rejects(String),
+    Gold(String),
     Alerts,
 }
 
@@ -26,6 +31,10 @@ impl TableName {
     /// The tables that a stream's events can reach.
     pub fn of_stream(stream: &str) -> [Self; 4] {
         [Self::Bronze(stream.into()), Self::Silver(stream.into()), Self::Rejects(stream.into()), Self::Alerts]
+    }
+
+    pub fn of_window(window: &str) -> [Self; 3] {
+        [Self::Gold(window.into()), Self::Rejects(window.into()), Self::Alerts]
     }
 }
 
@@ -35,6 +44,7 @@ impl fmt::Display for TableName {
             Self::Bronze(stream) => write!(f, "bronze/{stream}"),
             Self::Silver(stream) => write!(f, "silver/{stream}"),
             Self::Rejects(stream) => write!(f, "rejects/{stream}"),
+            Self::Gold(window) => write!(f, "gold/{window}"),
             Self::Alerts => f.write_str("alerts"),
         }
     }
@@ -48,8 +58,11 @@ impl FromStr for TableName {
             Some(("bronze", stream)) => Ok(Self::Bronze(stream.into())),
             Some(("silver", stream)) => Ok(Self::Silver(stream.into())),
             Some(("rejects", stream)) => Ok(Self::Rejects(stream.into())),
+            Some(("gold", window)) => Ok(Self::Gold(window.into())),
             None if text == "alerts" => Ok(Self::Alerts),
-            _ => Err(format!("{text:?} is no table; write bronze/STREAM, silver/STREAM, rejects/STREAM or alerts")),
+            _ => Err(format!(
+                "{text:?} is no table; write bronze/STREAM, silver/STREAM, rejects/STREAM, gold/WINDOW or alerts"
+            )),
         }
     }
 }
@@ -193,6 +206,10 @@ impl TableSchema {
         let mut schema = Self::dated(own, &columns, EVENT_DATE);
         schema.partition_by.extend_from_slice(partition_by);
         schema
+    }
+
+    pub fn gold(own: &[Column]) -> Self {
+        Self::dated(own, &[(GATEWAY, Kind::String), (LOG, Kind::String), (SEQ, Kind::Long)], EVENT_DATE)
     }
 
     pub fn rejects() -> Self {

@@ -23,7 +23,7 @@ const COMPRESSED_BYTES: usize = 10 * MIB;
 /// What a column costs besides its buffers; it matters for batches of a few rows.
 const COLUMN_OVERHEAD_BYTES: usize = 200;
 
-/// Rows that a stream made for a table, in the order of their `_seq`.
+/// Rows that a stream or a window made for a table, in the order of their `_seq`.
 #[derive(Clone)]
 pub struct Rows {
     pub table: TableName,
@@ -33,6 +33,18 @@ pub struct Rows {
 }
 
 impl Rows {
+    /// For each of `tables` that got a batch.
+    pub fn of_tables<const N: usize>(
+        stream: &Arc<str>,
+        tables: &[(TableName, Arc<TableSchema>); N],
+        batches: [Option<RecordBatch>; N],
+    ) -> Vec<Self> {
+        let rows = tables.iter().zip(batches).filter_map(|((table, schema), batch)| {
+            Some(Self { table: table.clone(), stream: stream.clone(), schema: schema.clone(), batch: batch? })
+        });
+        rows.collect()
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.batch.get_array_memory_size() + self.batch.num_columns() * COLUMN_OVERHEAD_BYTES
     }

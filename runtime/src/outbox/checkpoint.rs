@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::container::{self, Blob, BlobList, Blobs};
 use crate::journal::Cursor;
 use crate::model::table::{TableName, TableSchema};
-use crate::model::{Counts, LogId, Totals};
+use crate::model::{Counts, LogId, Totals, WindowCounts};
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -78,7 +78,9 @@ pub struct State<B = Bytes> {
     pub totals: Totals,
     /// The counts of the cursor's log alone.
     pub log_totals: Totals,
-    /// By `stream/step`.
+    #[serde(default)]
+    pub windows: BTreeMap<String, WindowCounts>,
+    /// By `stream/step`, `window:NAME/step` and, for the open windows, `window:NAME`.
     pub plugins: BTreeMap<String, B>,
 }
 
@@ -89,6 +91,7 @@ impl<B> State<B> {
             cursor: self.cursor.clone(),
             totals: self.totals.clone(),
             log_totals: self.log_totals.clone(),
+            windows: self.windows.clone(),
             plugins,
         }
     }

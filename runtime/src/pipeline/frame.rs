@@ -30,9 +30,14 @@ impl Frame {
         }
     }
 
+    /// With a row for each event.
+    pub fn whole(columns: &[Column], arrays: Vec<ArrayRef>, rows: usize) -> Self {
+        let columns = columns.iter().cloned().zip(arrays).collect();
+        Self { columns, extra: StringArray::new_null(rows), places: UInt32Array::from_iter_values(0..rows as u32) }
+    }
+
     pub fn empty(columns: &[Column]) -> Self {
-        let columns = columns.iter().map(|column| (column.clone(), new_empty_array(&column.kind.data_type())));
-        Self { columns: columns.collect(), extra: StringArray::new_null(0), places: UInt32Array::new_null(0) }
+        Self::whole(columns, columns.iter().map(|column| new_empty_array(&column.kind.data_type())).collect(), 0)
     }
 
     pub fn rows(&self) -> usize {

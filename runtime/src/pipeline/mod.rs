@@ -1,13 +1,19 @@
-//! The pipeline: one thread that reads the journal, runs each stream, and decides on checkpoints.
+//! The pipeline: one thread that reads the journal, runs streams and windows, and decides on checkpoints.
 //!
 //! It needs no network. A checkpoint covers events of one log, and is cut only when every event that
 //! was read has been through its stream, so rows, plugin state and cursor always agree.
 
 pub mod decode;
+mod flow;
 mod frame;
+mod install;
+mod loaded;
 mod outputs;
 mod remote;
+mod steps;
 mod stream;
+mod timeline;
+mod window;
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
@@ -17,22 +23,26 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use indexmap::IndexMap;
-use tracing::warn;
 
+pub use flow::{Flow, Schemas};
+pub use loaded::Loaded;
 pub use remote::Remote;
 use remote::Request;
 pub use stream::{Made, Stream};
+pub use timeline::rows_of;
+use timeline::{Batches, Moment};
+pub use window::Window;
 
-use crate::journal::{Journal, Key, Memo, Position, Reader, Record};
-use crate::model::LogId;
+use crate::journal::{Entry, Journal, Key, Mark, Memo, Position, Reader, Record};
 use crate::model::bronze::BronzeBuilder;
-use crate::model::limits::{BATCH_BYTES, MIB};
+use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, MIB};
 use crate::model::table::TableName;
+use crate::model::{LogId, now_micros};
 use crate::outbox::{Message, Part, Rows, Seal, State, Tally};
-use crate::support::disk::{self, IfExists};
 use crate::support::health::Monitor;
 
 const MEMOS_PER_CHECKPOINT: usize = 50_000;
+const SHORTEST_TICK: Duration = Duration::from_millis(100);
 
 /// Takes rows as they are made, with the number of the checkpoint that will hold them.
 pub type Tap = Box<dyn Fn(u64, &Rows) + Send>;
@@ -44,18 +54,43 @@ pub struct Settings {
     pub disk_limit_bytes: u64,
     /// The tables that anything reads; `None` for all.
     pub wanted: Option<Vec<TableName>>,
+    /// Without them no stream is quiet, only unheard, and the clock closes no window.
+    pub has_sources: bool,
+}
+
+impl Settings {
+    fn wants(&self, table: &TableName) -> bool {
+        self.wanted.as_ref().is_none_or(|wanted| wanted.contains(table))
+    }
+}
+
+/// Where rows go.
+pub struct Outlets {
+    pub tap: Tap,
+    pub outbox: SyncSender<Message>,
+}
+
+impl Outlets {
+    fn send(&self, settings: &Settings, checkpoint: u64, mut rows: Vec<Rows>) -> Result<()> {
+        rows.iter().for_each(|rows| (self.tap)(checkpoint, rows));
+        rows.retain(|rows| settings.wants(&rows.table));
+        self.outbox.send(Message::Rows(rows)).ok().context("the outbox has stopped")
+    }
 }
 
 pub struct Pipeline {
     settings: Settings,
     journal: Journal,
     monitor: Monitor,
-    tap: Tap,
-    outbox: SyncSender<Message>,
+    remote: Remote,
+    outlets: Outlets,
     streams: IndexMap<Arc<str>, Stream>,
+    windows: IndexMap<Arc<str>, Window>,
     /// Events that were read and not yet run, by the stream's index: the first one's number, and all.
     batches: BTreeMap<usize, (u64, BronzeBuilder)>,
     batched_bytes: usize,
+    timeline: Vec<Moment>,
+    last_tick: Option<Instant>,
     state: State,
     open: Open,
 }
@@ -64,107 +99,80 @@ pub struct Pipeline {
 #[derive(Default)]
 struct Open {
     since: Option<Instant>,
+    /// By stream, and by the id of each window that has closed any.
     first_seq: BTreeMap<Arc<str>, u64>,
     memos: HashMap<Key, Memo>,
     journal_bytes: u64,
 }
 
-fn state_key(stream: &str, step: &str) -> String {
-    format!("{stream}/{step}")
-}
-
 impl Pipeline {
     pub fn new(
         settings: Settings,
-        streams: Vec<Stream>,
+        flow: Flow,
         state: State,
         journal: Journal,
         monitor: Monitor,
-        tap: Tap,
-        outbox: SyncSender<Message>,
+        remote: Remote,
+        outlets: Outlets,
     ) -> Result<Self> {
         let mut pipeline = Self {
             settings,
             journal,
             monitor,
-            tap,
-            outbox,
+            remote,
+            outlets,
             streams: IndexMap::new(),
+            windows: IndexMap::new(),
             batches: BTreeMap::new(),
             batched_bytes: 0,
+            timeline: Vec::new(),
+            last_tick: None,
             state,
             open: Open::default(),
         };
-        for mut stream in streams {
-            for (step, why) in pipeline.restore(&mut stream) {
-                pipeline.set_state_aside(&stream.name, &step, &why)?;
-            }
-            pipeline.install(stream);
-        }
+        pipeline.install_at_start(flow)?;
         Ok(pipeline)
     }
 
-    /// Hands each step its state. Returns the steps that refuse it, and why.
-    fn restore(&self, stream: &mut Stream) -> Vec<(String, String)> {
-        let refusals = stream.steps.iter_mut().filter_map(|(name, step)| {
-            let state = self.state.plugins.get(&state_key(&stream.name, name))?;
-            step.restore(state.clone()).err().map(|why| (name.clone(), why))
-        });
-        refusals.collect()
-    }
-
-    /// A plugin must not keep the gateway from starting, and its state must not be lost.
-    fn set_state_aside(&mut self, stream: &str, step: &str, why: &str) -> Result<()> {
-        let state = self.state.plugins.remove(&state_key(stream, step)).unwrap_or_default();
-        let path = self
-            .settings
-            .data_dir
-            .join(format!("refused-state-{stream}-{}", &crate::support::digest::sha256(&state)[..16]));
-        disk::write_whole(&path, [state], IfExists::Replace)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-        warn!(
-            "step {step:?} of stream {stream:?} {}; it starts afresh, and the state is kept in {}",
-            crate::model::text::printable(why),
-            path.display()
-        );
-        Ok(())
-    }
-
-    fn install(&mut self, stream: Stream) -> usize {
-        stream.plugins().for_each(|(_, plugin)| self.monitor.add(plugin.health.clone()));
-        let (index, replaced) = self.streams.insert_full(stream.name.clone(), stream);
-        replaced.iter().flat_map(Stream::plugins).for_each(|(_, plugin)| self.monitor.remove(&plugin.health));
-        index
-    }
-
     /// Returns only with an error. The process may end at any moment: the journal has the rest.
-    pub fn run(mut self, mut reader: Reader, remote: &Remote) -> Result<()> {
+    pub fn run(mut self, mut reader: Reader) -> Result<()> {
         loop {
             // Taken first, so that a flush covers all that was durable when it was asked for.
-            let requests = remote.take_requests();
+            let requests = self.remote.take_requests();
             let end = self.journal.end();
             while let Some((position, log, record)) = reader.next(end)? {
-                self.take(position, log, record, remote)?;
+                self.take(position, log, record)?;
             }
             self.run_batches()?;
             self.move_to(reader.position());
-            if self.is_due(remote) {
+            if self.is_due() {
                 self.seal()?;
             }
             for request in requests {
                 self.seal()?;
                 match request {
                     Request::Flush(done) => _ = done.send(self.state.checkpoint),
-                    Request::Replace(streams, done) => _ = done.send(self.replace(streams)),
+                    Request::Replace(flow, done) => _ = done.send(self.replace(flow)),
                 }
             }
-            let waited = self.open.since.map(|since| since.elapsed());
-            self.journal.wait_beyond(
-                end,
-                waited
-                    .map_or(Duration::from_secs(3600), |waited| self.settings.checkpoint_every.saturating_sub(waited)),
-            );
+            let to_seal = self.open.since.map(|since| self.settings.checkpoint_every.saturating_sub(since.elapsed()));
+            let pause = to_seal.into_iter().chain(self.tick()).fold(Duration::from_secs(3600), Duration::min);
+            self.journal.wait_beyond(end, pause);
         }
+    }
+
+    /// Journals the clock if a window waits for it, and returns when to look again. Each log needs a
+    /// first tick, to count from.
+    fn tick(&mut self) -> Option<Duration> {
+        let due = self.windows.values().filter_map(Window::due).min().filter(|_| self.settings.has_sources)?;
+        let to_due = Duration::from_micros((due - now_micros()).max(0) as u64);
+        let pause =
+            self.last_tick.map_or(Duration::ZERO, |last| to_due.max(SHORTEST_TICK.saturating_sub(last.elapsed())));
+        if pause.is_zero() {
+            self.last_tick = Some(Instant::now());
+            drop(self.journal.append(|_| Entry::marked(&"clock".into(), Mark::Tick)));
+        }
+        Some(if pause.is_zero() { SHORTEST_TICK } else { pause })
     }
 
     fn move_to(&mut self, position: Position) {
@@ -175,10 +183,12 @@ impl Pipeline {
         self.state.cursor.position = position;
     }
 
-    fn take(&mut self, position: Position, log: LogId, record: Record<'_>, remote: &Remote) -> Result<()> {
+    /// A checkpoint may be cut inside a record, which is then read again. Its marks can bear that.
+    fn take(&mut self, position: Position, log: LogId, record: Record<'_>) -> Result<()> {
         self.move_to(position);
         if log != self.state.cursor.log {
-            if !self.open.first_seq.is_empty() || !self.batches.is_empty() {
+            self.run_batches()?;
+            if !self.open.first_seq.is_empty() {
                 self.seal()?;
             }
             self.state.cursor.log = log;
@@ -186,6 +196,10 @@ impl Pipeline {
             self.state.log_totals.clear();
         }
         self.open.since.get_or_insert_with(Instant::now);
+        let file = if let Mark::File { id, .. } = record.mark { Some(id) } else { None };
+        if file.is_none() && !self.windows.is_empty() {
+            self.timeline.push(Moment::Clock(record.received_at));
+        }
         for run in &record.runs {
             let index =
                 self.streams.get_index_of(run.stream).unwrap_or_else(|| self.install(Stream::removed(run.stream)));
@@ -198,17 +212,32 @@ impl Pipeline {
             {
                 self.run_batches()?;
             }
+            let (stream, end) = (self.streams[index].name.clone(), run.first_seq + run.count);
+            let mut unnoted = run.first_seq + done;
             for (seq, (envelope, payload)) in (run.first_seq..).zip(run.events()).skip(done as usize) {
                 let (_, batch) = self.batches.entry(index).or_insert_with(|| (seq, BronzeBuilder::default()));
                 batch.push(record.received_at, record.source, envelope, payload);
                 self.batched_bytes += payload.len();
-                if batch.is_full() || self.batched_bytes >= 4 * BATCH_BYTES {
+                let is_full = batch.is_full() || self.batched_bytes >= 4 * BATCH_BYTES;
+                if is_full || seq + 1 == end {
+                    self.timeline.push(Moment::Events { stream: stream.clone(), seqs: unnoted..seq + 1, file });
+                    unnoted = seq + 1;
+                }
+                if is_full {
                     self.run_batches()?;
-                    if self.is_due(remote) {
+                    if self.is_due() {
                         self.seal()?;
                     }
                 }
             }
+        }
+        match record.mark {
+            Mark::File { id, is_last: true } => self.timeline.push(Moment::EndOfFile(id, record.received_at)),
+            Mark::End => self.timeline.push(Moment::EndOfInput(record.received_at)),
+            _ => {}
+        }
+        if self.timeline.len() >= 4 * BATCH_ROWS {
+            self.run_batches()?;
         }
         self.open.since.get_or_insert_with(Instant::now);
         self.open.journal_bytes += record.size_bytes;
@@ -216,15 +245,12 @@ impl Pipeline {
         if self.open.memos.len() >= MEMOS_PER_CHECKPOINT { self.seal() } else { Ok(()) }
     }
 
-    fn is_wanted(&self, table: &TableName) -> bool {
-        self.settings.wanted.as_ref().is_none_or(|wanted| wanted.contains(table))
-    }
-
     fn run_batches(&mut self) -> Result<()> {
         self.batched_bytes = 0;
+        let mut batches = Batches::default();
         for (index, (first_seq, batch)) in std::mem::take(&mut self.batches) {
             let stream = &mut self.streams[index];
-            let Made { mut rows, counts } =
+            let Made { rows, counts } =
                 stream.process(&batch.finish(&self.settings.gateway, self.state.cursor.log, first_seq))?;
             let name = stream.name.clone();
             self.state.cursor.next_seq.insert(name.to_string(), first_seq + counts.total());
@@ -233,15 +259,47 @@ impl Pipeline {
             }
             self.open.since.get_or_insert_with(Instant::now);
             self.open.first_seq.entry(name).or_insert(first_seq);
-            rows.retain(|rows| self.is_wanted(&rows.table));
-            rows.iter().for_each(|rows| (self.tap)(self.state.checkpoint + 1, rows));
-            self.outbox.send(Message::Rows(rows)).ok().context("the outbox has stopped")?;
+            rows.iter().for_each(|rows| batches.keep(rows));
+            self.outlets.send(&self.settings, self.state.checkpoint + 1, rows)?;
         }
+        let timeline = std::mem::take(&mut self.timeline);
+        for moment in &timeline {
+            if let Moment::Events { stream, seqs, file: Some(_) } = moment {
+                self.remote.loaded().count(&batches, stream, seqs);
+            }
+        }
+        if timeline.is_empty() { Ok(()) } else { self.run_windows(&timeline, &batches) }
+    }
+
+    fn run_windows(&mut self, timeline: &[Moment], batches: &Batches) -> Result<()> {
+        let State { cursor, checkpoint, windows: counts, .. } = &mut self.state;
+        for (id, window) in &mut self.windows {
+            let first_seq = cursor.next_seq.get(&**id).copied().unwrap_or(0);
+            let counts = counts.entry(window.name.clone()).or_default();
+            let mut output = window::Output {
+                gateway: &self.settings.gateway,
+                log: cursor.log,
+                next_seq: first_seq,
+                counts: *counts,
+                left_out_of_files: 0,
+                send: &mut |rows| self.outlets.send(&self.settings, *checkpoint + 1, rows),
+            };
+            window.follow(timeline, batches, &mut output)?;
+            *counts = crate::model::WindowCounts { open: window.open_rows(), ..output.counts };
+            if output.next_seq > first_seq {
+                cursor.next_seq.insert(id.to_string(), output.next_seq);
+                self.open.first_seq.entry(id.clone()).or_insert(first_seq);
+            }
+            if output.left_out_of_files > 0 {
+                *self.remote.loaded().left_out.entry(window.name.clone()).or_default() += output.left_out_of_files;
+            }
+        }
+        self.remote.windows().clone_from(counts);
         Ok(())
     }
 
-    fn is_due(&self, remote: &Remote) -> bool {
-        remote.wants_checkpoint(self.state.checkpoint + 1)
+    fn is_due(&self) -> bool {
+        self.remote.wants_checkpoint(self.state.checkpoint + 1)
             || self.open.journal_bytes >= (self.settings.disk_limit_bytes / 32).min(128 * MIB as u64)
             || self.open.since.is_some_and(|since| since.elapsed() >= self.settings.checkpoint_every)
     }
@@ -250,19 +308,14 @@ impl Pipeline {
     fn seal(&mut self) -> Result<()> {
         self.run_batches()?;
         let Open { since: Some(_), first_seq, memos, .. } = std::mem::take(&mut self.open) else { return Ok(()) };
+        self.save_states(&first_seq);
         let mut parts = Vec::new();
         for (name, first_seq) in first_seq {
-            let stream = &mut self.streams[&name];
-            self.state.plugins.extend(
-                stream
-                    .steps
-                    .iter_mut()
-                    .filter_map(|(step_name, step)| Some((state_key(&name, step_name), step.state()?))),
-            );
-            let stream = &self.streams[&name];
-            for (table, schema) in stream.tables.iter().filter(|(table, _)| self.is_wanted(table)) {
-                let is_silver = matches!(table, TableName::Silver(_));
-                if is_silver && stream.is_removed() {
+            let stream = self.streams.get(&name);
+            let tables = stream.map_or_else(|| &self.windows[&name].tables[..], |stream| &stream.tables);
+            for (table, schema) in tables.iter().filter(|(table, _)| self.settings.wants(table)) {
+                let of_silver = stream.filter(|_| matches!(table, TableName::Silver(_)));
+                if of_silver.is_some_and(Stream::is_removed) {
                     continue;
                 }
                 parts.push(Part {
@@ -272,26 +325,12 @@ impl Pipeline {
                     stream: name.to_string(),
                     seqs: first_seq..self.state.cursor.next_seq[&*name],
                     files: Vec::new(),
-                    tally: is_silver.then(|| Tally { counts: self.state.log_totals[&*name], plugins: stream.builds() }),
+                    tally: of_silver.map(|it| Tally { counts: self.state.log_totals[&*name], plugins: it.builds() }),
                 });
             }
         }
         self.state.checkpoint += 1;
         let seal = Seal { state: self.state.clone(), parts, memos: memos.into_values().collect() };
-        self.outbox.send(Message::Seal(seal.into())).ok().context("the outbox has stopped")
-    }
-
-    /// Switches all of the streams or none. It follows a seal, so `state` has every step's state.
-    fn replace(&mut self, mut streams: Vec<Stream>) -> Result<(), String> {
-        for stream in &mut streams {
-            if let Some((step, why)) = self.restore(stream).pop() {
-                return Err(format!(
-                    "step {step:?} of stream {:?} {why}; to start it afresh, give the step another `name`",
-                    stream.name
-                ));
-            }
-        }
-        streams.into_iter().for_each(|stream| _ = self.install(stream));
-        Ok(())
+        self.outlets.outbox.send(Message::Seal(seal.into())).ok().context("the outbox has stopped")
     }
 }

@@ -13,8 +13,8 @@ use crate::model::{MICROS_PER_DAY, day_of, text};
 use crate::plugin::Alert;
 use crate::support::digest;
 
-/// How far a live event's time may lie from its arrival and still pick its date.
-const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
+/// How far a live event's time may lie from its arrival and still pick its date and its window.
+pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
 /// A longer row is not copied into its alerts, which name it by `_log` and `_seq`.
 const ALERT_ROW_BYTES: usize = 64 << 10;
 /// Nor is any row, once a batch's alerts hold this much of them.

@@ -1,23 +1,27 @@
-//! How other threads ask things of the pipeline.
+//! How other threads ask things of the pipeline, and hear from it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::Stream;
+use super::{Flow, Loaded};
 use crate::journal::Journal;
+use crate::model::WindowCounts;
 
 pub(super) enum Request {
     Flush(oneshot::Sender<u64>),
-    Replace(Vec<Stream>, oneshot::Sender<Result<(), String>>),
+    Replace(Flow, oneshot::Sender<Result<(), String>>),
 }
 
 #[derive(Default)]
 struct Asked {
     requests: Mutex<Vec<Request>>,
     checkpoint: AtomicU64,
+    loaded: Mutex<Loaded>,
+    windows: Mutex<BTreeMap<String, WindowCounts>>,
 }
 
 #[derive(Clone)]
@@ -43,9 +47,9 @@ impl Remote {
         self.send(Request::Flush)
     }
 
-    /// Switches to new builds of some streams between two batches, carrying their state over.
-    pub fn replace(&self, streams: Vec<Stream>) -> oneshot::Receiver<Result<(), String>> {
-        self.send(|done| Request::Replace(streams, done))
+    /// Switches to new builds of some streams and windows between two batches, carrying their state over.
+    pub fn replace(&self, flow: Flow) -> oneshot::Receiver<Result<(), String>> {
+        self.send(|done| Request::Replace(flow, done))
     }
 
     /// Has a checkpoint cut soon, if it is still open.
@@ -53,6 +57,15 @@ impl Remote {
         if self.asked.checkpoint.fetch_max(number, SeqCst) < number {
             self.journal.nudge();
         }
+    }
+
+    /// What has become of the events of files, since it was last taken.
+    pub fn loaded(&self) -> MutexGuard<'_, Loaded> {
+        self.asked.loaded.lock()
+    }
+
+    pub fn windows(&self) -> MutexGuard<'_, BTreeMap<String, WindowCounts>> {
+        self.asked.windows.lock()
     }
 
     pub(super) fn take_requests(&self) -> Vec<Request> {

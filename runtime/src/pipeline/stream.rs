@@ -10,16 +10,16 @@ use arrow::array::RecordBatch;
 
 use super::decode::RowDecoder;
 use super::frame::Frame;
-use super::outputs::{self, Alerts, Rejects};
-use crate::config::{At, Config, ConfigError, Files, StepConfig, StreamConfig};
+use super::outputs::{self, Rejects};
+use super::steps::{self, Starter, Steps};
+use crate::config::{At, ConfigError, Files, StreamConfig};
 use crate::model::Counts;
 use crate::model::bronze::Bronze;
 use crate::model::limits::{EVENT_BYTES, PARTITION_VALUE_BYTES};
-use crate::model::table::{Column, Kind, RECEIVED_AT, TableName, TableSchema};
+use crate::model::table::{Column, Kind, TableName, TableSchema};
 use crate::model::text::suggestion;
 use crate::outbox::Rows;
-use crate::plugin::{Decoder, Host, Outcome, Plugin, Role, Step};
-use crate::support::health::Health;
+use crate::plugin::{Decoder, Host, Plugin, Role};
 
 /// What `rejects` names as the step, for an event that could not be read or filed.
 const DECODE: &str = "decode";
@@ -29,7 +29,7 @@ pub struct Stream {
     pub name: Arc<str>,
     /// Bronze, silver, rejects and alerts.
     pub tables: [(TableName, Arc<TableSchema>); 4],
-    pub steps: Vec<(String, Step)>,
+    pub steps: Steps,
     decoder: Option<(String, Decoder)>,
     /// `None` for a stream that the journal holds and the config no longer has.
     rows: Option<RowDecoder>,
@@ -66,38 +66,12 @@ fn check_column(
 }
 
 impl Stream {
-    /// Starts the plugins of every stream, and checks that the columns fit together.
-    pub fn start_all(config: &Config, host: &Host) -> Result<Vec<Self>, ConfigError> {
-        config.streams.iter().map(|(name, stream)| Self::start(name, stream, &config.files, host)).collect()
-    }
-
     pub fn start(name: &str, config: &StreamConfig, files: &Files, host: &Host) -> Result<Self, ConfigError> {
-        let mut names = config.plugin_names(files)?.into_iter();
-        let mut load = |step: &StepConfig, role| -> Result<(String, Plugin), ConfigError> {
-            let step_name = names.next().unwrap_or_default();
-            let health = Health::new(&format!("steps.{name}.{step_name}"));
-            Ok((step_name, host.load(files, step, role, config.timezone.name(), health)?))
-        };
-        let refused = |step: &At<StepConfig>, step_name: &str, why: String| {
-            let why = why.replace("the stream lacks", &format!("stream {name:?} lacks"));
-            files.error(step, format!("step {step_name:?} {}", crate::model::text::printable(&why)))
-        };
-        let decoder = config.decoder.as_ref().map(|step| {
-            let (step_name, plugin) = load(step.get_ref(), Role::Decoder)?;
-            Decoder::start(plugin).map_err(|why| refused(step, &step_name, why)).map(|decoder| (step_name, decoder))
-        });
-        let decoder = decoder.transpose()?;
-
-        let (mut frame, mut steps) = (Frame::empty(&config.declared()), Vec::new());
-        for step_config in &config.steps {
-            let (step_name, plugin) = load(step_config.get_ref(), Role::Step)?;
-            let input = [frame.columns(), vec![Column::new(RECEIVED_AT, Kind::Timestamp)]].concat();
-            let step = Step::start(plugin, &input).map_err(|why| refused(step_config, &step_name, why))?;
-            frame.apply(&step.plan, Frame::empty(&step.plan.writes).into_arrays());
-            steps.push((step_name, step));
-        }
-
-        let columns = frame.columns();
+        let names = config.plugin_names(files)?.into_iter();
+        let mut starter = Starter { noun: "stream", owner: name, timezone: config.timezone.name(), files, host, names };
+        let decoder =
+            config.decoder.as_ref().map(|it| starter.plugin(it, Role::Decoder, Decoder::start)).transpose()?;
+        let (steps, columns) = starter.steps(&config.steps, &config.declared())?;
         config.time.iter().try_for_each(|time| check_column(files, "time", time, &columns, &[Kind::Timestamp]))?;
         for (at, column) in config.partition_by.iter().enumerate() {
             check_column(files, "partition_by", column, &columns, &[Kind::String, Kind::Long, Kind::Boolean])?;
@@ -190,18 +164,9 @@ impl Stream {
     }
 
     pub fn process(&mut self, bronze: &Bronze) -> Result<Made> {
-        let (mut rejects, mut alerts) = (Rejects::default(), Alerts::default());
+        let mut rejects = Rejects::default();
         let mut frame = self.decode(bronze, &mut rejects);
-        for (name, step) in &mut self.steps {
-            let reads = step.plan.reads.iter().map(|name| frame.read(name, bronze)).collect::<Result<Vec<_>>>()?;
-            let outcome = match frame.rows() {
-                0 => Outcome { columns: Frame::empty(&step.plan.writes).into_arrays(), ..Outcome::default() },
-                rows => step.run(&reads, rows)?,
-            };
-            frame.apply(&step.plan, outcome.columns);
-            alerts.extend(outcome.alerts, name, &frame, self.time.as_deref(), bronze);
-            frame.retain(outcome.keep, outcome.rejections, name, &mut rejects)?;
-        }
+        let alerts = steps::run(&mut self.steps, &mut frame, self.time.as_deref(), bronze, &mut rejects)?;
 
         let [_, (silver_name, silver), (_, rejects_schema), (_, alerts_schema)] = &self.tables;
         for name in &silver.partition_by[1..] {
@@ -218,11 +183,8 @@ impl Stream {
             rejects.finish(bronze, rejects_schema)?,
             alerts.finish(bronze, silver_name, alerts_schema)?,
         ];
-        let rows = self.tables.iter().zip(batches).filter_map(|((table, schema), batch)| {
-            Some(Rows { table: table.clone(), stream: self.name.clone(), schema: schema.clone(), batch: batch? })
-        });
         Ok(Made {
-            rows: rows.collect(),
+            rows: Rows::of_tables(&self.name, &self.tables, batches),
             counts: Counts { written, rejected, filtered: bronze.rows() as u64 - written - rejected },
         })
     }

@@ -105,6 +105,9 @@ impl Guard {
         }
         if was_cut && pieces.iter().all(|(_, answer)| answer.is_ok()) {
             self.call_rows = (rows.min(self.call_rows) / 2).max(1);
+        } else if rows > self.call_rows && started.elapsed() < self.time_limit / 4 {
+            // One slow moment must not keep its calls small for good.
+            self.call_rows = rows;
         }
         self.health.count("rows", rows as u64);
         self.health.count("nanoseconds", started.elapsed().as_nanos() as u64);

@@ -58,4 +58,8 @@ pub static ALL: &[Standard] = &[
         "day, month, year": "names for further columns",
         "timezone": "instead of the stream's",
     ),
+    standard!("predict", "scores a linear or LightGBM model, given as files = { model = \"model.txt\" }",
+        "as": "the new column; by default `prediction`",
+        "features": "{ feature = \"column\" }, where a column is not named as the model's feature",
+    ),
 ];

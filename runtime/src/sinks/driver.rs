@@ -3,26 +3,25 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
-use tokio::sync::watch;
 
 use super::feed::Next;
-use super::{Feed, Sink};
+use super::{Feed, Retry, Sink};
 use crate::model::table::SEQ;
-use crate::outbox::{Consumer, Outbox, parquet};
-use crate::support::backoff::Backoff;
+use crate::outbox::{Checkpoint, Consumer, Outbox, Rows, parquet};
+use crate::pipeline::rows_of;
 use crate::support::describe;
-use crate::support::health::Health;
 
 pub struct Driver {
     pub sink: Box<dyn Sink>,
     pub consumer: Consumer,
     pub feed: Arc<Feed>,
     pub outbox: Arc<Outbox>,
-    pub health: Health,
+    pub retry: Retry,
     /// Asks for an open checkpoint to be cut now.
     pub ask_for_checkpoint: Box<dyn Fn(u64) + Send>,
 }
@@ -31,19 +30,16 @@ pub struct Driver {
 type Sent = HashMap<(usize, String), i64>;
 
 impl Driver {
-    /// Never gives up. A change of `hurry` ends a pause between tries.
-    pub async fn run(mut self, mut hurry: watch::Receiver<()>) -> Result<()> {
+    /// Never gives up.
+    pub async fn run(mut self) -> Result<()> {
+        self.sink.start().await;
         loop {
-            let (number, mut sent, mut backoff) =
-                (self.outbox.delivered(&self.consumer) + 1, Sent::new(), Backoff::default());
+            let (number, mut sent) = (self.outbox.delivered(&self.consumer) + 1, Sent::new());
             let mut is_whole = self.follow(number, &mut sent).await;
+            self.retry.reset();
             while let Err(error) = self.finish(number, is_whole, &mut sent).await {
-                self.health.down(format_args!("rows wait on disk: {}", describe(&error)));
                 is_whole = false;
-                tokio::select! {
-                    () = backoff.wait() => {}
-                    Ok(()) = hurry.changed() => backoff.reset(),
-                }
+                self.retry.pause(describe(&error), Duration::ZERO).await;
                 if self.outbox.delivered(&self.consumer) >= number {
                     break;
                 }
@@ -59,7 +55,7 @@ impl Driver {
             let is_sealed = *sealed.borrow_and_update() >= number;
             match self.feed.next(number) {
                 Next::Rows(route, rows) => {
-                    self.sink.send(route, &rows.batch).await;
+                    self.sink.send(route, &rows).await;
                     let last = rows
                         .batch
                         .column_by_name(SEQ)
@@ -80,8 +76,13 @@ impl Driver {
     }
 
     async fn finish(&mut self, number: u64, is_whole: bool, sent: &mut Sent) -> Result<()> {
-        if !is_whole {
-            self.catch_up(number, sent).await?;
+        if !(is_whole && self.feed.has_all_routes())
+            && let Some(checkpoint) = self.outbox.checkpoint(number)?
+        {
+            if !is_whole {
+                self.catch_up(&checkpoint, sent).await?;
+            }
+            self.sink.store(&checkpoint).await?;
         }
         if let Err(undelivered) = self.sink.confirm().await {
             sent.retain(|(route, _), _| undelivered.routes.as_ref().is_some_and(|failed| !failed.contains(route)));
@@ -90,17 +91,22 @@ impl Driver {
         self.outbox.advance(&self.consumer, number)
     }
 
-    async fn catch_up(&mut self, number: u64, sent: &mut Sent) -> Result<()> {
-        let Some(checkpoint) = self.outbox.checkpoint(number)? else { return Ok(()) };
+    async fn catch_up(&mut self, checkpoint: &Checkpoint, sent: &mut Sent) -> Result<()> {
         for part in &checkpoint.manifest.parts {
             let Some(route) = self.feed.route(&part.table) else { continue };
             let first = sent.entry((route, part.stream.clone())).or_default();
-            for file in part.files.iter().filter(|_| *first < part.seqs.end as i64) {
+            let (unsent, stream, schema) =
+                (*first as u64..part.seqs.end, Arc::from(&*part.stream), Arc::new(part.schema.clone()));
+            for file in part.files.iter().filter(|_| !unsent.is_empty()) {
                 for batch in parquet::read(checkpoint.read(file)?, &part.schema, &file.partition)? {
                     let batch = batch?;
-                    let seqs = batch.column_by_name(SEQ).context("a table has no _seq")?.as_primitive::<Int64Type>();
-                    let done = seqs.values().partition_point(|seq| seq < first);
-                    self.sink.send(route, &batch.slice(done, batch.num_rows() - done)).await;
+                    let rows = rows_of(&batch, &unsent);
+                    if !rows.is_empty() {
+                        let (table, batch) = (part.table.clone(), batch.slice(rows.start, rows.len()));
+                        self.sink
+                            .send(route, &Rows { table, stream: Arc::clone(&stream), schema: schema.clone(), batch })
+                            .await;
+                    }
                 }
             }
             *first = part.seqs.end as i64;

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::Routes;
+use super::{Routes, Sink};
 use crate::model::limits::MIB;
 use crate::model::table::TableName;
 use crate::outbox::Rows;
@@ -16,7 +16,8 @@ use crate::outbox::Rows;
 const QUEUE_BYTES: usize = 8 * MIB;
 
 pub struct Feed {
-    tables: Vec<TableName>,
+    /// By route; `None` for one that waits for the checkpoint.
+    tables: Vec<Option<TableName>>,
     queue: Mutex<Queue>,
     pub(super) arrived: Notify,
 }
@@ -39,8 +40,12 @@ pub(super) enum Next {
 
 impl Feed {
     /// `sealed` is the last checkpoint that was made before the feed.
-    pub fn new(routes: &Routes, sealed: u64) -> Self {
-        let tables = routes.iter().map(|(table, _)| table.clone()).collect();
+    pub fn new(routes: &Routes, sink: &dyn Sink, sealed: u64) -> Self {
+        let tables = routes
+            .iter()
+            .enumerate()
+            .map(|(route, (table, _))| (!sink.waits_for_checkpoint(route)).then(|| table.clone()))
+            .collect();
         Self {
             tables,
             queue: Mutex::new(Queue { missing_through: sealed, ..Queue::default() }),
@@ -49,7 +54,11 @@ impl Feed {
     }
 
     pub(super) fn route(&self, table: &TableName) -> Option<usize> {
-        self.tables.iter().position(|routed| routed == table)
+        self.tables.iter().position(|routed| routed.as_ref() == Some(table))
+    }
+
+    pub(super) fn has_all_routes(&self) -> bool {
+        self.tables.iter().all(Option::is_some)
     }
 
     pub fn offer(&self, checkpoint: u64, rows: &Rows) {

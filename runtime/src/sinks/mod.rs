@@ -1,32 +1,45 @@
 //! Sinks send rows on, at least once and with an id that stays the same.
 //!
-//! A sink only encodes and sends. Catching up, retrying and recording progress live in [`driver`].
+//! A sink only encodes and sends. Catching up and recording progress live in [`driver`].
 
 mod driver;
 mod feed;
 mod kafka;
+mod mqtt;
+mod postgres;
+mod retry;
+mod row;
+mod template;
+mod webhook;
 
 use anyhow::Result;
-use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use indexmap::IndexMap;
 use serde::Deserialize;
 
 pub use driver::Driver;
 pub use feed::Feed;
+pub use retry::Retry;
 
 use crate::config::{self, At, ConfigError, Section};
-use crate::model::table::{TableName, TableSchema};
-use crate::support::health::Health;
+use crate::model::table::TableName;
+use crate::outbox::{Checkpoint, Rows};
+use crate::pipeline::Schemas;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Kind {
     Kafka,
+    Mqtt,
+    Postgres,
+    Webhook,
 }
 
 pub enum SinkConfig {
     Kafka(kafka::KafkaConfig),
+    Mqtt(mqtt::MqttConfig),
+    Postgres(postgres::PostgresConfig),
+    Webhook(webhook::WebhookConfig),
 }
 
 /// Tables, and where each goes.
@@ -37,7 +50,8 @@ fn routes(section: &Section<'_>, written: IndexMap<At<String>, At<String>>) -> R
         return Err(section.error("the sink needs routes, such as { \"alerts\" = \"city-alerts\" }"));
     }
     let table = |name: &At<String>| {
-        config::find_table(section.streams, name.get_ref()).map_err(|why| section.files.error(name, why))
+        config::find_table(section.streams, section.windows, name.get_ref())
+            .map_err(|why| section.files.error(name, why))
     };
     written.into_iter().map(|(name, target)| Ok((table(&name)?, target))).collect()
 }
@@ -46,31 +60,49 @@ impl SinkConfig {
     pub fn read(mut section: Section<'_>) -> Result<Self, ConfigError> {
         match section.kind()? {
             Kind::Kafka => kafka::KafkaConfig::read(&section).map(Self::Kafka),
+            Kind::Mqtt => mqtt::MqttConfig::read(&section).map(Self::Mqtt),
+            Kind::Postgres => postgres::PostgresConfig::read(&section).map(Self::Postgres),
+            Kind::Webhook => webhook::WebhookConfig::read(&section).map(Self::Webhook),
         }
     }
 
     pub fn routes(&self) -> &Routes {
         match self {
             Self::Kafka(kafka) => &kafka.routes,
+            Self::Mqtt(mqtt) => &mqtt.routes,
+            Self::Postgres(postgres) => &postgres.routes,
+            Self::Webhook(webhook) => &webhook.routes,
         }
     }
 
     /// Checks what depends on the columns that the steps make.
-    pub fn check(
-        &self,
-        files: &config::Files,
-        schema_of: &dyn Fn(&TableName) -> Option<TableSchema>,
-    ) -> Result<(), ConfigError> {
+    pub fn check(&self, files: &config::Files, schemas: &Schemas) -> Result<(), ConfigError> {
         match self {
-            Self::Kafka(kafka) => kafka.check(files, schema_of),
+            Self::Kafka(kafka) => kafka.check(files, schemas),
+            Self::Mqtt(mqtt) => mqtt.check(files, schemas),
+            Self::Postgres(postgres) => postgres.check(files, schemas),
+            Self::Webhook(webhook) => webhook.check(files, schemas),
         }
     }
 
     /// Does not wait for the other end, which may be down.
-    pub fn open(&self, health: &Health) -> Result<Box<dyn Sink>> {
-        match self {
-            Self::Kafka(kafka) => Ok(Box::new(kafka::KafkaSink::open(kafka, health)?)),
-        }
+    pub fn open(&self, retry: Retry) -> Result<Box<dyn Sink>> {
+        Ok(match self {
+            Self::Kafka(kafka) => Box::new(kafka::KafkaSink::open(kafka, &retry.health)?),
+            Self::Mqtt(mqtt) => Box::new(mqtt::MqttSink::open(mqtt, retry)),
+            Self::Postgres(postgres) => Box::new(postgres::PostgresSink::open(postgres, &retry.health)),
+            Self::Webhook(webhook) => Box::new(webhook::WebhookSink::open(webhook, retry)?),
+        })
+    }
+}
+
+impl std::fmt::Display for SinkConfig {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let routes = self.routes().iter().enumerate().map(|(route, (table, target))| match self {
+            Self::Webhook(webhook) => format!("{table} to {}", webhook.origin(route)),
+            _ => format!("{table} to {}", target.get_ref()),
+        });
+        f.write_str(&routes.collect::<Vec<_>>().join(", "))
     }
 }
 
@@ -85,8 +117,21 @@ pub struct Undelivered {
 /// reported to the sink's health and counts as delivered.
 #[async_trait(?Send)]
 pub trait Sink: Send {
-    /// Hands over rows for a route, by its index.
-    async fn send(&mut self, route: usize, rows: &RecordBatch);
+    /// Whether a route, by its index, is left to [`Self::store`].
+    fn waits_for_checkpoint(&self, _route: usize) -> bool {
+        false
+    }
+
+    /// Tries the other end once, so that a wrong address is reported before any row needs it.
+    async fn start(&mut self) {}
+
+    /// Hands over rows for a route.
+    async fn send(&mut self, route: usize, rows: &Rows);
+
+    /// Delivers what a checkpoint holds for the routes that wait. It may be given the same one again.
+    async fn store(&mut self, _checkpoint: &Checkpoint) -> Result<()> {
+        Ok(())
+    }
 
     /// Waits for the fate of all that was handed over.
     async fn confirm(&mut self) -> Result<(), Undelivered>;

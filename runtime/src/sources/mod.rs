@@ -22,12 +22,14 @@ use crate::support::health::Monitor;
 enum Kind {
     Mqtt,
     Opensky,
+    Files,
 }
 
 pub enum SourceConfig {
     MqttListener(mqtt::ListenerConfig),
     MqttClient(mqtt::ClientConfig),
     OpenSky(opensky::OpenSkyConfig),
+    Files(file::InboxConfig),
 }
 
 /// What every source works with.
@@ -35,6 +37,7 @@ pub enum SourceConfig {
 pub struct Intake {
     pub config: Arc<Config>,
     pub journal: Journal,
+    pub loader: Arc<file::Loader>,
     pub monitor: Monitor,
     pub stop: CancellationToken,
     /// Take what there is now, then end.
@@ -55,6 +58,7 @@ impl SourceConfig {
         match section.kind()? {
             Kind::Mqtt => mqtt::read(&section),
             Kind::Opensky => opensky::OpenSkyConfig::read(&section).map(Self::OpenSky),
+            Kind::Files => file::InboxConfig::read(&section).map(Self::Files),
         }
     }
 
@@ -64,6 +68,7 @@ impl SourceConfig {
             Self::MqttListener(listener) => (!intake.once).then(|| listener.open(name, intake)).transpose(),
             Self::MqttClient(client) => Ok(Some(client.open(name, intake))),
             Self::OpenSky(sky) => (!intake.simulating).then(|| sky.open(name, intake)).transpose(),
+            Self::Files(inbox) => Ok(Some(inbox.open(name, intake))),
         }
     }
 }
@@ -74,6 +79,7 @@ impl std::fmt::Display for SourceConfig {
             Self::MqttListener(listener) => listener.fmt(f),
             Self::MqttClient(client) => client.fmt(f),
             Self::OpenSky(sky) => sky.fmt(f),
+            Self::Files(inbox) => inbox.fmt(f),
         }
     }
 }

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use serde::Deserialize;
-use tokio_rustls::rustls::crypto::{CryptoProvider, aws_lc_rs};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use tokio_rustls::rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms, aws_lc_rs};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme};
 
 use crate::config::{At, ConfigError, Files};
 
@@ -79,7 +80,7 @@ impl TlsConfig {
         Ok(Arc::new(config).into())
     }
 
-    pub fn connector(this: &At<Self>, files: &Files) -> Result<TlsConnector, ConfigError> {
+    pub fn client(this: &At<Self>, files: &Files) -> Result<ClientConfig, ConfigError> {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(|why| files.error(this, why))?;
@@ -91,12 +92,56 @@ impl TlsConfig {
                 roots
             }
         });
-        let config = match this.get_ref().identity(files)? {
+        match this.get_ref().identity(files)? {
             Some((chain, key)) => builder
                 .with_client_auth_cert(chain, key)
-                .map_err(|why| files.error(this, format!("cert and key are unusable: {why}")))?,
-            None => builder.with_no_client_auth(),
-        };
-        Ok(Arc::new(config).into())
+                .map_err(|why| files.error(this, format!("cert and key are unusable: {why}"))),
+            None => Ok(builder.with_no_client_auth()),
+        }
+    }
+
+    /// It encrypts but takes any certificate, as PostgreSQL's `sslmode` of `prefer` and `require` do.
+    pub fn unverifying_client(this: &At<Self>, files: &Files) -> Result<ClientConfig, ConfigError> {
+        let mut config = Self::client(this, files)?;
+        config.dangerous().set_certificate_verifier(Arc::new(AnyServer(provider().signature_verification_algorithms)));
+        Ok(config)
+    }
+}
+
+#[derive(Debug)]
+struct AnyServer(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for AnyServer {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, cert, signed, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, cert, signed, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
     }
 }

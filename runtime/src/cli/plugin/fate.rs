@@ -51,7 +51,7 @@ pub fn run(stream: &mut Stream, bronze: &Bronze) -> Result<Vec<Fate>> {
         {
             let fate = &mut fates[bronze.seq.values().binary_search(seq).ok().context("bronze is out of order")?];
             match rows.table {
-                TableName::Bronze(_) => break,
+                TableName::Bronze(_) | TableName::Gold(_) => break,
                 TableName::Silver(_) => {
                     let is_own = |name: &str, value: &Value| {
                         let identifies = [LOG, SEQ, RECEIVED_AT, EVENT_DATE].contains(&name);

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::fate::{self, Fate, Verdict};
 use super::pair;
-use crate::cli::{load, print};
+use crate::cli::print;
 use crate::config::{Config, ConfigError};
 use crate::json::scan::{self, Type};
 use crate::json::split;
@@ -59,8 +59,8 @@ pub struct Args {
 
 fn read(path: &Path) -> Result<Vec<u8>> {
     let mut text = Vec::new();
-    load::open(path, "reading")
-        .and_then(|mut file| Ok(file.read_to_end(&mut text)?))
+    std::fs::File::open(path)
+        .and_then(|file| crate::formats::text(file)?.read_to_end(&mut text))
         .with_context(|| format!("cannot read {}", path.display()))?;
     Ok(text)
 }

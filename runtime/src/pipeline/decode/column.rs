@@ -8,6 +8,7 @@ use arrow::array::{
 };
 use chrono_tz::Tz;
 
+use super::decimal::DecimalMark;
 use super::number;
 use super::timestamp::{DateOrder, TimeReader, Unreadable};
 use crate::config::ColumnConfig;
@@ -27,6 +28,13 @@ pub enum Cell<'a> {
     Integer(i64),
     Double(f64),
     Text(Cow<'a, str>),
+}
+
+/// How the file that an event came from writes its values.
+#[derive(Clone, Copy, Default)]
+pub struct Dialect {
+    pub order: Option<DateOrder>,
+    pub mark: Option<DecimalMark>,
 }
 
 pub struct ColumnReader {
@@ -52,13 +60,21 @@ impl ColumnReader {
         Self { name: name.to_owned(), config: config.clone(), time: TimeReader::new(config, zone) }
     }
 
+    pub fn field(&self) -> &str {
+        self.config.from.as_ref().unwrap_or(&self.name)
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.config.kind
+    }
+
     /// An error names the column, the value and what was expected.
     #[inline]
-    pub fn read<'a>(&self, value: Option<Value<'a>>, order: Option<DateOrder>) -> Result<Cell<'a>, String> {
+    pub fn read<'a>(&self, value: Option<Value<'a>>, dialect: Dialect) -> Result<Cell<'a>, String> {
         let cell = match value {
             None | Some(Value { kind: Type::Null | Type::NotFinite, .. }) => Cell::Null,
             Some(value) => self
-                .convert(value, order)
+                .convert(value, dialect)
                 .map_err(|expected| format!("{}: expected {expected}, got {}", self.name, clip(value.raw, 80)))?,
         };
         if self.config.required && matches!(cell, Cell::Null) {
@@ -69,7 +85,7 @@ impl ColumnReader {
     }
 
     #[inline]
-    fn convert<'a>(&self, value: Value<'a>, order: Option<DateOrder>) -> Result<Cell<'a>, Cow<'static, str>> {
+    fn convert<'a>(&self, value: Value<'a>, dialect: Dialect) -> Result<Cell<'a>, Cow<'static, str>> {
         let text = value.text();
         if self.config.kind == Kind::String {
             return Ok(Cell::Text(match text {
@@ -79,11 +95,14 @@ impl ColumnReader {
             }));
         }
         let text = if value.kind == Type::Number { &text } else { text.trim() };
+        let is_number = matches!(self.config.kind, Kind::Long | Kind::Double);
+        let plain = dialect.mark.filter(|_| is_number).and_then(|mark| mark.plain(text));
+        let text = plain.as_deref().unwrap_or(text);
         let cell = match self.config.kind {
             Kind::Long => number::long(text).map(Cell::Integer).ok_or("a long (a whole number of up to 64 bits)".into()),
             Kind::Double => text.parse().ok().filter(|it: &f64| it.is_finite()).map(Cell::Double).ok_or("a double (a number such as 21.5)".into()),
             Kind::Boolean => boolean(text).map(Cell::Boolean).ok_or("a boolean (true, false, 1, 0, on, off, yes or no)".into()),
-            _ => self.time.read(text, order).map(Cell::Integer).map_err(|why| match (why, &self.config.format) {
+            _ => self.time.read(text, dialect.order).map(Cell::Integer).map_err(|why| match (why, &self.config.format) {
                 (_, Some(format)) => format!("a timestamp in the format {format:?}").into(),
                 (Unreadable::NoTime, None) => "a timestamp (such as 2026-03-01T10:00:00Z, or in the column's `format`)".into(),
                 (Unreadable::DateOrCount, None) => {

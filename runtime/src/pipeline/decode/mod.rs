@@ -1,21 +1,24 @@
 //! From the bytes of events to typed columns. A bad event costs its own row and no other.
 
 mod column;
+mod decimal;
 mod fields;
 mod number;
 mod timestamp;
 
 use arrow::array::{ArrayRef, StringArray, StringBuilder};
 
-use column::{Cell, ColumnReader};
+use column::{Cell, ColumnReader, Dialect};
+pub use decimal::{DecimalMark, is_grouped};
 use fields::{Fields, Member};
 pub use timestamp::DateOrder;
 
 use crate::config::StreamConfig;
 use crate::json::scan::{self, Type, Value};
 use crate::json::split;
-use crate::model::bronze::{CONTEXT_DATE_ORDER, Envelope};
+use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_DECIMAL_MARK, Envelope, UNREADABLE_ROW};
 use crate::model::limits::EVENT_BYTES;
+use crate::model::table::Kind;
 
 /// The field that a bare value on a topic is read as.
 const BARE_KEY: Value = Value { kind: Type::String { escaped: false }, raw: "\"value\"" };
@@ -56,9 +59,24 @@ impl RowDecoder {
 
     /// Whether an event could be meant for the stream: a column reads one of its fields, or there is no column.
     pub fn knows(&self, event: &[u8]) -> bool {
-        let mut found = self.columns.is_empty();
+        let mut found = self.columns.is_empty() || event.starts_with(UNREADABLE_ROW.as_bytes());
         _ = scan::parse(&String::from_utf8_lossy(event), |key, _| found |= self.fields.reads(&key.text()));
         found
+    }
+
+    pub fn has_no_columns(&self) -> bool {
+        self.columns.is_empty()
+    }
+
+    /// The fields that the columns read.
+    pub fn field_names(&self) -> Vec<&str> {
+        self.columns.iter().map(ColumnReader::field).collect()
+    }
+
+    /// The type of the column that reads a field. A field that only holds others is text.
+    pub fn kind_of_field(&self, name: &str) -> Option<Kind> {
+        let column = self.columns.iter().find(|column| column.field().trim().to_lowercase() == name.to_lowercase());
+        column.map(ColumnReader::kind).or(self.fields.reads(name).then_some(Kind::String))
     }
 
     /// Each event comes with its place, at most `rows` of them.
@@ -97,11 +115,12 @@ impl RowDecoder {
         let Scratch { members, values, cells, extra } = scratch;
         members.clear();
         self.members(envelope, payload, members)?;
-        let mut order = None;
+        let mut dialect = Dialect::default();
         // These come last, so what the topic says wins over what the payload claims.
         _ = envelope.context.map(|context| {
             scan::parse(context, |key, value| match &*key.text() {
-                CONTEXT_DATE_ORDER => order = DateOrder::named(&value.text()),
+                CONTEXT_DATE_ORDER => dialect.order = DateOrder::named(&value.text()),
+                CONTEXT_DECIMAL_MARK => dialect.mark = DecimalMark::named(&value.text()),
                 name if name.starts_with('_') => {}
                 _ => members.push(Member::new(key, value)),
             })
@@ -112,7 +131,7 @@ impl RowDecoder {
         self.fields.bind(members, values, self.keeps_extra.then_some(extra));
         cells.clear();
         for (column, value) in self.columns.iter().zip(values) {
-            cells.push(column.read(*value, order)?);
+            cells.push(column.read(*value, dialect)?);
         }
         Ok(())
     }
@@ -130,6 +149,11 @@ impl RowDecoder {
             .map_err(|error| format!("expected JSON, but byte {} is not UTF-8 text", error.valid_up_to() + 1))?;
         if text.is_empty() {
             return Err("the event is empty".into());
+        }
+        if text.starts_with(UNREADABLE_ROW)
+            && let Some(why) = scan::member(text, "_unreadable")
+        {
+            return Err(crate::model::text::clip(&why.text(), 200).into());
         }
         let is_plain_word = || {
             text.len() <= 256

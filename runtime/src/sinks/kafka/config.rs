@@ -6,8 +6,9 @@ use rdkafka::error::KafkaError;
 use serde::Deserialize;
 
 use crate::config::{At, ConfigError, Files, OptionValue, Section};
-use crate::model::table::{TableName, TableSchema};
+use crate::model::table::TableName;
 use crate::model::text::suggestion;
+use crate::pipeline::Schemas;
 use crate::sinks::{self, Routes};
 
 const DEFAULTS: [(&str, &str); 11] = [
@@ -94,20 +95,16 @@ impl KafkaConfig {
     }
 
     /// A key that is in no routed table is a mistake. Bronze's payloads and alerts' rows can hold any.
-    pub fn check(
-        &self,
-        files: &Files,
-        schema_of: &dyn Fn(&TableName) -> Option<TableSchema>,
-    ) -> Result<(), ConfigError> {
+    pub fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
         let Some(key) = &self.key else { return Ok(()) };
         let columns: Vec<String> = self
             .routes
             .iter()
-            .filter_map(|(table, _)| schema_of(table))
-            .flat_map(|it| it.columns)
-            .map(|it| it.name)
+            .filter_map(|(table, _)| schemas.get(table))
+            .flat_map(|it| &it.columns)
+            .map(|it| it.name.clone())
             .collect();
-        if self.routes.iter().all(|(table, _)| matches!(table, TableName::Silver(_)))
+        if self.routes.iter().all(|(table, _)| matches!(table, TableName::Silver(_) | TableName::Gold(_)))
             && !columns.contains(key.get_ref())
         {
             return Err(files.error(

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use arrow::array::{AsArray, RecordBatch};
 use async_trait::async_trait;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::{Headers, Message, OwnedHeaders};
@@ -17,10 +16,10 @@ use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
 pub use config::KafkaConfig;
 use reports::{Reports, Suspect, is_about_content};
 
+use super::row::{ID_HEADER, Row};
 use super::{Sink, Undelivered};
 use crate::config::ConfigError;
-use crate::model::table::TableName;
-use crate::model::text;
+use crate::outbox::Rows;
 use crate::support::health::Health;
 
 /// With no delivery for this long, the sink is reported as down.
@@ -72,7 +71,7 @@ impl KafkaSink {
     }
 
     fn give_up(&self, topic: &str, headers: Option<&OwnedHeaders>, error: &KafkaError) {
-        let id = headers.and_then(|headers| headers.iter().find(|header| header.key == record::ID_HEADER)?.value);
+        let id = headers.and_then(|headers| headers.iter().find(|header| header.key == ID_HEADER)?.value);
         let id = String::from_utf8_lossy(id.unwrap_or_default());
         self.reports.health.fault(
             "refused",
@@ -115,26 +114,16 @@ impl KafkaSink {
 
 #[async_trait(?Send)]
 impl Sink for KafkaSink {
-    async fn send(&mut self, route: usize, rows: &RecordBatch) {
+    async fn send(&mut self, route: usize, rows: &Rows) {
         if !self.reports.ledger.lock().suspects.is_empty() {
             self.settle().await;
         }
-        let (table, topic) = self.config.routes[route].clone();
-        let payloads = rows
-            .column_by_name("payload")
-            .filter(|_| matches!(table, TableName::Bronze(_)))
-            .map(|it| it.as_binary::<i32>());
-        let mut json = Vec::new();
+        let topic = self.config.routes[route].1.clone();
         self.last_progress.1 = Instant::now();
-        for row in 0..rows.num_rows() {
-            json.clear();
-            if payloads.is_none() {
-                text::json_row(rows, row, &mut json);
-            }
-            let key = self.config.key.as_ref().and_then(|key| record::key_of(rows, key.get_ref(), row));
-            let payload = payloads.map_or(&json[..], |payloads| payloads.value(row));
-            let headers = record::headers_of(&table, &self.config.gateway, rows, row);
-            let mut record = BaseRecord::with_opaque_to(topic.get_ref(), route).payload(payload).headers(headers);
+        for row in Row::all(rows) {
+            let (key, payload) = (self.config.key.as_ref().and_then(|key| row.find(key.get_ref())), row.body());
+            let headers = record::headers_of(row, &self.config.gateway);
+            let mut record = BaseRecord::with_opaque_to(topic.get_ref(), route).payload(&*payload).headers(headers);
             record.key = key.as_deref().map(str::as_bytes);
             self.hand_over(record).await;
         }

@@ -10,15 +10,19 @@ use serde_json::{Value, json};
 
 use super::body::{self, Incoming};
 use super::{Failure, Server};
-use crate::config::find_stream;
+use crate::config::{Config, find_stream};
+use crate::formats::{self, Format};
 use crate::journal::{Entry, Key, Memo, Shelf};
 use crate::json::split;
 use crate::model::bronze::Envelope;
-use crate::model::limits::{EVENT_BYTES, KIB};
+use crate::model::limits::{EVENT_BYTES, KIB, MIB};
 use crate::model::{MICROS_PER_DAY, now_micros};
+use crate::pipeline::decode::RowDecoder;
 
 /// A larger body is unpacked off the threads that serve connections.
 const INLINE_BYTES: usize = 32 * KIB;
+/// CSV grows as JSON, in which each row repeats the header.
+const CSV_AS_JSON_BYTES: usize = 64 * MIB;
 
 /// What is remembered under an idempotency key.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -29,7 +33,9 @@ struct Answer {
 
 /// What the request's head says about its body.
 struct Shape {
+    config: Arc<Config>,
     stream: String,
+    says_csv: bool,
     /// The stream has a decoder, so the body is one event.
     is_opaque: bool,
     is_gzip: bool,
@@ -65,8 +71,9 @@ impl Shape {
         let text = |name| {
             headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).to_lowercase()).unwrap_or_default()
         };
-        if !is_opaque && ["text/csv", "multipart/"].iter().any(|kind| text(header::CONTENT_TYPE).starts_with(kind)) {
-            return Err(bad("the body must be a JSON object, an array of them, or NDJSON"));
+        let content_type = text(header::CONTENT_TYPE);
+        if !is_opaque && content_type.starts_with("multipart/") {
+            return Err(bad("the body must be the JSON, NDJSON or CSV itself, as curl's --data-binary @FILE sends it"));
         }
         let is_gzip = match text(header::CONTENT_ENCODING).as_str() {
             "" | "identity" => false,
@@ -76,10 +83,40 @@ impl Shape {
         let key = headers.get("idempotency-key").filter(|key| !key.is_empty());
         Ok(Self {
             key: key.map(|key| Shelf::IdempotencyKeys.key(&[stream.as_bytes(), key.as_bytes()])),
+            config: server.intake.config.clone(),
             stream,
+            says_csv: ["text/csv", "application/csv", "text/tab-separated-values"]
+                .iter()
+                .any(|it| content_type.starts_with(it)),
             is_opaque,
             is_gzip,
         })
+    }
+
+    /// The rows and their context, if the body is CSV. Unless it says so, it must have the stream's
+    /// columns in its header; any other body is kept as broken JSON.
+    fn csv_rows(&self, body: &[u8]) -> Result<Option<(formats::Chunk, Option<String>)>, Failure> {
+        if self.is_opaque || body.starts_with(b"{\"") || body.starts_with(b"[{") {
+            return Ok(None);
+        }
+        let (decoder, mut rows) = (RowDecoder::new(&self.config.streams[&self.stream]), formats::Chunk::default());
+        let refused = |error| bad(format!("the body is refused: {}", crate::support::describe(&error)));
+        let format = match Format::of(body, self.says_csv, &decoder) {
+            Err(error) if self.says_csv || body.starts_with(b"PAR1") => return Err(refused(error)),
+            Ok(format @ Format::Csv(_)) if self.says_csv || !decoder.has_no_columns() => format,
+            _ => return Ok(None),
+        };
+        let hints = format.read(body, &mut |chunk| {
+            rows.0.extend_from_slice(&chunk.0);
+            anyhow::ensure!(rows.0.len() <= CSV_AS_JSON_BYTES);
+            Ok(())
+        });
+        if rows.0.len() > CSV_AS_JSON_BYTES {
+            let why = "as JSON objects, the rows are larger than the limit of 64 MiB; send them in parts";
+            return Err(Failure(StatusCode::PAYLOAD_TOO_LARGE, why.into()));
+        }
+        let context = hints.map_err(refused)?.context(None);
+        Ok((self.says_csv || !rows.0.is_empty()).then_some((rows, context)))
     }
 
     fn entry(&self, source: &Arc<str>, body: Vec<u8>) -> Result<(Entry, Answer), Failure> {
@@ -98,12 +135,16 @@ impl Shape {
             return Err(bad("the body is empty"));
         }
         let (mut entry, mut largest_bytes) = (Entry::new(source), 0);
-        let events: &mut dyn Iterator<Item = &[u8]> =
-            if self.is_opaque { &mut std::iter::once(&body[..]) } else { &mut split::events(&body) };
+        let (rows, context) = self.csv_rows(&body)?.map_or((None, None), |(rows, context)| (Some(rows), context));
+        let events: &mut dyn Iterator<Item = &[u8]> = match &rows {
+            Some(rows) => &mut rows.events(),
+            None if self.is_opaque => &mut std::iter::once(&body[..]),
+            None => &mut split::events(&body),
+        };
         entry.push(
             &self.stream,
-            Envelope::default(),
-            body.len(),
+            Envelope { context: context.as_deref(), ..Envelope::default() },
+            rows.as_ref().map_or(body.len(), |rows| rows.0.len()),
             events.inspect(|event| largest_bytes = event.len().max(largest_bytes)),
         );
         if largest_bytes > EVENT_BYTES {
@@ -122,7 +163,10 @@ async fn accept(server: &Server, stream: String, incoming: &mut Incoming) -> Res
     let shape = Shape::of(server, stream, &incoming.headers)?;
     let (body, _share) = incoming.read(&server.bodies).await?;
     let (key, journal) = (shape.key, &server.intake.journal);
-    let (entry, answer) = if body.len() <= INLINE_BYTES && !shape.is_gzip && !body.starts_with(&[0x1f]) {
+    let (entry, answer) = if body.len() <= INLINE_BYTES
+        && !shape.is_gzip
+        && (shape.is_opaque || body.starts_with(b"{") || body.starts_with(b"[{"))
+    {
         shape.entry(&server.source, body)?
     } else {
         let (source, worker) = (server.source.clone(), server.bodies.workers.clone().acquire_owned().await);

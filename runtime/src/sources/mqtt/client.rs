@@ -1,29 +1,20 @@
 //! A client of a broker, with a session that the broker keeps while the gateway is away.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use percent_encoding::percent_decode_str;
-use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout, timeout_at};
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::pki_types::ServerName;
-use url::Url;
+use tokio::time::{Instant, timeout_at};
 
 use super::Keys;
 use super::routes::Routes;
 use super::session::{Receiver, SessionId};
-use super::wire::{Login, Packet, Verdict, Version, Wire};
 use crate::config::{At, ConfigError, Secret, Section};
 use crate::journal::{Entry, Memo, Shelf};
-use crate::model::limits::IN_FLIGHT_BYTES;
+use crate::mqtt::{Broker, BrokerKeys, Packet, Welcome, Wire};
 use crate::sources::{Intake, Source};
 use crate::support::backoff::Backoff;
 use crate::support::describe;
-use crate::support::net::{Connection, GREETING_TIMEOUT};
-use crate::support::tls::TlsConfig;
+use crate::support::net::GREETING_TIMEOUT;
 
 /// With `--once`, the broker's queue counts as empty after this much silence,
 const QUIET: Duration = Duration::from_secs(1);
@@ -32,14 +23,8 @@ const LONGEST_ONCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct ClientConfig {
-    host: String,
-    port: u16,
-    tls: Option<TlsConnector>,
-    username: String,
-    password: Secret,
+    broker: Broker,
     client_id: String,
-    /// `None` tries 5, and falls back if the broker refuses it.
-    version: Option<Version>,
     qos: u8,
     keep_alive_seconds: u16,
     routes: Routes,
@@ -53,39 +38,15 @@ impl ClientConfig {
         routes: Routes,
     ) -> Result<Self, ConfigError> {
         let files = section.files;
-        let wrong = || files.error(written, "url must look like mqtt://host:1883 or mqtts://host:8883");
-        let url = Url::parse(written.get_ref().reveal().unwrap_or_default()).map_err(|_| wrong())?;
-        let tls = match (url.scheme(), &keys.tls) {
-            ("mqtt" | "tcp", None) => None,
-            ("mqtt" | "tcp", Some(tls)) => return Err(files.error(tls, "with tls, the url must begin with mqtts://")),
-            ("mqtts" | "ssl", tls) => Some(TlsConfig::connector(
-                &tls.clone().unwrap_or(At::new(written.span(), TlsConfig::default())),
-                files,
-            )?),
-            _ => return Err(wrong()),
-        };
-        let version = keys.version.as_ref().map(|version| match version.get_ref().to_string().trim_matches('"') {
-            "3.1.1" => Ok(Version::V3),
-            "5" | "5.0" => Ok(Version::V5),
-            _ => Err(files.error(version, "version is \"3.1.1\" or \"5\"")),
-        });
+        let Keys { username, password, tls, version, .. } = keys;
+        let broker = Broker::read(files, &BrokerKeys { url: written, username, password, tls, version })?;
         if let Some(qos) = keys.qos.as_ref().filter(|qos| *qos.get_ref() > 2) {
             return Err(files.error(qos, "qos is 0, 1 or 2"));
         }
-        let decoded = |part: &str| percent_decode_str(part).decode_utf8_lossy().into_owned();
         let client_id = keys.client_id.as_ref().map(|id| id.get_ref().clone()).filter(|id| !id.is_empty());
         Ok(Self {
-            host: url.host_str().filter(|host| !host.is_empty()).ok_or_else(wrong)?.trim_matches(['[', ']']).to_owned(),
-            port: url.port().unwrap_or(if tls.is_some() { 8883 } else { 1883 }),
-            tls,
-            username: keys.username.clone().filter(|name| !name.is_empty()).unwrap_or_else(|| decoded(url.username())),
-            password: keys
-                .password
-                .reveal()
-                .map_or_else(|| decoded(url.password().unwrap_or_default()), str::to_owned)
-                .into(),
+            broker,
             client_id: client_id.unwrap_or_else(|| format!("edgehost-{}-{}", section.gateway, section.name)),
-            version: version.transpose()?,
             qos: keys.qos.as_ref().map_or(2, |qos| *qos.get_ref()),
             keep_alive_seconds: keys
                 .keep_alive
@@ -93,10 +54,6 @@ impl ClientConfig {
                 .map_or(30, |it| it.get_ref().0.as_secs().clamp(1, u16::MAX.into()) as u16),
             routes,
         })
-    }
-
-    fn address(&self) -> String {
-        format!("{}://{}:{}", if self.tls.is_some() { "mqtts" } else { "mqtt" }, self.host, self.port)
     }
 
     pub fn open(&self, name: &str, intake: &Intake) -> Source {
@@ -120,7 +77,7 @@ impl ClientConfig {
 
 impl std::fmt::Display for ClientConfig {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "client {:?} of {}: {}", self.client_id, self.address(), self.routes)
+        write!(f, "client {:?} of {}: {}", self.client_id, self.broker, self.routes)
     }
 }
 
@@ -134,7 +91,7 @@ struct Client {
 impl Client {
     async fn run(mut self) -> Result<()> {
         loop {
-            let Err(error) = self.attend().await.with_context(|| self.config.address()) else { return Ok(()) };
+            let Err(error) = self.attend().await.with_context(|| self.config.broker.to_string()) else { return Ok(()) };
             if self.intake.once {
                 return Err(error.context(self.receiver.health.name().to_owned()));
             }
@@ -145,40 +102,10 @@ impl Client {
         }
     }
 
-    async fn log_in(&self, version: Version) -> Result<(Wire, Verdict)> {
-        let config = &self.config;
-        let socket = TcpStream::connect((config.host.as_str(), config.port)).await?;
-        socket.set_nodelay(true)?;
-        let connection: Connection = match &config.tls {
-            Some(tls) => Box::new(tls.connect(ServerName::try_from(config.host.clone())?, socket).await?),
-            None => Box::new(socket),
-        };
-        let mut wire = Wire::new(connection, version, Arc::new(Semaphore::new(IN_FLIGHT_BYTES)));
-        wire.connect(&Login {
-            client_id: config.client_id.clone(),
-            clean: false,
-            kept: true,
-            keep_alive_seconds: config.keep_alive_seconds,
-            username: config.username.clone(),
-            password: config.password.reveal().unwrap_or_default().to_owned(),
-        })?;
-        wire.flush().await?;
-        let Packet::ConnAck(verdict) = wire.receive().await? else { bail!("it did not answer the login") };
-        wire.logged_in = true;
-        Ok((wire, verdict))
-    }
-
     async fn connect(&self) -> Result<(Wire, SessionId, Duration)> {
-        let log_in = async |version| timeout(2 * GREETING_TIMEOUT, self.log_in(version)).await.context("no answer")?;
-        let (wire, verdict) = match log_in(self.config.version.unwrap_or(Version::V5)).await? {
-            (_, Verdict::WrongVersion) if self.config.version.is_none() => log_in(Version::V3).await?,
-            answered => answered,
-        };
-        let (session_present, keep_alive_seconds) = match verdict {
-            Verdict::Accepted { session_present, keep_alive_seconds } => (session_present, keep_alive_seconds),
-            Verdict::WrongVersion => bail!("the broker refuses this MQTT version"),
-            Verdict::Refused(why) => bail!("the broker refuses the login ({why}); check username and password"),
-        };
+        let ClientConfig { broker, client_id, keep_alive_seconds, .. } = &self.config;
+        let (wire, Welcome { session_present, keep_alive_seconds, .. }) =
+            broker.connect(client_id, true, *keep_alive_seconds).await?;
         let session = match self.receiver.stored_session(&self.config.client_id) {
             Some(session) if session_present => session,
             earlier => {
@@ -285,7 +212,7 @@ impl Client {
             filters.iter().zip(granted).filter(|(_, granted)| !**granted).map(|(filter, _)| filter).collect();
         ensure!(refused.len() < filters.len(), "the broker refuses every subscription; check its access rules");
         if refused.is_empty() {
-            self.receiver.health.up(format_args!("subscribed at {}", self.config.address()));
+            self.receiver.health.up(format_args!("subscribed at {}", self.config.broker));
         } else {
             self.receiver
                 .health

@@ -8,7 +8,6 @@ mod client;
 mod listener;
 mod routes;
 mod session;
-mod wire;
 
 use indexmap::IndexMap;
 use serde::Deserialize;

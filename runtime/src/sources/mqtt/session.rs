@@ -11,11 +11,11 @@ use anyhow::{Context, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::routes::{Route, Routes};
-use super::wire::{Packet, Publish, Wire};
 use crate::journal::{Entry, Journal, Key, Memo, Memory, Shelf};
 use crate::json::{self, split};
 use crate::model::bronze::Envelope;
 use crate::model::limits::MIB;
+use crate::mqtt::{Packet, Publish, Wire};
 use crate::support::health::Health;
 
 /// The most that a message's topic and properties may add up to, over all of its events.

@@ -1,15 +1,17 @@
-//! One connection's packets, the same for both protocol versions, in bounded memory.
+//! Reads and writes one connection's packets, in bounded memory.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 use rumqttc::mqttbytes::{self as m3, v4 as v3};
 use rumqttc::v5::mqttbytes::{self as m5, v5};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::packet::{from_v3, from_v5};
+use super::{Login, Packet, Publish, Receipt, Verdict, Version};
 use crate::model::limits::{EVENT_BYTES, KIB, REQUEST_BYTES};
 use crate::support::net::Connection;
 
@@ -21,61 +23,6 @@ const KEPT_BYTES: usize = EVENT_BYTES + 128 * KIB;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 const PUBLISH: u8 = 3;
 const DISCONNECT: u8 = 14;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Version {
-    V3,
-    V5,
-}
-
-pub struct Publish {
-    pub topic: Bytes,
-    pub payload: Bytes,
-    pub qos: u8,
-    pub id: u16,
-    pub retain: bool,
-    pub user_properties: Vec<(String, String)>,
-    /// It was over the limit, and `payload` is only its start.
-    pub is_cut: bool,
-}
-
-pub struct Login {
-    pub client_id: String,
-    /// Starts a new session.
-    pub clean: bool,
-    /// Has the session outlive the connection.
-    pub kept: bool,
-    pub keep_alive_seconds: u16,
-    pub username: String,
-    pub password: String,
-}
-
-pub enum Verdict {
-    Accepted { session_present: bool, keep_alive_seconds: Option<u16> },
-    WrongVersion,
-    Refused(String),
-}
-
-pub enum Packet {
-    Connect(Login),
-    ConnAck(Verdict),
-    Publish(Publish),
-    Release(u16),
-    Subscribe {
-        id: u16,
-        filters: usize,
-    },
-    Unsubscribe {
-        id: u16,
-        filters: usize,
-    },
-    /// Whether each filter was granted.
-    SubAck(Vec<bool>),
-    Ping,
-    /// With its reason code.
-    Disconnect(u8),
-    Other,
-}
 
 pub struct Wire {
     connection: Connection,
@@ -189,6 +136,10 @@ impl Wire {
         let short_cut = match (self.input[0] >> 4, &self.input[header..header + rest]) {
             (DISCONNECT, body) => Some(Packet::Disconnect(body.first().copied().unwrap_or(0))),
             (2, [_, 0x01 | 0x84, ..]) => Some(Packet::ConnAck(Verdict::WrongVersion)),
+            // Mosquitto answers so to a message over its size limit, though the standard has no such reason.
+            (4, [high, low, 0x95, ..]) => {
+                Some(Packet::PubAck(u16::from_be_bytes([*high, *low]), Receipt::Refused("it is too large".into())))
+            }
             (1, [0, 4, b'M', b'Q', b'T', b'T', level @ (4 | 5), ..]) => {
                 self.version = if *level == 5 { Version::V5 } else { Version::V3 };
                 None
@@ -352,6 +303,38 @@ impl Wire {
         }
     }
 
+    /// Queues a message at QoS 1. Returns false, having queued nothing, if it is over `most_bytes`.
+    pub fn publish(&mut self, message: Publish, most_bytes: Option<u32>) -> Result<bool> {
+        let (Publish { topic, payload, id: pkid, retain, user_properties, .. }, before) = (message, self.output.len());
+        let (old_topic, old_payload) = (String::from_utf8_lossy(&topic).into_owned(), payload.clone());
+        self.send(
+            || {
+                v3::Packet::Publish(v3::Publish {
+                    pkid,
+                    retain,
+                    ..v3::Publish::from_bytes(old_topic, m3::QoS::AtLeastOnce, old_payload)
+                })
+            },
+            || {
+                let properties = Some(v5::PublishProperties { user_properties, ..Default::default() });
+                v5::Packet::Publish(v5::Publish {
+                    dup: false,
+                    qos: m5::QoS::AtLeastOnce,
+                    retain,
+                    topic,
+                    pkid,
+                    payload,
+                    properties,
+                })
+            },
+        )?;
+        let fits = most_bytes.is_none_or(|most| self.output.len() - before <= most as usize);
+        if !fits {
+            self.output.truncate(before);
+        }
+        Ok(fits)
+    }
+
     pub fn subscribe(&mut self, filters: &[String], qos: u8) -> Result<()> {
         let (old_qos, new_qos) = (m3::qos(qos)?, m5::qos(qos).context("no such QoS")?);
         self.send(
@@ -390,87 +373,5 @@ impl Wire {
         _ = tokio::time::timeout(Duration::from_secs(1), tokio::io::copy(&mut self.connection, &mut tokio::io::sink()))
             .await;
         Ok(())
-    }
-}
-
-fn from_v3(packet: v3::Packet, is_cut: bool) -> Packet {
-    match packet {
-        v3::Packet::Connect(it) => {
-            let (username, password) = it.login.map(|login| (login.username, login.password)).unwrap_or_default();
-            Packet::Connect(Login {
-                client_id: it.client_id,
-                clean: it.clean_session,
-                kept: !it.clean_session,
-                keep_alive_seconds: it.keep_alive,
-                username,
-                password,
-            })
-        }
-        v3::Packet::ConnAck(it) => Packet::ConnAck(match it.code {
-            v3::ConnectReturnCode::Success => {
-                Verdict::Accepted { session_present: it.session_present, keep_alive_seconds: None }
-            }
-            code => Verdict::Refused(format!("{code:?}")),
-        }),
-        v3::Packet::Publish(it) => Packet::Publish(Publish {
-            topic: it.topic.into(),
-            payload: it.payload,
-            qos: it.qos as u8,
-            id: it.pkid,
-            retain: it.retain,
-            user_properties: Vec::new(),
-            is_cut,
-        }),
-        v3::Packet::PubRel(it) => Packet::Release(it.pkid),
-        v3::Packet::Subscribe(it) => Packet::Subscribe { id: it.pkid, filters: it.filters.len() },
-        v3::Packet::Unsubscribe(it) => Packet::Unsubscribe { id: it.pkid, filters: it.topics.len() },
-        v3::Packet::SubAck(it) => Packet::SubAck(
-            it.return_codes.iter().map(|code| matches!(code, v3::SubscribeReasonCode::Success(_))).collect(),
-        ),
-        v3::Packet::PingReq => Packet::Ping,
-        _ => Packet::Other,
-    }
-}
-
-fn from_v5(packet: v5::Packet, is_cut: bool) -> Packet {
-    match packet {
-        v5::Packet::Connect(it, _will, login) => {
-            let (username, password) = login.map(|login| (login.username, login.password)).unwrap_or_default();
-            Packet::Connect(Login {
-                client_id: it.client_id,
-                clean: it.clean_start,
-                kept: !it.clean_start || it.properties.is_some_and(|it| it.session_expiry_interval > Some(0)),
-                keep_alive_seconds: it.keep_alive,
-                username,
-                password,
-            })
-        }
-        v5::Packet::ConnAck(it) => Packet::ConnAck(match it.code {
-            v5::ConnectReturnCode::Success => Verdict::Accepted {
-                session_present: it.session_present,
-                keep_alive_seconds: it.properties.and_then(|it| it.server_keep_alive),
-            },
-            code => Verdict::Refused(format!("{code:?}")),
-        }),
-        v5::Packet::Publish(it) => {
-            let user_properties = it.properties.map(|it| it.user_properties).unwrap_or_default();
-            Packet::Publish(Publish {
-                topic: it.topic,
-                payload: it.payload,
-                qos: it.qos as u8,
-                id: it.pkid,
-                retain: it.retain,
-                user_properties,
-                is_cut,
-            })
-        }
-        v5::Packet::PubRel(it) => Packet::Release(it.pkid),
-        v5::Packet::Subscribe(it) => Packet::Subscribe { id: it.pkid, filters: it.filters.len() },
-        v5::Packet::Unsubscribe(it) => Packet::Unsubscribe { id: it.pkid, filters: it.filters.len() },
-        v5::Packet::SubAck(it) => Packet::SubAck(
-            it.return_codes.iter().map(|code| matches!(code, v5::SubscribeReasonCode::Success(_))).collect(),
-        ),
-        v5::Packet::PingReq(_) => Packet::Ping,
-        _ => Packet::Other,
     }
 }

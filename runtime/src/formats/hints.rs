@@ -1,0 +1,64 @@
+//! What a file's values, taken together, show about how each is meant.
+
+use crate::json;
+use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_DECIMAL_MARK, CONTEXT_FILE};
+use crate::pipeline::decode::{DateOrder, DecimalMark, is_grouped};
+
+#[derive(Default)]
+pub struct Hints {
+    /// It ends inside a JSON array.
+    pub is_cut_short: bool,
+    /// Commas do not part its cells, as in the places that write `1,234` for a little over one.
+    pub(super) favours_commas: bool,
+    orders: Vec<DateOrder>,
+    /// These two count only marks that cannot be between thousands.
+    has_decimal_point: bool,
+    has_decimal_comma: bool,
+    has_any_comma: bool,
+}
+
+impl Hints {
+    pub(super) fn see_text(&mut self, text: &[u8]) {
+        if text.first().is_some_and(u8::is_ascii_digit)
+            && let Some(order) = DateOrder::shown_by(text).filter(|order| !self.orders.contains(order))
+        {
+            self.orders.push(order);
+        }
+    }
+
+    pub(super) fn see_json(&mut self, event: &[u8]) {
+        memchr::memchr_iter(b'"', event).for_each(|at| self.see_text(&event[at + 1..]));
+    }
+
+    /// A cell of a column that is declared as a number.
+    pub(super) fn see_number(&mut self, text: &str) {
+        let is_number = text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.,eE".contains(&byte));
+        match text.bytes().rfind(|byte| b".,".contains(byte)).filter(|_| is_number) {
+            Some(b',') => {
+                self.has_any_comma = true;
+                self.has_decimal_comma |= !is_grouped(text, ',');
+            }
+            Some(_) => self.has_decimal_point = self.has_decimal_point || !is_grouped(text, '.'),
+            None => {}
+        }
+    }
+
+    fn decimal_mark(&self) -> Option<DecimalMark> {
+        match (self.has_decimal_comma, self.has_decimal_point) {
+            (true, true) => Some(DecimalMark::Mixed),
+            (true, false) => Some(DecimalMark::Comma),
+            (false, false) if self.has_any_comma && self.favours_commas => Some(DecimalMark::Comma),
+            (false, _) => None,
+        }
+    }
+
+    /// Bronze's `context` for the events, so that they can be read again without their file.
+    pub fn context(&self, file_name: Option<&str>) -> Option<String> {
+        let members = [
+            (CONTEXT_FILE, file_name),
+            (CONTEXT_DATE_ORDER, if let [only] = self.orders[..] { Some(only.name()) } else { None }),
+            (CONTEXT_DECIMAL_MARK, self.decimal_mark().map(DecimalMark::name)),
+        ];
+        json::object_of_texts(members.into_iter().filter_map(|(name, value)| Some((name, value?))))
+    }
+}

@@ -1,0 +1,50 @@
+//! Streams and windows with their plugins started, ready to be run.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Stream, Window};
+use crate::config::{Config, ConfigError};
+use crate::model::table::{TableName, TableSchema};
+use crate::plugin::Host;
+
+pub type Schemas = BTreeMap<TableName, Arc<TableSchema>>;
+
+#[derive(Default)]
+pub struct Flow {
+    pub streams: Vec<Stream>,
+    pub windows: Vec<Window>,
+}
+
+impl Flow {
+    /// Starts everything, and checks that the columns fit together.
+    pub fn start(config: &Config, host: &Host) -> Result<Self, ConfigError> {
+        Self::start_some(config, host, Schemas::new(), |_| true)
+    }
+
+    /// Starts the streams and windows that are `chosen` by name, and the windows over those streams.
+    /// `running` has the tables of the others.
+    pub fn start_some(
+        config: &Config,
+        host: &Host,
+        mut running: Schemas,
+        chosen: impl Fn(&String) -> bool,
+    ) -> Result<Self, ConfigError> {
+        let mut flow = Self::default();
+        for (name, stream) in config.streams.iter().filter(|(name, _)| chosen(name)) {
+            flow.streams.push(Stream::start(name, stream, &config.files, host)?);
+        }
+        running.extend(flow.schemas());
+        for (name, window) in &config.windows {
+            if chosen(name) || window.from.get_ref().iter().any(&chosen) {
+                flow.windows.push(Window::start(name, config, &running, host)?);
+            }
+        }
+        Ok(flow)
+    }
+
+    pub fn schemas(&self) -> Schemas {
+        let of_windows = self.windows.iter().flat_map(|window| &window.tables);
+        self.streams.iter().flat_map(|stream| &stream.tables).chain(of_windows).cloned().collect()
+    }
+}

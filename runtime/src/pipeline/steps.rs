@@ -1,0 +1,80 @@
+//! The steps of a stream or a window, one after the other.
+
+use anyhow::Result;
+
+use super::frame::Frame;
+use super::outputs::{Alerts, Rejects};
+use crate::config::{At, ConfigError, Files, StepConfig};
+use crate::model::bronze::Bronze;
+use crate::model::table::{Column, Kind, RECEIVED_AT};
+use crate::model::text::printable;
+use crate::plugin::{Host, Outcome, Plugin, Role, Step};
+use crate::support::health::Health;
+
+/// By name.
+pub type Steps = Vec<(String, Step)>;
+
+/// Starts the plugins of one stream or window.
+pub struct Starter<'a> {
+    /// `stream` or `window`.
+    pub noun: &'static str,
+    pub owner: &'a str,
+    pub timezone: &'static str,
+    pub files: &'a Files,
+    pub host: &'a Host,
+    /// One for each plugin that will be started, in that order.
+    pub names: std::vec::IntoIter<String>,
+}
+
+impl Starter<'_> {
+    pub fn plugin<T>(
+        &mut self,
+        config: &At<StepConfig>,
+        role: Role,
+        start: impl FnOnce(Plugin) -> Result<T, String>,
+    ) -> Result<(String, T), ConfigError> {
+        let (name, owner) = (self.names.next().unwrap_or_default(), self.owner);
+        let health = Health::new(&format!("steps.{owner}.{name}"));
+        match start(self.host.load(self.files, config.get_ref(), role, self.timezone, health)?) {
+            Ok(started) => Ok((name, started)),
+            Err(why) => {
+                let why = why.replace("the stream lacks", &format!("{} {owner:?} lacks", self.noun));
+                Err(self.files.error(config, format!("step {name:?} {}", printable(&why))))
+            }
+        }
+    }
+
+    /// Also returns the columns after the last step.
+    pub fn steps(&mut self, configs: &[At<StepConfig>], input: &[Column]) -> Result<(Steps, Vec<Column>), ConfigError> {
+        let (mut frame, mut steps) = (Frame::empty(input), Steps::new());
+        for config in configs {
+            let input = [frame.columns(), vec![Column::new(RECEIVED_AT, Kind::Timestamp)]].concat();
+            let (name, step) = self.plugin(config, Role::Step, |plugin| Step::start(plugin, &input))?;
+            frame.apply(&step.plan, Frame::empty(&step.plan.writes).into_arrays());
+            steps.push((name, step));
+        }
+        Ok((steps, frame.columns()))
+    }
+}
+
+/// `time` is the column that dates an alert.
+pub fn run(
+    steps: &mut Steps,
+    frame: &mut Frame,
+    time: Option<&str>,
+    bronze: &Bronze,
+    rejects: &mut Rejects,
+) -> Result<Alerts> {
+    let mut alerts = Alerts::default();
+    for (name, step) in steps {
+        let reads = step.plan.reads.iter().map(|name| frame.read(name, bronze)).collect::<Result<Vec<_>>>()?;
+        let outcome = match frame.rows() {
+            0 => Outcome { columns: Frame::empty(&step.plan.writes).into_arrays(), ..Outcome::default() },
+            rows => step.run(&reads, rows)?,
+        };
+        frame.apply(&step.plan, outcome.columns);
+        alerts.extend(outcome.alerts, name, frame, time, bronze);
+        frame.retain(outcome.keep, outcome.rejections, name, rejects)?;
+    }
+    Ok(alerts)
+}

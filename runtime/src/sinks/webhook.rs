@@ -1,0 +1,196 @@
+//! `kind = "webhook"`: one POST for each row, in order.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use async_trait::async_trait;
+use indexmap::IndexMap;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
+use reqwest::{Client, StatusCode, redirect};
+use serde::Deserialize;
+use tokio_rustls::rustls::ClientConfig;
+use url::Url;
+
+use super::row::{GATEWAY_HEADER, ID_HEADER, Row};
+use super::template::{Syntax, Template};
+use super::{Retry, Routes, Sink, Undelivered};
+use crate::config::{At, ConfigError, Files, Period, Section};
+use crate::model::text::clip;
+use crate::outbox::Rows;
+use crate::pipeline::Schemas;
+use crate::support::describe;
+use crate::support::tls::TlsConfig;
+
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+/// These are about the sender, the address or the moment. Any other 4xx is about the message.
+const WORTH_A_RETRY: [u16; 8] = [401, 403, 404, 405, 407, 408, 425, 429];
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    routes: IndexMap<At<String>, At<String>>,
+    #[serde(default)]
+    headers: IndexMap<At<String>, At<String>>,
+    body: Option<At<String>>,
+    timeout: Option<Period>,
+    tls: Option<At<TlsConfig>>,
+}
+
+#[derive(Clone)]
+pub struct WebhookConfig {
+    pub routes: Routes,
+    /// For each route. All but its host may be a secret.
+    urls: Vec<Url>,
+    headers: Vec<(HeaderName, Template)>,
+    content_type: HeaderValue,
+    body: Option<Template>,
+    timeout: Duration,
+    tls: Option<Box<ClientConfig>>,
+    gateway: String,
+}
+
+impl WebhookConfig {
+    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
+        let (keys, files): (Keys, _) = (section.read()?, section.files);
+        let routes = super::routes(section, keys.routes)?;
+        let urls = routes.iter().map(|(_, text)| {
+            let url = Url::parse(text.get_ref()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
+            url.filter(|_| !text.get_ref().contains("{{"))
+                .ok_or_else(|| files.error(text, "a route leads to a fixed URL that begins with http:// or https://"))
+        });
+        let (mut headers, mut content_type) = (Vec::new(), None);
+        for (name, value) in keys.headers.iter().filter(|(_, value)| !value.get_ref().is_empty()) {
+            let template = Template::read(value, Syntax::Header, files)?;
+            match (HeaderName::try_from(name.get_ref()), HeaderValue::try_from(template.sample(""))) {
+                (Ok(name), Ok(value)) if name == CONTENT_TYPE => content_type = Some(value),
+                (Ok(name), Ok(_)) => headers.push((name, template)),
+                _ => return Err(files.error(name, "this header has a character that HTTP does not allow")),
+            }
+        }
+        let is_text = keys
+            .body
+            .as_ref()
+            .map(|body| body.get_ref().trim_start())
+            .is_some_and(|body| body.starts_with("{{") || !(body.starts_with('{') || body.starts_with("[{\"")));
+        let default_type = if is_text { "text/plain; charset=utf-8" } else { "application/json" };
+        let content_type = content_type.unwrap_or(HeaderValue::from_static(default_type));
+        let syntax = match content_type.to_str().unwrap_or_default().to_lowercase() {
+            name if name.contains("json") => Syntax::Json,
+            name if name.contains("urlencoded") => Syntax::Form,
+            _ => Syntax::Plain,
+        };
+        Ok(Self {
+            urls: urls.collect::<Result<_, _>>()?,
+            routes,
+            headers,
+            content_type,
+            body: keys.body.map(|body| Template::read(&body, syntax, files)).transpose()?,
+            timeout: keys.timeout.map_or(Duration::from_secs(10), |period| period.0),
+            tls: keys.tls.map(|tls| TlsConfig::client(&tls, files).map(Box::new)).transpose()?,
+            gateway: section.gateway.to_owned(),
+        })
+    }
+
+    pub fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
+        let mut templates = self.headers.iter().map(|(_, value)| value).chain(&self.body);
+        templates.try_for_each(|template| template.check(files, &self.routes, schemas))
+    }
+
+    /// Where a route leads, as far as may be said.
+    pub fn origin(&self, route: usize) -> String {
+        self.urls[route].origin().ascii_serialization()
+    }
+}
+
+pub struct WebhookSink {
+    config: WebhookConfig,
+    client: Client,
+    retry: Retry,
+}
+
+enum Failure {
+    ForGood(String),
+    /// With the pause that the receiver asked for.
+    ForNow(String, Duration),
+}
+
+impl WebhookSink {
+    pub fn open(config: &WebhookConfig, retry: Retry) -> Result<Self> {
+        // A redirect would turn the POST into a GET, or take the headers to another host.
+        let mut client = Client::builder()
+            .user_agent(concat!("edgehost/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .timeout(config.timeout);
+        if let Some(tls) = &config.tls {
+            client = client.use_preconfigured_tls((**tls).clone());
+        }
+        retry.health.up("nothing was sent yet");
+        Ok(Self { config: config.clone(), client: client.build()?, retry })
+    }
+
+    async fn post(&self, route: usize, row: Row<'_>) -> Result<(), Failure> {
+        let (config, id) = (&self.config, row.id().into_bytes());
+        let fixed = [(ID_HEADER, id.clone()), ("idempotency-key", id), (GATEWAY_HEADER, config.gateway.clone().into())];
+        let own = config.headers.iter().map(|(name, value)| (name.clone(), value.fill(row)));
+        let mut headers = HeaderMap::from_iter([(CONTENT_TYPE, config.content_type.clone())]);
+        for (name, value) in fixed.into_iter().map(|(name, value)| (HeaderName::from_static(name), value)).chain(own) {
+            _ = HeaderValue::from_bytes(value.trim_ascii()).map(|value| headers.insert(name, value));
+        }
+        let body = config.body.as_ref().map_or_else(|| row.body().into_owned(), |body| body.fill(row));
+        let sent = self.client.post(config.urls[route].clone()).headers(headers).body(body).send().await;
+        let mut answer =
+            sent.map_err(|error| Failure::ForNow(describe(&error.without_url().into()), Duration::ZERO))?;
+        let status = answer.status();
+        let seconds = answer.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        // Reading on lets the connection be used again.
+        let start = answer.chunk().await.ok().flatten().unwrap_or_default();
+        match status {
+            _ if status.is_success() => Ok(()),
+            _ if is_for_good(status) => {
+                // A receiver may repeat the path that it was asked for.
+                let (text, path) = (String::from_utf8_lossy(&start), config.urls[route].path());
+                let is_discreet = (path.len() < 2 || !text.contains(path))
+                    && config.urls[route].query().is_none_or(|it| !text.contains(it));
+                Err(Failure::ForGood(format!("{status} {}", clip(if is_discreet { text.trim() } else { "" }, 200))))
+            }
+            _ => {
+                let asked = Duration::from_secs(seconds.unwrap_or(0)).min(LONGEST_RETRY_AFTER);
+                Err(Failure::ForNow(format!("it answers {status}"), asked))
+            }
+        }
+    }
+}
+
+fn is_for_good(status: StatusCode) -> bool {
+    status.is_client_error() && !WORTH_A_RETRY.contains(&status.as_u16())
+}
+
+#[async_trait(?Send)]
+impl Sink for WebhookSink {
+    async fn send(&mut self, route: usize, rows: &Rows) {
+        let origin = self.config.origin(route);
+        for row in Row::all(rows) {
+            loop {
+                match self.post(route, row).await {
+                    Ok(()) => _ = self.retry.health.count("delivered", 1),
+                    Err(Failure::ForGood(why)) => {
+                        self.retry
+                            .health
+                            .fault("refused", format_args!("{origin} refuses the row {} for good: {why}", row.id()));
+                    }
+                    Err(Failure::ForNow(why, asked)) => {
+                        self.retry.pause(format_args!("{origin}: {why}"), asked).await;
+                        continue;
+                    }
+                }
+                break;
+            }
+            self.retry.reset();
+            self.retry.health.up(&origin);
+        }
+    }
+
+    async fn confirm(&mut self) -> Result<(), Undelivered> {
+        Ok(())
+    }
+}
