@@ -36,9 +36,9 @@ def test_a_file_that_cannot_be_loaded_stops_the_load_before_it_begins(new_gatewa
     gateway = new_gateway(STREAM)
     (gateway.folder / "good").write_text(NDJSON)
     for content, words in [
-        (b"n,text\n1,a\n", "no JSON object"),
+        (b"x,y\n1,a\n", "a header that matches a column"),
         (b'{"readings": [{"n": 1}]}', "none of its fields matches a column"),
-        (b"PAR1....", "Parquet"),
+        (b"PAR1\x15...", "Parquet"),
         (gzip.compress(NDJSON.encode())[:-9], "bad"),
         (b'{"text": "' + b"x" * (18 << 20), "16 MiB"),
     ]:

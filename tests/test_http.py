@@ -39,7 +39,7 @@ def test_a_refused_request_says_why_and_accepts_nothing(new_gateway):
         ("traffic", " \n", {}, 400, "empty"),
         ("traffic", "{}", zipped, 400, "gzip"),
         ("traffic", gzip.compress(b'{"n": 1}\n' * 999)[:-9], zipped, 400, "gzip"),
-        ("traffic", "n\n1", {"Content-Type": "text/csv"}, 400, "JSON"),
+        ("traffic", "x\n1", {"Content-Type": "text/csv"}, 400, "header"),
         ("traffic", ["{}", padded(MIB + 1)], {}, 413, "1 MiB"),
         ("traffic", b" " * (16 * MIB + 1), {}, 413, "16 MiB"),
         ("traffic", gzip.compress(b" " * 200 * MIB, 1), zipped, 413, "16 MiB"),
