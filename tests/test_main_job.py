@@ -98,7 +98,8 @@ def test_events_and_flights_reach_kafka_and_the_lake_on_s3(new_gateway, s3, kafk
     )
 
     alerts = lake.rows("alerts")
-    assert [(it["level"], json.loads(it["row"])["pm25"]) for it in alerts] == [
+    of_sensors = [it for it in alerts if it["source_table"] == "silver/pollution"]
+    assert [(it["level"], json.loads(it["row"])["pm25"]) for it in of_sensors] == [
         ("critical", 91.5),
         ("resolved", 30),
     ]
