@@ -223,3 +223,15 @@ def test_a_request_whose_rows_pass_64_mib_as_json_gets_413(new_gateway):
 def test_a_stream_without_columns_takes_the_first_row_as_its_header(load):
     gateway = load("a;b\n1;x, y\n", config="[streams.s]")
     assert [json.loads(it) for it in gateway.lake.column("bronze/s", "payload")] == [{"a": "1", "b": "x, y"}]
+
+
+def test_points_in_a_long_column_between_semicolons_stand_between_thousands(load):
+    assert load("n;text\n45.000;a\n1.200;b\n3;c\n").lake.column("silver/s", "n") == [45_000, 1200, 3]
+
+
+def test_a_spreadsheet_s_day_number_is_not_taken_for_a_time_in_1970(load):
+    gateway = load(
+        "n,t\n1,46082.4167\n2,1772359200\n", config='[streams.s.columns]\nn = "long"\nt = "timestamp"'
+    )
+    assert gateway.lake.column("silver/s", "n") == [2]
+    assert gateway.counts("s")["rejected"] == 1

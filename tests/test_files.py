@@ -110,6 +110,13 @@ def test_an_unusual_parquet_column_that_nothing_reads_costs_no_row(new_gateway, 
     assert "other" in json.loads(gateway.lake.column("silver/s", "_extra")[0])
 
 
+def test_a_96_bit_time_keeps_a_year_that_nanoseconds_cannot_hold(new_gateway):
+    gateway, times = new_gateway('[streams.s.columns]\nt = "timestamp"'), [TEN, TEN.replace(year=9999)]
+    (gateway.folder / "in").write_bytes(parquet(pa.table({"t": times}), use_deprecated_int96_timestamps=True))
+    gateway.run("load", "s", "in")
+    assert gateway.lake.column("silver/s", "t") == times
+
+
 def damaged_parquet():
     whole = parquet(TABLE, compression="zstd", row_group_size=1000)
     last = pq.read_metadata(io.BytesIO(whole)).row_group(2).column(0).dictionary_page_offset
