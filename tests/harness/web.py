@@ -1,15 +1,20 @@
-"""Loopback HTTP servers: one that follows OpenSky's documented API, and a meddling proxy for S3."""
+"""Loopback HTTP servers: OpenSky's documented API, a webhook's receiver, and a meddling proxy for S3."""
 
 import http.client
 import json
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
+
+from . import free_port
 
 
 class WebServer:
     """Calls `answer(request, body)`, which returns a status, headers and a body."""
+
+    port = 0
 
     def __enter__(self):
         outer = self
@@ -26,7 +31,7 @@ class WebServer:
 
             do_GET = do_POST = do_PUT = do_HEAD = do_DELETE = handle_any
 
-        self.server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.server = ThreadingHTTPServer(("127.0.0.1", self.port), Handler)
         self.url = f"http://127.0.0.1:{self.server.server_port}"
         threading.Thread(target=self.server.serve_forever, args=(0.05,), daemon=True).start()
         return self
@@ -83,6 +88,25 @@ class OpenSky(WebServer):
         if self.interruptions:
             return self.interruptions.pop(0)
         return 200, self.headers, json.dumps(self.reply).encode()
+
+
+class Receiver(WebServer):
+    """The other end of a webhook. It has its `url` before it listens, and may listen more than once."""
+
+    def __init__(self):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.reply = lambda post: (200, {}, b"ok")
+        # Every request, and those that were answered with a 2xx.
+        self.posts, self.taken = [], []
+
+    def answer(self, request, body):
+        post = SimpleNamespace(method=request.command, path=request.path, headers=request.headers, body=body)
+        self.posts.append(post)
+        status, headers, body = self.reply(post)
+        if status // 100 == 2:
+            self.taken.append(post)
+        return status, headers, body
 
 
 class S3Proxy(WebServer):
