@@ -280,6 +280,15 @@ def wait_for_rows(lake, table, count):
     return wait_for(rows, f"{count} rows in {table}", 120)
 
 
+def wait_for_equal_shares(workers):
+    """Of two topics with 6 partitions each."""
+
+    def shares():
+        return {len(re.findall(r"\d+", worker.detail("sources.bus"))) for worker in workers}
+
+    wait_for(lambda: shares() == {12 // len(workers)}, f"{len(workers)} workers to share the partitions", 120)
+
+
 def test_every_image_has_an_exact_version(services):
     images = [it["image"] for it in services.values() if "build" not in it]
     images += re.findall(r"^FROM (\S+)", DOCKERFILE, re.MULTILINE)
@@ -403,11 +412,11 @@ def publish_two_minutes(broker, start):
 @pytest.mark.timeout(600)
 def test_published_events_reach_the_lake_through_three_workers_and_the_city_dashboard(kafka, postgres, stack):
     broker = stack.city_servers(kafka, postgres)
-    workers = [stack.up("worker", number) for number in (1, 2, 3)]
-    third = r"reading \S+ \[\d, \d\], \S+ \[\d, \d\]"
-    wait_for(
-        lambda: all(re.fullmatch(third, it.detail("sources.bus")) for it in workers), "a third each", 120
-    )
+    # One at a time: noida-db can leave a member unanswered when two rebalances overlap.
+    workers = []
+    for number in (1, 2, 3):
+        workers.append(stack.up("worker", number))
+        wait_for_equal_shares(workers)
     gateway = stack.up("gateway")
     wait_for(lambda: "subscribed" in gateway.detail("sources.sensors"), "the subscription")
     start = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(minutes=20)
@@ -439,8 +448,9 @@ def test_published_events_reach_the_lake_through_three_workers_and_the_city_dash
     assert figures == {"avg_pm25": {20, 60, 90}, "avg_speed": {34.5}, "max_density": {9}}
 
     # As after `down` and `up`, when a worker has a new data_dir.
-    for worker in workers:
-        worker.stop()
+    while workers:
+        wait_for_equal_shares(workers)
+        workers.pop().stop()
     stack.up("worker", 4)
     broker.exec("mosquitto_pub" + documented("mosquitto_pub")[0])
     rows = wait_for_rows(lake, "silver/pollution", 151)
