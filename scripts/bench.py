@@ -62,13 +62,34 @@ class Gateway:
     mqtt_port: int
     start_seconds: float
 
-    def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().split()
-        return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
 
-    def memory_mib(self, key: str) -> float:
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(key)) / 1024
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().split()
+    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+
+def memory_mib(pid: int, key: str) -> float:
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(key)) / 1024
+
+
+@contextlib.contextmanager
+def broker(folder: str, partitions: dict[str, int]) -> Iterator[str]:
+    """The address of a noida-db that has these topics."""
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    server = next(path for path in Path(sys.prefix).rglob("noida_db/noida-db"))
+    command = [str(server), "start", "--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port)]
+    with subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        try:
+            admin = AdminClient({"bootstrap.servers": f"127.0.0.1:{port}", "log_level": 0})
+            for made in admin.create_topics([NewTopic(*topic, 1) for topic in partitions.items()]).values():
+                made.result(30)
+            yield f"127.0.0.1:{port}"
+        finally:
+            process.kill()
 
 
 @contextlib.contextmanager
@@ -126,7 +147,7 @@ def measure(binary: str, count: int, send: Callable[[Gateway], None]) -> tuple[f
         with running(binary, Path(name)):
             pass
         with running(binary, Path(name)) as gateway:
-            started, cpu_before = time.monotonic(), gateway.cpu_seconds()
+            started, cpu_before = time.monotonic(), cpu_seconds(gateway.process.pid)
             send(gateway)
             # Loading an empty file returns once all that came before it is in the lake.
             (Path(name) / "empty").touch()
@@ -134,11 +155,11 @@ def measure(binary: str, count: int, send: Callable[[Gateway], None]) -> tuple[f
             subprocess.run(
                 [binary, "load", *configs, "traffic", f"{name}/empty"], check=True, capture_output=True
             )
-            seconds, cpu_seconds = time.monotonic() - started, gateway.cpu_seconds() - cpu_before
-            peak_mib = gateway.memory_mib("VmHWM")
+            seconds, busy = time.monotonic() - started, cpu_seconds(gateway.process.pid) - cpu_before
+            peak_mib = memory_mib(gateway.process.pid, "VmHWM")
         for table in ("bronze", "silver"):
             assert DeltaTable(f"{name}/lake/{table}/traffic").to_pyarrow_dataset().count_rows() == count
-    return count / seconds, count / cpu_seconds, peak_mib
+    return count / seconds, count / busy, peak_mib
 
 
 def bench_gateway(binary: str) -> None:
@@ -161,24 +182,15 @@ def bench_gateway(binary: str) -> None:
     with tempfile.TemporaryDirectory(dir=Path(binary).parent) as folder:
         for start in ("cold", "warm"):
             with running(binary, Path(folder)) as gateway:
-                idle_mib = gateway.memory_mib("VmRSS")
+                idle_mib = memory_mib(gateway.process.pid, "VmRSS")
                 print(f"{start} start: {gateway.start_seconds:.2f} s, then {idle_mib:.0f} MiB")
 
 
 def bench_forwarding(binary: str) -> None:
     """From sending one event over HTTP to a Kafka consumer having it."""
-    with socket.create_server(("127.0.0.1", 0)) as unused:
-        port = unused.getsockname()[1]
-    server = next(path for path in Path(sys.prefix).rglob("noida_db/noida-db"))
-    command = [str(server), "start", "--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port)]
-    sink = f'sinks.k = {{ kind = "kafka", brokers = "127.0.0.1:{port}", routes."bronze/traffic" = "raw" }}'
     with tempfile.TemporaryDirectory(dir=Path(binary).parent) as folder, contextlib.ExitStack() as stack:
-        broker = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        stack.callback(broker.wait)
-        stack.callback(broker.terminate)
-        address = f"127.0.0.1:{port}"
-        admin = AdminClient({"bootstrap.servers": address, "log_level": 0})
-        admin.create_topics([NewTopic("raw", 1, 1)])["raw"].result(30)
+        address = stack.enter_context(broker(folder, {"raw": 1}))
+        sink = f'sinks.k = {{ kind = "kafka", brokers = "{address}", routes."bronze/traffic" = "raw" }}'
         consumer = Consumer({"bootstrap.servers": address, "group.id": "bench", "fetch.wait.max.ms": 1})
         stack.callback(consumer.close)
         consumer.assign([TopicPartition("raw", 0, 0)])
@@ -224,9 +236,9 @@ def bench_plugins(binary: str, plugins: Path) -> None:
 
 
 if __name__ == "__main__":
-    binary_path, plugin_folder, *only = sys.argv[1:]
-    if only != ["plugins"]:
+    binary_path, plugin_folder, part = sys.argv[1:]
+    if part == "gateway":
         bench_gateway(binary_path)
         bench_forwarding(binary_path)
-    if only != ["gateway"]:
+    else:
         bench_plugins(binary_path, Path(plugin_folder))

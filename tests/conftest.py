@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 import trustme
 from harness.gateway import Gateway
-from harness.servers import S3, Kafka, Mosquitto, Postgres
+from harness.servers import S3, Kafka, Mosquitto, Postgres, Tansu
 from harness.web import OpenSky
 
 
@@ -38,6 +38,12 @@ def s3(tmp_path_factory):
 @pytest.fixture
 def kafka(tmp_path):
     with Kafka(tmp_path / "kafka") as server:
+        yield server.start()
+
+
+@pytest.fixture(params=[Kafka, Tansu], ids=["noida", "tansu"])
+def each_kafka(request, tmp_path):
+    with request.param(tmp_path / "kafka") as server:
         yield server.start()
 
 

@@ -6,7 +6,7 @@
 //! ```
 //!
 //! A module uses those next to it in the picture, and [`model`], [`json`], [`formats`], [`mqtt`],
-//! [`config`] and [`support`]. [`gateway`] wires them together, and [`cli`] is the command line.
+//! [`kafka`], [`config`] and [`support`]. [`gateway`] wires them together, and [`cli`] is the command line.
 
 pub mod cli;
 pub mod config;
@@ -14,6 +14,7 @@ pub mod formats;
 pub mod gateway;
 pub mod journal;
 pub mod json;
+pub mod kafka;
 pub mod lake;
 pub mod model;
 pub mod mqtt;

@@ -1,4 +1,4 @@
-"""Puts TLS and SASL PLAIN in front of the test broker, which has neither."""
+"""Kafka's wire: TLS and SASL PLAIN in front of the test broker, and requests that no client would send."""
 
 import contextlib
 import socket
@@ -7,7 +7,7 @@ import ssl
 import struct
 import threading
 
-SASL_HANDSHAKE, API_VERSIONS, SASL_AUTHENTICATE = 17, 18, 36
+PRODUCE, LEAVE_GROUP, SASL_HANDSHAKE, API_VERSIONS, SASL_AUTHENTICATE = 0, 13, 17, 18, 36
 
 
 def _read_frame(stream):
@@ -28,6 +28,43 @@ def _with_sasl(reply):
     ]
     added = [struct.pack(">hhhb", SASL_HANDSHAKE, 0, 1, 0), struct.pack(">hhhb", SASL_AUTHENTICATE, 0, 0, 0)]
     return reply[:6] + bytes([len(others) + 3]) + b"".join(added + others) + entries[(count - 1) * 7 :]
+
+
+def _text(text):
+    return struct.pack(">h", len(text)) + text.encode()
+
+
+def _call(kafka, call, version, body):
+    with socket.create_connection(("127.0.0.1", kafka.port)) as connection:
+        connection.sendall(_frame(struct.pack(">hhih", call, version, 1, 0) + body))
+        return _read_frame(connection.makefile("rb"))[4:]
+
+
+def _crc32c(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
+    return crc ^ 0xFFFFFFFF
+
+
+def produce_raw(kafka, topic, value, headers):
+    """One record of under 64 bytes, whose headers' names may be any bytes."""
+
+    def sized(data):
+        return bytes([2 * len(data)]) + data
+
+    pairs = b"".join(sized(name) + sized(text) for name, text in headers)
+    record = sized(b"\0\0\0\1" + sized(value) + bytes([2 * len(headers)]) + pairs)
+    summed = struct.pack(">hiqqqhii", 0, 0, 0, 0, -1, -1, -1, 1) + record
+    batch = bytes(8) + _frame(struct.pack(">ibI", 0, 2, _crc32c(summed)) + summed)
+    body = struct.pack(">hhii", -1, 1, 5000, 1) + _text(topic) + struct.pack(">ii", 1, 0) + _frame(batch)
+    _call(kafka, PRODUCE, 3, body)
+
+
+def leave_group(kafka, group, member):
+    assert _call(kafka, LEAVE_GROUP, 0, _text(group) + _text(member)) == bytes(2)
 
 
 class SecureKafka(socketserver.ThreadingTCPServer):

@@ -1,4 +1,4 @@
-"""Real servers as child processes: Mosquitto, PostgreSQL, SeaweedFS, and noida-db for Kafka's protocol."""
+"""Real servers as child processes: Mosquitto, PostgreSQL, SeaweedFS, and noida-db and Tansu for Kafka."""
 
 import getpass
 import json
@@ -15,10 +15,11 @@ import boto3
 import botocore.config
 import botocore.exceptions
 import psycopg
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from . import free_port, is_listening, wait_for
+from .kafka_proxy import leave_group
 
 
 def packaged_binary(name):
@@ -86,7 +87,9 @@ class Postgres(Server):
         super().__init__(folder)
         self.home = Path(tempfile.mkdtemp(prefix="edgehost-postgres-"))
         self.url = f"postgres://tester:p%40ss%2Fw0rd@{self.address}/postgres"
-        self.bin = Path(shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"))).parent
+        self.bin = Path(
+            shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+        ).parent
         self.as_owner, self.options = [], ["-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
         (self.home / "password").write_text(self.password)
         (self.home / "hba").write_text(f"{'hostssl' if pki else 'host'} all all 127.0.0.1/32 scram-sha-256\n")
@@ -100,7 +103,9 @@ class Postgres(Server):
             for path in [self.home, *self.home.iterdir()]:
                 shutil.chown(path, "postgres")
         init = ["-D", "data", "-U", "tester", "--pwfile=password", "-E", "UTF8", "--no-locale", "--no-sync"]
-        subprocess.run([*self.as_owner, self.bin / "initdb", *init], cwd=self.home, check=True, capture_output=True)
+        subprocess.run(
+            [*self.as_owner, self.bin / "initdb", *init], cwd=self.home, check=True, capture_output=True
+        )
 
     def command(self):
         return [*self.as_owner, self.bin / "postgres", "-D", self.home / "data", *self.options]
@@ -128,16 +133,39 @@ class Kafka(Server):
         return [packaged_binary("noida-db"), "start", *options, "--data-dir", self.folder]
 
     def create(self, *topics, partitions=1, config=None):
-        admin = AdminClient({"bootstrap.servers": self.address})
-        for made in admin.create_topics(
-            [NewTopic(name, partitions, 1, config=config or {}) for name in topics]
-        ).values():
+        new = [NewTopic(name, partitions, 1, config=config or {}) for name in topics]
+        for made in self.admin().create_topics(new).values():
             made.result(30)
 
     def topic(self, partitions=1):
         name = f"t{uuid.uuid4().hex}"
         self.create(name, partitions=partitions)
         return name
+
+    def admin(self):
+        """It must outlive the answers to its calls."""
+        self._admin = AdminClient({"bootstrap.servers": self.address})
+        return self._admin
+
+    def produce(self, topic, records, **settings):
+        """Each is a value, or a dict of `produce`'s arguments."""
+        producer, errors = Producer({"bootstrap.servers": self.address, **settings}), []
+        for record in records:
+            record = record if isinstance(record, dict) else {"value": record}
+            producer.produce(topic, on_delivery=lambda error, _: errors.append(error), **record)
+        assert producer.flush(60) == 0 and not any(errors), errors
+
+    def expire(self, group, client_id):
+        """noida-db keeps a silent member for ever, so this does what its session timeout should."""
+        members = self.admin().describe_consumer_groups([group])[group].result(30).members
+        (member,) = (it.member_id for it in members if client_id in it.client_id + it.member_id)
+        leave_group(self, group, member)
+
+    def group_offsets(self, group, topic, partitions=1):
+        consumer = Consumer({"bootstrap.servers": self.address, "group.id": group})
+        offsets = consumer.committed([TopicPartition(topic, number) for number in range(partitions)], 30)
+        consumer.close()
+        return [it.offset for it in offsets]
 
     def read(self, topic):
         """All that the topic holds now."""
@@ -161,6 +189,24 @@ class Kafka(Server):
         wait_for(read_more, f"the end of {topic}")
         consumer.close()
         return messages
+
+
+class Tansu(Kafka):
+    """It keeps nothing across a restart, and reports end offsets that are too low."""
+
+    stop_signal = signal.SIGKILL
+
+    def command(self):
+        urls = [
+            "--listener-url",
+            f"tcp://{self.address}",
+            "--advertised-listener-url",
+            f"tcp://{self.address}",
+        ]
+        return [packaged_binary("tansu"), "broker", "--storage-engine", "memory://tansu/", *urls]
+
+    def expire(self, group, client_id):
+        """Its own session timeout does."""
 
 
 class S3(Server):

@@ -8,6 +8,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
 
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
+
 from . import free_port
 
 
@@ -110,19 +114,24 @@ class Receiver(WebServer):
 
 
 class S3Proxy(WebServer):
-    """Passes requests on. It can report failure for a write that worked, or success for one refused."""
+    """Passes requests on. It can report failure for a write that worked, or strip `If-None-Match`."""
 
     def __init__(self, s3):
         self.s3, self.ignores_create_only, self.lie_about, self.lies = s3, False, lambda path: False, 0
 
     def answer(self, request, body):
         connection = http.client.HTTPConnection(self.s3.address)
-        connection.request(request.command, request.path, body, dict(request.headers))
+        headers = {name.lower(): value for name, value in request.headers.items()}
+        if self.ignores_create_only and headers.pop("if-none-match", None):
+            # The signature covered it.
+            del headers["authorization"]
+            unsigned = AWSRequest(request.command, f"http://{headers['host']}{request.path}", headers, body)
+            S3SigV4Auth(Credentials(self.s3.key, self.s3.secret), "s3", "us-east-1").add_auth(unsigned)
+            headers = dict(unsigned.headers)
+        connection.request(request.command, request.path, body, headers)
         reply = connection.getresponse()
         body = reply.read()
         connection.close()
-        if reply.status == 412 and self.ignores_create_only:
-            return 200, {"ETag": '"0"'}, b""
         if request.command == "PUT" and reply.status == 200 and self.lie_about(request.path):
             self.lies += 1
             return (400, 500)[self.lies % 2], {}, b""

@@ -19,7 +19,10 @@ pub fn run(config: &Config) -> Result<()> {
     ];
     parts.push(["lake".into(), if config.lake.enabled { config.lake.to_string() } else { "off".into() }]);
     parts.extend(config.http.iter().map(|http| ["http".into(), http.endpoint.address.to_string()]));
-    parts.extend(config.sources.iter().map(|(name, source)| [format!("sources.{name}"), source.to_string()]));
+    for (name, source) in &config.sources {
+        parts.push([format!("sources.{name}"), source.to_string()]);
+        parts.extend(source.as_kafka().map(|kafka| [String::new(), kafka.sharing(&flow.undivided(config))]));
+    }
     parts.extend(config.sinks.iter().map(|(name, sink)| [format!("sinks.{name}"), sink.to_string()]));
     print::table("", parts)?;
 

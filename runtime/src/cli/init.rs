@@ -9,18 +9,24 @@ use super::print;
 use crate::config::ConfigError;
 use crate::model::text::{shell_quote, suggestion};
 
-const EXAMPLES: [(&str, &str); 3] = [
+const EXAMPLES: [(&str, &str); 6] = [
     ("starter", include_str!("../../../configs/starter.toml")),
     ("city", include_str!("../../../configs/city.toml")),
     ("opensky", include_str!("../../../configs/opensky.toml")),
+    ("temperature", include_str!("../../../configs/temperature.toml")),
+    ("traffic", include_str!("../../../configs/traffic.toml")),
+    ("taxi", include_str!("../../../configs/taxi.toml")),
 ];
+/// Written beside a config that names them.
+const NAMED_FILES: [(&str, &str); 1] =
+    [("models/city-pm25.json", include_str!("../../../configs/models/city-pm25.json"))];
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to write edgehost.toml
     #[arg(default_value = ".")]
     dir: PathBuf,
-    /// starter, city or opensky
+    /// starter, city, opensky, temperature, traffic or taxi
     #[arg(long, value_name = "NAME", default_value = "starter")]
     example: String,
 }
@@ -47,7 +53,13 @@ pub fn run(args: &Args) -> Result<()> {
     let (name, text) = EXAMPLES.iter().find(|(name, _)| *name == args.example).ok_or_else(unknown)?;
     let path = args.dir.join("edgehost.toml");
     // In the repository the configs have a folder of their own, with the data beside it.
-    write_new(&path, &text.replace(&format!("../data/{name}"), "data"))?;
+    write_new(
+        &path,
+        &text.replace(&format!("../data/{name}"), "data").replace(&format!("configs/{name}.toml"), "edgehost.toml"),
+    )?;
+    for (file, content) in NAMED_FILES.iter().filter(|(file, _)| text.contains(file) && !args.dir.join(file).exists()) {
+        write_new(&args.dir.join(file), content)?;
+    }
     let config = shell_quote(&path.to_string_lossy());
     Ok(print::line(format_args!("Wrote {}. Try it:\n\n  edgehost --config {config} --simulate", path.display()))?)
 }

@@ -63,7 +63,7 @@ fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<TaskTracker>)> {
 pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
     let surveys = args.paths.iter().map(|path| {
-        let survey = |input| Survey::of(&input, &decoder, None, &progress_bar("reading", &input)).map(|it| (input, it));
+        let survey = |input| Survey::of(&input, &decoder, &progress_bar("reading", &input)).map(|it| (input, it));
         Input::new(path).and_then(survey).with_context(|| format!("nothing was loaded, because of {}", path.display()))
     });
     let surveys = surveys.collect::<Result<Vec<_>>>()?;

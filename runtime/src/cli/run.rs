@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures::future::join_all;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -12,13 +13,14 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::gateway::{Gateway, Lock, Reloader, control};
 use crate::journal::{Entry, Mark};
-use crate::sources::{Intake, Source, simulate};
+use crate::sources::{Source, simulate};
 use crate::support::describe;
 
-/// After a signal: for requests in flight, then for the lake and the sinks. Together they stay
-/// below the ten seconds that Docker allows.
+/// After a signal: for requests in flight, then for the lake and the sinks, then for Kafka's group.
+/// Together they stay below the ten seconds that Docker allows.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
-const COMMIT_TIMEOUT: Duration = Duration::from_secs(7);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(6);
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 /// Time for one more try at a lake or sink that was down.
 const LAST_TRY: Duration = Duration::from_millis(1500);
 
@@ -63,17 +65,23 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     let reload = reloader.start(&gateway)?;
 
     runtime.block_on(async {
-        let mut sources: JoinSet<_> = open_sources(&gateway, args)?.into_iter().map(|source| source.task).collect();
+        let (sources, farewells): (Vec<_>, Vec<_>) =
+            open_sources(&gateway, args)?.into_iter().map(|source| (source.task, source.farewell)).unzip();
+        let mut sources = JoinSet::from_iter(sources);
+        let farewells = || timeout(FAREWELL_TIMEOUT, join_all(farewells.into_iter().flatten()));
         tokio::select! {
             () = stop.requested() => {}
             failure = gateway.failed() => return Err(failure),
-            outcome = finish_once(&gateway, &mut sources), if args.once => return outcome,
+            outcome = finish_once(&gateway, &mut sources), if args.once => {
+                _ = farewells().await;
+                return outcome;
+            }
             () = async { while hangup.recv().await.is_some() { _ = reload.try_send(()) } } => {}
         }
         info!("stopping; a second signal ends it at once, and loses nothing");
         tokio::select! {
             () = stop.requested() => {}
-            () = shut_down(&gateway, sources) => {}
+            () = shut_down(&gateway, sources) => drop(farewells().await),
         }
         Ok(())
     })
@@ -82,15 +90,7 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
 /// Binds every listener before any takes an event, and says what the gateway is about to do.
 fn open_sources(gateway: &Arc<Gateway>, args: &Args) -> Result<Vec<Source>> {
     let (config, for_status) = (&gateway.config, gateway.clone());
-    let intake = Intake {
-        config: config.clone(),
-        journal: gateway.journal.clone(),
-        loader: gateway.loader.clone(),
-        monitor: gateway.monitor.clone(),
-        stop: gateway.stop.clone(),
-        once: args.once,
-        simulating: args.simulate.is_some(),
-    };
+    let intake = gateway.intake(args.once, args.simulate.is_some());
     let mut sources = Vec::new();
     if let Some(http) = config.http.as_ref().filter(|_| !args.once) {
         sources.push(http.open(&intake, Box::new(move || serde_json::json!(for_status.status())))?);

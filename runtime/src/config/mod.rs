@@ -251,14 +251,22 @@ impl Config {
             name,
             value,
         };
-        let sources =
-            sources.iter().map(|(name, value)| Ok((name.clone(), SourceConfig::read(section(name, value.clone()))?)));
+        let mut read_sources = IndexMap::new();
+        for (name, value) in &sources {
+            let source = SourceConfig::read(section(name, value.clone()))?;
+            let mut others = read_sources.values().filter_map(SourceConfig::as_kafka);
+            if let Some(topic) = source.as_kafka().and_then(|it| others.find_map(|other| it.splits_topic_with(other))) {
+                let why = format!("another source reads topic {topic:?} in the same group; give each its own group");
+                return Err(files.error(value, why));
+            }
+            read_sources.insert(name.clone(), source);
+        }
         let sinks =
             sinks.iter().map(|(name, value)| Ok((name.clone(), SinkConfig::read(section(name, value.clone()))?)));
         Ok(Self {
             lake: LakeConfig::read(lake.is_some(), &section("lake", lake.unwrap_or_else(empty)), &data_dir)?,
             http: http.map(|value| HttpConfig::read(&section("http", value))).transpose()?,
-            sources: sources.collect::<Result<_, ConfigError>>()?,
+            sources: read_sources,
             sinks: sinks.collect::<Result<_, ConfigError>>()?,
             disk_limit: root.disk_limit.map_or(ByteSize(2 << 30), At::into_inner),
             files,

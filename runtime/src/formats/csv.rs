@@ -3,31 +3,31 @@
 
 use std::borrow::Cow;
 use std::cell::Cell;
-use std::io::{self, Read};
+use std::io::Read;
 
 use anyhow::{Context, Result, bail, ensure};
 use csv::{ByteRecord, Reader, ReaderBuilder};
 
+use super::quotes::Watched;
 use super::{Chunker, Hints};
 use crate::json::write_string;
 use crate::model::bronze::UNREADABLE_ROW;
-use crate::model::limits::REQUEST_BYTES;
 use crate::model::table::Kind;
 use crate::model::text::{clip, printable};
 use crate::pipeline::decode::RowDecoder;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// ASCII's unit separator, which a file of one column does not hold.
+const ONE_COLUMN: u8 = 0x1f;
 const TITLE_ROWS: usize = 100;
-/// A last row that is added to the text. If it does not come back, a quote was left open.
-const END: &[u8] = b"\n\0end\0";
 
 pub struct Layout {
     delimiter: u8,
     /// How many rows lie above the header.
     title_rows: usize,
     header: Vec<String>,
-    /// For each cell, whether it is declared as a number.
-    is_number: Vec<bool>,
+    /// For each cell, the type of the column that reads it.
+    kinds: Vec<Option<Kind>>,
 }
 
 fn reader<R: Read>(text: R, delimiter: u8) -> Reader<R> {
@@ -47,21 +47,6 @@ fn is_blank(cell: &[u8]) -> bool {
 /// A quote after a space does not quote its cell, but is no part of a name either.
 fn name_of(cell: &[u8]) -> String {
     decoded(cell).trim_start_matches('\u{feff}').trim().trim_matches('"').to_owned()
-}
-
-/// Fails once a row has taken more than the limit, which the parser would otherwise hold in memory.
-struct Bounded<'a, R> {
-    text: R,
-    row_bytes: &'a Cell<usize>,
-}
-
-impl<R: Read> Read for Bounded<'_, R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.row_bytes.get() > REQUEST_BYTES {
-            return Err(io::Error::other("the row is longer than the limit of 16 MiB; is a quote left open?"));
-        }
-        self.text.read(buffer).inspect(|read| self.row_bytes.update(|before| before + read))
-    }
 }
 
 impl Layout {
@@ -84,12 +69,15 @@ impl Layout {
                 // A title of one word may be a column's name too, so a wider row beats it.
                 let score = (known.len(), if decoder.has_no_columns() { header.len() } else { header.len().min(2) });
                 if best.as_ref().is_none_or(|(best, _)| score > *best) {
-                    let is_number = kinds.iter().map(|kind| matches!(kind, Some(Kind::Long | Kind::Double))).collect();
-                    best = Some((score, Self { delimiter, title_rows, header, is_number }));
+                    best = Some((score, Self { delimiter, title_rows, header, kinds }));
                 }
             }
         }
-        let ((known, _), layout) = best.context("it is empty")?;
+        let ((known, _), mut layout) = best.context("it is empty")?;
+        // In a file of one column of numbers, a comma parts no cells.
+        if let [Some(Kind::Long | Kind::Double)] = layout.kinds[..] {
+            layout.delimiter = ONE_COLUMN;
+        }
         if known == 0 && !decoder.has_no_columns() {
             let first_line = head.trim_ascii_start().split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
             bail!(
@@ -99,7 +87,12 @@ impl Layout {
             );
         }
         for (at, name) in layout.header.iter().enumerate().filter(|(_, name)| decoder.kind_of_field(name).is_some()) {
-            ensure!(!layout.header[..at].contains(name), "its header names {name:?} twice");
+            let is_same = |other: &String| {
+                other == name
+                    || other.to_lowercase() == name.to_lowercase()
+                        && ![name, other].iter().any(|it| decoder.field_names().contains(&it.as_str()))
+            };
+            ensure!(!layout.header[..at].iter().any(is_same), "its header names {name:?} twice");
         }
         Ok(layout)
     }
@@ -124,18 +117,16 @@ impl Layout {
 
     pub(super) fn read(&self, text: impl Read, chunker: &mut Chunker<'_>, hints: &mut Hints) -> Result<()> {
         let row_bytes = Cell::new(0);
-        let mut rows = reader(Bounded { text: text.chain(END), row_bytes: &row_bytes }, self.delimiter);
+        let mut rows = reader(Watched::new(text, self.delimiter, &row_bytes), self.delimiter);
         let (keys, mut row, mut event) = (self.keys(), ByteRecord::new(), Vec::new());
         let named = self.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
         hints.favours_commas = self.delimiter == b';';
         for number in 0.. {
-            let line = rows.position().line();
-            rows.read_byte_record(&mut row).with_context(|| format!("line {line} cannot be read"))?;
-            row_bytes.set(0);
-            if row.as_slice() == &END[1..] {
+            let line_before = rows.position().line();
+            if !rows.read_byte_record(&mut row)? {
                 break;
             }
-            ensure!(!rows.is_done() && !row.as_slice().ends_with(END), "a quote in line {line} is never closed");
+            row_bytes.set(0);
             // Files that were joined end to end repeat their header.
             let is_header =
                 || row.len() == keys.len() && row.iter().zip(&self.header).all(|(cell, name)| name_of(cell) == *name);
@@ -144,6 +135,8 @@ impl Layout {
             }
             event.clear();
             if row.len() < named || row.iter().skip(keys.len()).any(|cell| !is_blank(cell)) {
+                // The parser stops at a CR, so with CRLF the line before has not been counted.
+                let line = line_before + u64::from(rows.get_ref().has_returns && number > 0);
                 let why = format!("expected {named} cells as in the header, got {} near line {line}", row.len());
                 let cells: Vec<_> = row.iter().map(decoded).collect();
                 event.extend(format!("{UNREADABLE_ROW}\"{why}\",\"cells\":{}}}", serde_json::json!(cells)).bytes());
@@ -163,10 +156,9 @@ impl Layout {
             event.push(if event.is_empty() { b'{' } else { b',' });
             event.extend_from_slice(key);
             let text = decoded(cell);
-            if self.is_number[at] {
-                hints.see_number(text.trim())
-            } else {
-                hints.see_text(text.trim().as_bytes())
+            match self.kinds[at] {
+                Some(kind @ (Kind::Long | Kind::Double)) => hints.see_number(text.trim(), kind == Kind::Long),
+                _ => hints.see_text(text.trim().as_bytes()),
             }
             if text.is_empty() { event.extend_from_slice(b"null") } else { write_string(&text, event) }
         }

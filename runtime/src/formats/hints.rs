@@ -14,7 +14,8 @@ pub struct Hints {
     /// These two count only marks that cannot be between thousands.
     has_decimal_point: bool,
     has_decimal_comma: bool,
-    has_any_comma: bool,
+    /// It has `1,234`, or `1.234` where a whole number belongs.
+    suggests_comma: bool,
 }
 
 impl Hints {
@@ -30,16 +31,22 @@ impl Hints {
         memchr::memchr_iter(b'"', event).for_each(|at| self.see_text(&event[at + 1..]));
     }
 
-    /// A cell of a column that is declared as a number.
-    pub(super) fn see_number(&mut self, text: &str) {
-        let is_number = text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.,eE".contains(&byte));
-        match text.bytes().rfind(|byte| b".,".contains(byte)).filter(|_| is_number) {
-            Some(b',') => {
-                self.has_any_comma = true;
-                self.has_decimal_comma |= !is_grouped(text, ',');
+    /// A cell of a column that is declared as a number. One that is no number in either way shows nothing.
+    pub(super) fn see_number(&mut self, text: &str, is_long: bool) {
+        let Some(mark) = text.chars().rfind(|it| ".,".contains(*it)) else { return };
+        let is_number = |text: &str| text.parse::<f64>().is_ok();
+        let is_repeated = text.matches(mark).nth(1).is_some();
+        match (mark, is_grouped(text, mark)) {
+            (',', true) if is_repeated => self.has_decimal_point = true,
+            (',', true) => self.suggests_comma = true,
+            (',', false) => self.has_decimal_comma |= DecimalMark::Comma.plain(text).is_some_and(|it| is_number(&it)),
+            (_, true) => self.suggests_comma |= is_repeated || (is_long && !text.ends_with(".000")),
+            (_, false) if self.has_decimal_point => {}
+            (_, false) => {
+                let whole = text.split('.').next().unwrap_or_default();
+                self.has_decimal_point =
+                    is_number(text) || (is_grouped(whole, ',') && is_number(&text.replace(',', "")));
             }
-            Some(_) => self.has_decimal_point = self.has_decimal_point || !is_grouped(text, '.'),
-            None => {}
         }
     }
 
@@ -47,7 +54,7 @@ impl Hints {
         match (self.has_decimal_comma, self.has_decimal_point) {
             (true, true) => Some(DecimalMark::Mixed),
             (true, false) => Some(DecimalMark::Comma),
-            (false, false) if self.has_any_comma && self.favours_commas => Some(DecimalMark::Comma),
+            (false, false) if self.suggests_comma && self.favours_commas => Some(DecimalMark::Comma),
             (false, _) => None,
         }
     }

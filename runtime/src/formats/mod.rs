@@ -4,6 +4,7 @@
 mod csv;
 mod hints;
 mod parquet;
+mod quotes;
 mod text;
 
 use std::io::Read;
@@ -12,7 +13,7 @@ use anyhow::{Result, bail, ensure};
 
 pub use hints::Hints;
 pub use parquet::read as read_parquet;
-pub use text::text;
+pub use text::{text, utf_16};
 
 use crate::json::split::{self, Splitter};
 use crate::model::limits::{KIB, REQUEST_BYTES};
@@ -89,6 +90,8 @@ impl Format {
                 bail!("it is a spreadsheet or a zip archive; save it as CSV, or unpack it")
             }
             _ if has_objects && !says_csv && decoder.has_no_columns() => Ok(Self::Json),
+            // Under a broken first line, a list in an event could pass for a header.
+            _ if !says_csv && memchr::memmem::find(head, b"\n{\"").is_some() => Ok(Self::Json),
             _ => match csv::Layout::find(&text[..text.len().min(HEAD_BYTES)], decoder) {
                 Err(_) if has_objects && !says_csv => Ok(Self::Json),
                 layout => layout.map(Self::Csv),

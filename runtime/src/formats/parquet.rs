@@ -1,34 +1,102 @@
 //! Parquet rows as JSON objects. A time with no zone is written with none, so the stream's applies.
 
 use std::fs::File;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
-use arrow::array::{Array, StructArray};
-use arrow::datatypes::Field;
-use arrow_json::writer::{EncoderOptions, make_encoder};
-use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use anyhow::{Context, Result};
+use arrow::array::{Array, AsArray, MapArray, StructArray};
+use arrow::datatypes::{Field, FieldRef, Schema};
+use arrow::error::ArrowError;
+use arrow_json::writer::{Encoder, EncoderFactory, EncoderOptions, NullableEncoder, make_encoder};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use parquet::basic::Type;
 
 use super::{CHUNK_BYTES, Chunker, Hints, Take};
+use crate::json::write_string;
+use crate::model::table::Kind;
+use crate::support::process;
 
 const BATCH_ROWS: usize = 1024;
 
 /// `progress` is told the share of the rows that has been read.
 pub fn read(file: File, progress: impl Fn(f64), take: Take<'_>) -> Result<Hints> {
-    let read = std::panic::AssertUnwindSafe(|| read_rows(file, progress, take));
     // The reader panics on some kinds of damage.
-    std::panic::catch_unwind(read).unwrap_or_else(|_| Err(anyhow!("it is damaged Parquet")))
+    process::survive(|| read_rows(file, progress, take)).context("it is damaged Parquet")?
+}
+
+/// Parquet's own types are few, whatever the writer had in memory. Its 96-bit times are UTC, as
+/// Spark writes them, and may lie beyond the years that nanoseconds can hold.
+fn metadata(file: &File) -> Result<ArrowReaderMetadata> {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let found = ArrowReaderMetadata::load(file, options.clone())?;
+    let stored = found.parquet_schema().root_schema().get_fields();
+    let fields = found.schema().fields().iter().zip(stored).map(|(field, stored)| {
+        let is_96_bit =
+            stored.is_primitive() && stored.get_physical_type() == Type::INT96 && !field.data_type().is_nested();
+        if is_96_bit {
+            Arc::new(Field::clone(field).with_data_type(Kind::Timestamp.data_type()))
+        } else {
+            field.clone()
+        }
+    });
+    let schema = Schema::new(fields.collect::<Vec<_>>());
+    if schema.fields() == found.schema().fields() {
+        return Ok(found);
+    }
+    Ok(ArrowReaderMetadata::try_new(found.metadata().clone(), options.with_schema(schema.into()))?)
+}
+
+/// JSON's keys are text, so a map with other keys is written with theirs as text.
+#[derive(Debug)]
+struct AnyMaps;
+
+struct MapEncoder<'a> {
+    map: &'a MapArray,
+    keys: NullableEncoder<'a>,
+    values: NullableEncoder<'a>,
+}
+
+impl EncoderFactory for AnyMaps {
+    fn make_default_encoder<'a>(
+        &self,
+        field: &'a FieldRef,
+        array: &'a dyn Array,
+        options: &'a EncoderOptions,
+    ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
+        let Some(map) = array.as_map_opt().filter(|map| !map.key_type().is_string()) else { return Ok(None) };
+        let (keys, values) = (make_encoder(field, map.keys(), options)?, make_encoder(field, map.values(), options)?);
+        Ok(Some(NullableEncoder::new(Box::new(MapEncoder { map, keys, values }), map.nulls().cloned())))
+    }
+}
+
+impl Encoder for MapEncoder<'_> {
+    fn encode(&mut self, row: usize, out: &mut Vec<u8>) {
+        let entries = self.map.value_offsets()[row] as usize..self.map.value_offsets()[row + 1] as usize;
+        out.push(b'{');
+        for entry in entries.clone() {
+            let mut key = Vec::new();
+            self.keys.encode(entry, &mut key);
+            out.extend((entry > entries.start).then_some(b','));
+            if key.starts_with(b"\"") {
+                out.extend(key)
+            } else {
+                write_string(&String::from_utf8_lossy(&key), out)
+            }
+            out.push(b':');
+            if self.values.is_null(entry) { out.extend(b"null") } else { self.values.encode(entry, out) }
+        }
+        out.push(b'}');
+    }
 }
 
 fn read_rows(file: File, progress: impl Fn(f64), take: Take<'_>) -> Result<Hints> {
-    // Parquet's own types are few, whatever the writer had in memory.
-    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-    let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(file, options)
-        .context("it is Parquet that is damaged or cut short")?;
+    let metadata = metadata(&file).context("it is Parquet that is damaged or cut short")?;
+    let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
     let (groups, all_rows) = (builder.metadata().row_groups(), builder.metadata().file_metadata().num_rows());
     let row_bytes = groups.iter().map(|group| group.total_byte_size() / group.num_rows().max(1)).max().unwrap_or(1);
     let batch_rows = (4 * CHUNK_BYTES / row_bytes.max(1) as usize).clamp(1, BATCH_ROWS);
     let (mut chunker, mut hints, mut event, mut rows) = (Chunker::new(take), Hints::default(), Vec::new(), 0);
-    let options = EncoderOptions::default().with_explicit_nulls(true);
+    let options = EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(AnyMaps));
     for batch in builder.with_batch_size(batch_rows).build()? {
         let batch = StructArray::from(batch.context("it is damaged Parquet")?);
         let field = Field::new("", batch.data_type().clone(), false).into();

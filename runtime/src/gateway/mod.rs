@@ -1,11 +1,13 @@
 //! Wires journal, pipeline, outbox, lake and sinks into one running gateway.
 
 pub mod control;
+mod intake;
 mod reload;
 pub mod schemas;
 mod status;
 mod watchers;
 
+use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -83,6 +85,8 @@ pub struct Gateway {
     pipeline: Remote,
     /// Of the streams and windows that are running.
     schemas: Mutex<Schemas>,
+    /// As of the start, when the Kafka sources chose how to share their work.
+    undivided: Arc<BTreeMap<String, String>>,
     watchers: watchers::Watchers,
     outbox: Arc<Outbox>,
     budget: Arc<Budget>,
@@ -140,6 +144,7 @@ impl Gateway {
             loader: Loader::new(journal.clone(), pipeline.clone()).into(),
             pipeline,
             schemas: flow.schemas().into(),
+            undivided: flow.undivided(&config).into(),
             watchers: Default::default(),
             config: config.clone(),
             journal,
@@ -229,13 +234,15 @@ impl Gateway {
             let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| part(&gateway)))
                 .unwrap_or_else(|_| Err(anyhow!("a bug in edgehost")));
             if let Err(error) = outcome {
-                gateway
-                    .failure
-                    .send_modify(|first| _ = first.get_or_insert(format!("the {name} stopped: {}", describe(&error))));
+                gateway.fail(format!("the {name} stopped: {}", describe(&error)));
             }
         };
         std::thread::Builder::new().name(name.into()).stack_size(THREAD_STACK_BYTES).spawn(run)?;
         Ok(())
+    }
+
+    fn fail(&self, why: String) {
+        self.failure.send_modify(|first| _ = first.get_or_insert(why));
     }
 
     /// Resolves if the gateway cannot go on.

@@ -9,12 +9,13 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use tracing::info;
 
 use super::{Gateway, schemas};
 use crate::config::Config;
 use crate::pipeline::Flow;
+use crate::sources::SourceConfig;
 use crate::support::health::Health;
 use crate::support::{describe, process};
 
@@ -105,7 +106,13 @@ impl Reloader {
         }
     }
 
-    fn switch(gateway: &Gateway, flow: Flow) -> Result<()> {
+    fn switch(gateway: &Gateway, config: &Config, flow: Flow) -> Result<()> {
+        let undivided = flow.undivided(config);
+        for kafka in gateway.config.sources.values().filter_map(SourceConfig::as_kafka) {
+            if let (None, Some(why)) = (kafka.why_alone(&gateway.undivided), kafka.why_alone(&undivided)) {
+                bail!("{why}, so its Kafka source must take every partition, and that takes a restart");
+            }
+        }
         let schemas = flow.schemas();
         gateway.runtime.block_on(async {
             schemas::admit(&gateway.config, gateway.lake.as_ref(), &flow, true).await?;
@@ -117,7 +124,11 @@ impl Reloader {
 
     fn reload_plugins(&self, gateway: &Gateway, name: &str) -> Result<String> {
         let running = gateway.schemas.lock().clone();
-        Self::switch(gateway, Flow::start_some(&self.config, &gateway.host, running, |other| other == name)?)?;
+        Self::switch(
+            gateway,
+            &self.config,
+            Flow::start_some(&self.config, &gateway.host, running, |other| other == name)?,
+        )?;
         let noun = if self.config.streams.contains_key(name) { "stream" } else { "window" };
         Ok(format!("reloaded the plugins of {noun} {name:?}"))
     }
@@ -134,7 +145,7 @@ impl Reloader {
             "adding or removing a stream, a window or a decoder takes a restart"
         );
         let tried = stamps(&config);
-        Self::switch(gateway, super::prepare(&config, &gateway.host)?)?;
+        Self::switch(gateway, &config, super::prepare(&config, &gateway.host)?)?;
         let rest = if config.fingerprint == gateway.config.fingerprint {
             ""
         } else {

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Memo;
 use crate::model::bronze::Envelope;
 use crate::model::now_micros;
+use crate::model::partition::Span;
 
 /// Stands for a file's content in one stream.
 pub type FileId = [u8; 16];
@@ -41,14 +42,21 @@ pub(super) struct PackedRun {
     pub stream: String,
     pub count: u64,
     pub bytes: Vec<u8>,
+    pub span: Option<Span>,
+    pub is_gap: bool,
 }
 
-fn put_length(mut length: usize, out: &mut Vec<u8>) {
+pub(super) fn put_length(mut length: usize, out: &mut Vec<u8>) {
     while length >= 0x80 {
         out.push(length as u8 | 0x80);
         length >>= 7;
     }
     out.push(length as u8);
+}
+
+pub(super) fn put_text(text: Option<&str>, out: &mut Vec<u8>) {
+    put_length(text.map_or(0, |text| text.len() + 1), out);
+    out.extend_from_slice(text.unwrap_or_default().as_bytes());
 }
 
 impl Entry {
@@ -75,7 +83,13 @@ impl Entry {
         payloads: impl IntoIterator<Item = &'a [u8]>,
     ) {
         let at = self.runs.iter().position(|run| run.stream == stream).unwrap_or_else(|| {
-            self.runs.push(PackedRun { stream: stream.to_owned(), count: 0, bytes: Vec::new() });
+            self.runs.push(PackedRun {
+                stream: stream.to_owned(),
+                count: 0,
+                bytes: Vec::new(),
+                span: None,
+                is_gap: false,
+            });
             self.runs.len() - 1
         });
         let run = &mut self.runs[at];
@@ -83,10 +97,7 @@ impl Entry {
         let mut envelope = Some(envelope);
         for payload in payloads {
             run.bytes.push(envelope.is_some().into());
-            for part in envelope.take().iter().flat_map(Envelope::parts) {
-                put_length(part.map_or(0, |text| text.len() + 1), &mut run.bytes);
-                run.bytes.extend_from_slice(part.unwrap_or_default().as_bytes());
-            }
+            envelope.take().iter().flat_map(Envelope::parts).for_each(|part| put_text(part, &mut run.bytes));
             put_length(payload.len(), &mut run.bytes);
             run.bytes.extend_from_slice(payload);
             run.count += 1;
@@ -137,7 +148,11 @@ impl<'a> Events<'a> {
         None
     }
 
-    fn optional_text(&mut self) -> Option<Option<&'a str>> {
+    pub(super) fn word(&mut self) -> Option<[u8; 8]> {
+        self.rest.split_off(..8)?.try_into().ok()
+    }
+
+    pub(super) fn optional_text(&mut self) -> Option<Option<&'a str>> {
         let Some(length) = self.length()?.checked_sub(1) else { return Some(None) };
         str::from_utf8(self.rest.split_off(..length)?).ok().map(Some)
     }

@@ -15,8 +15,10 @@ use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
+use super::partition::SPANS;
 use super::{Entry, Events, Mark, Memo};
 use crate::model::LogId;
+use crate::model::partition::Span;
 
 pub const VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"EHJOURNL";
@@ -44,6 +46,10 @@ pub struct Run<'a> {
     pub stream: &'a str,
     pub first_seq: u64,
     pub count: u64,
+    /// If they are records of a partition. `first_seq` then numbers the span, and not its records.
+    pub span: Option<Span>,
+    /// The span's records were deleted before they were read.
+    pub is_gap: bool,
     size_bytes: usize,
     #[serde(skip)]
     packed: &'a [u8],
@@ -116,8 +122,10 @@ pub fn write_frame(
 ) -> io::Result<u64> {
     let runs = entry.runs.iter().map(|run| Run {
         stream: &run.stream,
-        first_seq: number(&run.stream, run.count),
+        first_seq: if run.span.is_some() { number(SPANS, 1) } else { number(&run.stream, run.count) },
         count: run.count,
+        span: run.span.clone(),
+        is_gap: run.is_gap,
         size_bytes: run.bytes.len(),
         packed: &[],
     });

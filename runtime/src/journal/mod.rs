@@ -9,6 +9,7 @@
 mod entry;
 mod format;
 mod memory;
+mod partition;
 mod reader;
 mod writer;
 
@@ -26,6 +27,7 @@ use tokio::sync::watch;
 pub use entry::{Entry, Events, FileId, Mark};
 pub use format::{Record, Run};
 pub use memory::{Key, Memo, Memory, Shelf};
+pub use partition::Stamp;
 pub use reader::Reader;
 
 use crate::config::ByteSize;
@@ -53,6 +55,9 @@ pub struct Cursor {
 impl Cursor {
     /// How many events at the start of a run are done.
     pub fn done_of(&self, log: LogId, run: &Run<'_>) -> u64 {
+        if run.span.is_some() {
+            return if self.has_span(log, run) { run.count } else { 0 };
+        }
         let next = self.next_seq.get(run.stream).filter(|_| log == self.log);
         next.map_or(0, |next| next.saturating_sub(run.first_seq).min(run.count))
     }

@@ -10,7 +10,6 @@ use serde_json::{Value, json};
 
 use crate::model::now_micros;
 use crate::model::table::{Column, TableSchema};
-use crate::outbox::Part;
 
 pub const READER_VERSION: i32 = 1;
 pub const WRITER_VERSION: i32 = 2;
@@ -21,21 +20,6 @@ const FOLDER_PART_BYTES: usize = 120;
 
 pub fn now_millis() -> i64 {
     now_micros() / 1000
-}
-
-/// The `txn` whose version is the number of the stream's first event in this log that the table lacks.
-pub fn app_id(part: &Part) -> String {
-    format!("edgehost/{}/{}", part.log, part.stream)
-}
-
-/// A part's position and, on silver, its counts. Unlike `commitInfo`, a `txn` outlives log cleanup.
-pub fn positions(part: &Part) -> Vec<(String, u64)> {
-    let counts = part.tally.iter().flat_map(|it| {
-        [("written", it.counts.written), ("filtered", it.counts.filtered), ("rejected", it.counts.rejected)]
-    });
-    std::iter::once((app_id(part), part.seqs.end))
-        .chain(counts.map(|(name, count)| (format!("{}/{name}", app_id(part)), count)))
-        .collect()
 }
 
 pub fn txn(app_id: &str, version: u64) -> Result<Value> {
@@ -125,7 +109,7 @@ impl Metadata {
     pub fn schema(&self) -> Result<TableSchema> {
         let columns = Vec::<Column>::deserialize(&self.schema_json()?["fields"])
             .context("it has a column of a type that edgehost does not write")?;
-        Ok(TableSchema { columns, partition_by: Vec::deserialize(&self.0["partitionColumns"])? })
+        Ok(TableSchema { columns, partition_by: Vec::deserialize(&self.0["partitionColumns"])?, keys: Vec::new() })
     }
 
     pub fn with_columns(mut self, added: &[Column]) -> Result<Self> {

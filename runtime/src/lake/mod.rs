@@ -5,9 +5,11 @@
 
 mod actions;
 mod local;
+mod log;
 pub mod read;
 mod store;
 mod table;
+mod txn;
 mod writer;
 
 use std::path::{Path, PathBuf};

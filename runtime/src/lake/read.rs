@@ -1,4 +1,4 @@
-//! Reads tables back, for `show` and for checks at start.
+//! Reads tables back, for `show`, for checks at start, and for a worker that is given a partition.
 
 use anyhow::Result;
 use arrow::array::RecordBatch;
@@ -6,7 +6,9 @@ use deltalake_core::kernel::Snapshot;
 use futures::TryStreamExt;
 
 use super::Lake;
-use super::table::Table;
+use super::log::Log;
+use super::txn;
+use crate::model::partition::{Partition, Place};
 use crate::model::table::{TableName, TableSchema};
 use crate::outbox::parquet;
 
@@ -29,7 +31,16 @@ pub struct File {
 
 /// A table's schema, if the table exists.
 pub async fn schema(lake: &Lake, name: &TableName) -> Result<Option<TableSchema>> {
-    Table::new(lake, name)?.schema().await
+    Log::new(lake, name)?.metadata().await?.map(|metadata| metadata.schema()).transpose()
+}
+
+/// How far the lake has each of some partitions of one stream.
+pub async fn places(lake: &Lake, stream: &str, partitions: &[Partition]) -> Result<Vec<Option<Place>>> {
+    let [bronze, silver, ..] = TableName::of_stream(stream);
+    let positions =
+        async |table| anyhow::Ok(Log::new(lake, &table)?.head().await?.map(|it| it.positions).unwrap_or_default());
+    let (bronze, silver) = tokio::try_join!(positions(bronze), positions(silver))?;
+    Ok(partitions.iter().map(|partition| txn::place(partition, &bronze, &silver)).collect())
 }
 
 impl Contents {

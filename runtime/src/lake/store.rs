@@ -116,6 +116,13 @@ impl Lake {
         Ok(bounded(REQUEST_TIMEOUT, self.store.get(&self.path(relative)?)).await??.bytes().await?)
     }
 
+    pub(super) async fn get_if_present(&self, relative: &str) -> Result<Option<Bytes>> {
+        match bounded(REQUEST_TIMEOUT, self.store.get(&self.path(relative)?)).await? {
+            Err(Error::NotFound { .. }) => Ok(None),
+            found => Ok(Some(bounded(REQUEST_TIMEOUT, found?.bytes()).await??)),
+        }
+    }
+
     pub(super) async fn exists(&self, relative: &str) -> Result<bool> {
         match bounded(REQUEST_TIMEOUT, self.store.head(&self.path(relative)?)).await? {
             Err(Error::NotFound { .. }) => Ok(false),

@@ -1,48 +1,43 @@
 //! Commits to one Delta table, exactly once.
 //!
 //! The Delta library's own commit retries on a newer version without our `txn` check, so the commit
-//! file is written here: create-only, right after the version whose `txn` was read. Whatever goes
-//! wrong, what was known of the table is forgotten and its log is read again.
+//! file is written here: create-only, right after the version whose `txn` was read. When another
+//! writer has taken that version, its commits are read and the draft is made again. After any other
+//! failure, what was known of the table is forgotten.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use arrow::array::{AsArray, Int64Array};
 use arrow::compute::{filter_record_batch, kernels::cmp::gt_eq};
 use arrow::datatypes::Int64Type;
-use delta_kernel::{Engine, Snapshot, SnapshotRef};
 use futures::{StreamExt, TryStreamExt};
 use object_store::PutMode;
 use serde_json::Value;
 use tracing::warn;
 
 use super::actions::{self, Metadata};
-use super::store::{Lake, bounded};
-use crate::model::table::{SEQ, TableName, TableSchema};
+use super::log::{Head, Log};
+use super::store::Lake;
+use super::txn::Ledger;
+use crate::model::Counts;
+use crate::model::table::{SEQ, TableName};
 use crate::outbox::{Checkpoint, DataFile, Part, parquet};
-use crate::support::backoff::Backoff;
+use crate::support::health::Health;
 
-const LOG_TIMEOUT: Duration = Duration::from_secs(300);
 /// Readers start from the last Delta checkpoint, so this bounds how many commits they open.
 const COMMITS_PER_LOG_CHECKPOINT: u64 = 50;
-const CONFLICTS_IN_A_ROW: usize = 8;
+const CONFLICTS_IN_A_ROW: u32 = 20;
+/// After a conflict, a writer waits a random part of this for each conflict before it.
+const JITTER: Duration = Duration::from_millis(25);
 const PARALLEL_UPLOADS: usize = 4;
-
-/// What is known of the table's newest version.
-struct Head {
-    version: u64,
-    metadata: Metadata,
-    /// As it was read, if it was. Every commit since is ours, and is in `positions`.
-    snapshot: Option<SnapshotRef>,
-    positions: HashMap<String, u64>,
-}
 
 pub struct Table {
     lake: Lake,
     name: TableName,
-    engine: Arc<dyn Engine>,
+    log: Log,
+    health: Health,
     head: Option<Head>,
     /// Files that a failed try has already uploaded, so that a poor uplink still makes progress.
     uploaded: parking_lot::Mutex<HashSet<uuid::Uuid>>,
@@ -54,132 +49,94 @@ pub struct Committed {
     pub rows: u64,
 }
 
+/// Whether a part moves its table's `txn`. Where a partition is resumed, bronze and silver say.
+fn is_recorded(part: &Part) -> bool {
+    !part.files.is_empty()
+        || part.tally.is_some()
+        || (part.span.is_some() && matches!(part.table, TableName::Bronze(_)))
+}
+
 impl Table {
-    pub fn new(lake: &Lake, name: &TableName) -> Result<Self> {
+    pub fn new(lake: &Lake, name: &TableName, health: &Health) -> Result<Self> {
         Ok(Self {
-            engine: lake.log_store(name)?.engine(None),
+            log: Log::new(lake, name)?,
             lake: lake.clone(),
             name: name.clone(),
+            health: health.clone(),
             head: None,
             uploaded: Default::default(),
         })
     }
 
-    fn commit_path(&self, version: u64) -> String {
-        format!("{}/_delta_log/{version:020}.json", self.name)
-    }
-
-    /// The kernel's calls block.
-    async fn kernel<T: Send + 'static>(
-        &self,
-        call: impl FnOnce(&dyn Engine) -> delta_kernel::DeltaResult<T> + Send + 'static,
-    ) -> Result<T> {
-        let engine = self.engine.clone();
-        Ok(bounded(LOG_TIMEOUT, tokio::task::spawn_blocking(move || call(&*engine))).await???)
-    }
-
-    async fn snapshot(&self) -> Result<Option<SnapshotRef>> {
-        // A quick call first, so that a store that hangs is noticed without a thread waiting on it.
-        let has_first = self.lake.exists(&self.commit_path(0)).await?;
-        if !has_first && !self.lake.exists(&format!("{}/_delta_log/_last_checkpoint", self.name)).await? {
-            return Ok(None);
-        }
-        let url = self.lake.table_url(&self.name)?;
-        self.kernel(move |engine| Snapshot::builder_for(url).build(engine)).await.map(Some)
-    }
-
-    async fn load(&self) -> Result<Option<Head>> {
-        let Some(snapshot) = self.snapshot().await? else { return Ok(None) };
-        self.lake.sync_log(&self.name)?;
-        let (protocol, metadata) =
-            (snapshot.table_configuration().protocol(), snapshot.table_configuration().metadata());
-        ensure!(
-            protocol.min_reader_version() <= actions::READER_VERSION
-                && protocol.min_writer_version() <= actions::WRITER_VERSION,
-            "another program has turned on Delta features that edgehost does not write"
-        );
-        let metadata = Metadata(serde_json::to_value(metadata)?);
-        Ok(Some(Head { version: snapshot.version(), metadata, snapshot: Some(snapshot), positions: HashMap::new() }))
-    }
-
-    /// The table's schema, if it exists.
-    pub async fn schema(&self) -> Result<Option<TableSchema>> {
-        self.load().await?.map(|head| head.metadata.schema()).transpose()
-    }
-
-    async fn position(&self, head: &mut Head, app_id: String) -> Result<u64> {
-        if let (None, Some(snapshot)) = (head.positions.get(&app_id), head.snapshot.clone()) {
-            let id = app_id.clone();
-            let found = self.kernel(move |engine| snapshot.get_app_id_version(&id, engine)).await?;
-            head.positions.insert(app_id.clone(), found.unwrap_or(0) as u64);
-        }
-        Ok(head.positions.get(&app_id).copied().unwrap_or(0))
-    }
-
     /// Commits what the table lacks of `parts`, which are in order and have one schema.
     pub async fn commit(&mut self, gateway: &str, parts: &[(&Checkpoint, &Part)]) -> Result<Option<Committed>> {
-        if self.head.is_some() && parts.iter().all(|(_, part)| part.files.is_empty() && part.tally.is_none()) {
+        if self.head.is_some() && !parts.iter().any(|(_, part)| is_recorded(part)) {
             return Ok(None);
         }
-        let mut backoff = Backoff::default();
-        for _ in 0..CONFLICTS_IN_A_ROW {
-            let mut head = match self.head.take() {
-                // If someone has removed the table, the next commit must start a new one.
-                Some(head) if self.lake.exists(&self.commit_path(head.version)).await? => Some(head),
-                _ => self.load().await?,
-            };
-            let Some(draft) = self.draft(head.as_mut(), gateway, parts).await? else {
+        let mut head = match self.head.take() {
+            // If someone has removed the table, the next commit must start a new one.
+            Some(head) if self.lake.exists(&self.log.commit_path(head.version)).await? => Some(head),
+            _ => self.log.head().await?,
+        };
+        for conflicts in 0..CONFLICTS_IN_A_ROW {
+            let Some(draft) = self.draft(head.as_ref(), gateway, parts, conflicts > 0).await? else {
                 self.uploaded.lock().clear();
                 self.head = head;
                 return Ok(None);
             };
             let version = head.as_ref().map_or(0, |head| head.version + 1);
             let lines: String = draft.actions.iter().map(|action| format!("{action}\n")).collect();
-            if self.lake.put(&self.commit_path(version), lines.into(), PutMode::Create).await? {
-                let (snapshot, mut positions) = head.map(|head| (head.snapshot, head.positions)).unwrap_or_default();
+            if self.lake.put(&self.log.commit_path(version), lines.into(), PutMode::Create).await? {
+                let mut positions = head.map(|head| head.positions).unwrap_or_default();
                 positions.extend(draft.positions);
-                self.head = Some(Head { version, metadata: draft.metadata, snapshot, positions });
+                self.head = Some(Head { version, metadata: draft.metadata, positions });
                 self.uploaded.lock().clear();
                 if version > 0
                     && version % COMMITS_PER_LOG_CHECKPOINT == 0
-                    && let Err(error) = self.checkpoint_log().await
+                    && let Err(error) = self.log.write_checkpoint().await
                 {
                     warn!("cannot write a Delta checkpoint for {}: {}", self.name, self.lake.describe(&error));
                 }
                 return Ok(Some(Committed { version, rows: draft.rows }));
             }
-            tokio::time::sleep(backoff.next_pause() / 8).await;
+            self.health.count("conflicts", 1);
+            tokio::time::sleep((JITTER * conflicts).mul_f64(fastrand::f64())).await;
+            head = match head {
+                Some(head) => self.log.follow(head).await?,
+                None => self.log.head().await?,
+            };
         }
         bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
-    }
-
-    async fn checkpoint_log(&self) -> Result<()> {
-        let Some(snapshot) = self.snapshot().await? else { return Ok(()) };
-        self.kernel(move |engine| snapshot.checkpoint(engine, None).map(drop)).await
     }
 
     /// Uploads the files that `head` lacks, and returns the commit to make on it, if any is needed.
     async fn draft(
         &self,
-        mut head: Option<&mut Head>,
+        head: Option<&Head>,
         gateway: &str,
         parts: &[(&Checkpoint, &Part)],
+        follows_conflict: bool,
     ) -> Result<Option<Draft>> {
-        let (mut files, mut positions, mut plugins) = (Vec::new(), BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
-        for (checkpoint, part) in parts.iter().filter(|(_, part)| !part.files.is_empty() || part.tally.is_some()) {
-            let has = match &mut head {
-                Some(head) => self.position(head, actions::app_id(part)).await?,
-                None => 0,
+        let mut ledger = Ledger::new(head.map(|head| &head.positions));
+        let (mut files, mut plugins) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        for (checkpoint, part) in parts.iter().filter(|(_, part)| is_recorded(part)) {
+            let position = ledger.position(part);
+            if position >= Some(part.seqs.end) {
+                continue;
+            }
+            let has = position.unwrap_or(0);
+            files.extend(part.files.iter().map(|file| (*checkpoint, *part, file, has)));
+            let counts = match &part.tally {
+                Some(_) if part.span.is_some() && has > part.seqs.start => Some(counts_from(checkpoint, part, has)?),
+                tally => tally.as_ref().map(|tally| tally.counts),
             };
-            if has < part.seqs.end {
-                files.extend(part.files.iter().map(|file| (*checkpoint, *part, file, has)));
-                positions.extend(actions::positions(part));
-                for (step, build) in part.tally.iter().flat_map(|tally| &tally.plugins) {
-                    let builds = plugins.entry(step).or_default();
-                    builds.extend((!builds.contains(&build)).then_some(build));
-                }
+            ledger.advance(part, counts);
+            for (step, build) in part.tally.iter().flat_map(|tally| &tally.plugins) {
+                let builds = plugins.entry(step).or_default();
+                builds.extend((!builds.contains(&build)).then_some(build));
             }
         }
+        let positions = ledger.drafted;
         let Some((_, Part { schema, .. })) = parts.first().filter(|_| head.is_none() || !positions.is_empty()) else {
             return Ok(None);
         };
@@ -205,7 +162,7 @@ impl Table {
         let now = actions::now_millis();
         let uploads: Vec<_> = files
             .into_iter()
-            .map(|(checkpoint, part, file, has)| self.upload(checkpoint, part, file, has, now))
+            .map(|(checkpoint, part, file, has)| self.upload(checkpoint, part, file, has, now, follows_conflict))
             .collect();
         let added: Vec<_> = futures::stream::iter(uploads).buffered(PARALLEL_UPLOADS).try_collect().await?;
         let rows = added.iter().flatten().map(|(_, rows)| rows).sum();
@@ -224,20 +181,21 @@ impl Table {
         file: &DataFile,
         has: u64,
         now: i64,
+        follows_conflict: bool,
     ) -> Result<Option<(Value, u64)>> {
         let (mut id, mut rows, mut size_bytes, mut stats, mut trimmed) =
             (file.id, file.rows, file.blob.size_bytes, file.stats.clone(), None);
-        // The table stops inside this part. A restored or cloned `data_dir` cuts its checkpoints
-        // elsewhere than the original did.
+        // The table stops inside this part. Another worker, or a restored or cloned `data_dir`, has
+        // cut its checkpoints elsewhere.
         if has > part.seqs.start {
             let Some(rest) = rows_from(checkpoint.read(file)?, part, file, has)? else { return Ok(None) };
             (id, rows, size_bytes, stats, trimmed) =
                 (uuid::Uuid::new_v4(), rest.rows, rest.bytes.len() as u64, rest.stats, Some(rest.bytes));
         }
         let path = actions::file_path(&part.schema, &file.partition, id);
-        // Since the last try, a vacuum may have taken the file, or an operator the table.
+        // Since a try that failed, a vacuum may have taken the file, or an operator the table.
         let was_uploaded = self.uploaded.lock().contains(&id);
-        if !was_uploaded || !self.lake.exists(&format!("{}/{path}", self.name)).await? {
+        if !was_uploaded || !(follows_conflict || self.lake.exists(&format!("{}/{path}", self.name)).await?) {
             let bytes = trimmed.map_or_else(|| checkpoint.read(file), Ok)?;
             self.lake.put(&format!("{}/{path}", self.name), bytes, PutMode::Overwrite).await?;
             self.uploaded.lock().insert(id);
@@ -251,6 +209,20 @@ struct Draft {
     metadata: Metadata,
     positions: BTreeMap<String, u64>,
     rows: u64,
+}
+
+/// What became of the records of a partition's silver part from `first_seq` on.
+fn counts_from(checkpoint: &Checkpoint, silver: &Part, first_seq: u64) -> Result<Counts> {
+    let mut rows = [0; 3];
+    for (rows, table) in rows.iter_mut().zip(TableName::of_stream(&silver.stream)) {
+        for part in checkpoint.manifest.parts.iter().filter(|part| part.table == table && part.log == silver.log) {
+            for file in &part.files {
+                *rows += rows_from(checkpoint.read(file)?, part, file, first_seq)?.map_or(0, |rest| rest.rows);
+            }
+        }
+    }
+    let [all, written, rejected] = rows;
+    Ok(Counts { written, rejected, filtered: all - written - rejected })
 }
 
 fn rows_from(

@@ -71,9 +71,16 @@ impl Writer {
                 .for_each(|part| by_table.entry(&part.table).or_default().push((checkpoint, part)));
         }
 
-        // One table's trouble does not keep this round from the others.
-        let mut outcome = Ok(());
-        for (name, parts) in by_table {
+        // One table's trouble does not keep this round from the others. But a Kafka partition is
+        // resumed where silver stands, so silver gets its rows only when every other table has them.
+        let (silver, others): (Vec<_>, Vec<_>) =
+            by_table.into_iter().partition(|(name, _)| matches!(name, TableName::Silver(_)));
+        let (mut outcome, mut others_failed) = (Ok(()), false);
+        for (name, parts) in others.into_iter().chain(silver) {
+            let is_silver = matches!(name, TableName::Silver(_));
+            if is_silver && others_failed && parts.iter().any(|(_, part)| part.span.is_some()) {
+                continue;
+            }
             let committed = self
                 .commit(name, &parts)
                 .await
@@ -81,6 +88,7 @@ impl Writer {
             if let (Err(error), Ok(())) = (&committed, &outcome) {
                 self.health.down(format_args!("events wait on disk, because {}", self.lake.describe(error)));
             }
+            others_failed |= !is_silver && committed.is_err();
             outcome = outcome.and(committed);
         }
         outcome?;
@@ -110,7 +118,7 @@ impl Writer {
     async fn commit(&mut self, name: &TableName, parts: &[(&Checkpoint, &Part)]) -> Result<()> {
         let table = match self.tables.get_mut(name) {
             Some(table) => table,
-            None => self.tables.entry(name.clone()).or_insert(Table::new(&self.lake, name)?),
+            None => self.tables.entry(name.clone()).or_insert(Table::new(&self.lake, name, &self.health)?),
         };
         let runs: Vec<_> = parts.chunk_by(|(_, a), (_, b)| a.schema == b.schema).collect();
         for run in runs {

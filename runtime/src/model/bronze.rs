@@ -20,6 +20,11 @@ pub const CONTEXT_FILE: &str = "_file";
 pub const CONTEXT_DATE_ORDER: &str = "_date_order";
 /// The key in `context` that says how a CSV file writes fractions, if not with a point: `,` or `mixed`.
 pub const CONTEXT_DECIMAL_MARK: &str = "_decimal_mark";
+/// The headers in which a row that is sent on has its id and its gateway.
+pub const ID_HEADER: &str = "edgehost-id";
+pub const GATEWAY_HEADER: &str = "edgehost-gateway";
+/// The key in `headers` that marks a Kafka record with no value.
+pub const HEADER_TOMBSTONE: &str = "edgehost-tombstone";
 /// How the payload of a CSV row that does not fit its header begins. The reason follows.
 pub const UNREADABLE_ROW: &str = "{\"_unreadable\":";
 

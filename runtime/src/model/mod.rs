@@ -2,6 +2,7 @@
 
 pub mod bronze;
 pub mod limits;
+pub mod partition;
 pub mod table;
 pub mod text;
 
@@ -12,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 /// Names one run of the journal. A log is never continued, so with a sequence number it names one
-/// event of a stream even after a disk is cloned or restored.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// event of a stream even after a disk is cloned or restored. A [`partition`] is a log too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LogId(pub Uuid);
 
 impl LogId {
@@ -73,6 +74,8 @@ pub struct WindowCounts {
 
 pub const MICROS_PER_SECOND: i64 = 1_000_000;
 pub const MICROS_PER_DAY: i64 = 86_400 * MICROS_PER_SECOND;
+/// How far a live event's time may lie from its arrival and still pick its date and its window.
+pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
 
 /// The years 1 to 9999, which every reader of the lake can hold.
 pub const TIME_RANGE: std::ops::Range<i64> = -719_162 * MICROS_PER_DAY..2_932_897 * MICROS_PER_DAY;

@@ -174,13 +174,16 @@ impl Column {
 pub struct TableSchema {
     pub columns: Vec<Column>,
     pub partition_by: Vec<String>,
+    /// Of gold as a window makes it: its `by`. The lake does not keep them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub keys: Vec<String>,
 }
 
 impl TableSchema {
     fn dated(own: &[Column], fixed: &[(&str, Kind)], date: &str) -> Self {
         let fixed = fixed.iter().map(|(name, kind)| Column::new(name, *kind));
         let columns = own.iter().cloned().chain(fixed).chain([Column::new(date, Kind::Date)]).collect();
-        Self { columns, partition_by: vec![date.to_owned()] }
+        Self { columns, partition_by: vec![date.to_owned()], keys: Vec::new() }
     }
 
     pub fn bronze() -> Self {
@@ -208,8 +211,9 @@ impl TableSchema {
         schema
     }
 
-    pub fn gold(own: &[Column]) -> Self {
-        Self::dated(own, &[(GATEWAY, Kind::String), (LOG, Kind::String), (SEQ, Kind::Long)], EVENT_DATE)
+    pub fn gold(own: &[Column], keys: &[Column]) -> Self {
+        let schema = Self::dated(own, &[(GATEWAY, Kind::String), (LOG, Kind::String), (SEQ, Kind::Long)], EVENT_DATE);
+        Self { keys: keys.iter().map(|key| key.name.clone()).collect(), ..schema }
     }
 
     pub fn rejects() -> Self {

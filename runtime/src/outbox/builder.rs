@@ -11,12 +11,12 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::compute::interleave_record_batch;
 use arrow::datatypes::{DataType, Date32Type, Int64Type};
 
-use super::DataFile;
 use super::container::BlobList;
 use super::parquet::{FileWriter, stored_columns};
+use super::{DataFile, Part};
 use crate::model::limits::{BATCH_ROWS, MIB, PARTITIONS_PER_CHECKPOINT};
 use crate::model::table::{TableName, TableSchema};
-use crate::model::text;
+use crate::model::{LogId, text};
 
 const WAITING_BYTES: usize = 8 * MIB;
 const COMPRESSED_BYTES: usize = 10 * MIB;
@@ -28,6 +28,8 @@ const COLUMN_OVERHEAD_BYTES: usize = 200;
 pub struct Rows {
     pub table: TableName,
     pub stream: Arc<str>,
+    /// The log of the Kafka partition that they were made from, if they were.
+    pub partition: Option<LogId>,
     pub schema: Arc<TableSchema>,
     pub batch: RecordBatch,
 }
@@ -40,7 +42,13 @@ impl Rows {
         batches: [Option<RecordBatch>; N],
     ) -> Vec<Self> {
         let rows = tables.iter().zip(batches).filter_map(|((table, schema), batch)| {
-            Some(Self { table: table.clone(), stream: stream.clone(), schema: schema.clone(), batch: batch? })
+            Some(Self {
+                table: table.clone(),
+                stream: stream.clone(),
+                partition: None,
+                schema: schema.clone(),
+                batch: batch?,
+            })
         });
         rows.collect()
     }
@@ -130,20 +138,21 @@ impl Table {
 /// The rows of the checkpoint that is being made.
 #[derive(Default)]
 pub struct Builder {
-    tables: BTreeMap<(TableName, Arc<str>), Table>,
+    tables: BTreeMap<(TableName, Arc<str>, Option<LogId>), Table>,
     compressed_bytes: usize,
 }
 
 impl Builder {
     pub fn push(&mut self, rows: &Rows) -> Result<()> {
-        let table = self.tables.entry((rows.table.clone(), rows.stream.clone())).or_insert_with(|| Table {
-            schema: rows.schema.clone(),
-            stored: stored_columns(&rows.schema),
-            waiting: Vec::new(),
-            waiting_bytes: 0,
-            partitions: Vec::new(),
-            by_key: HashMap::new(),
-        });
+        let table =
+            self.tables.entry((rows.table.clone(), rows.stream.clone(), rows.partition)).or_insert_with(|| Table {
+                schema: rows.schema.clone(),
+                stored: stored_columns(&rows.schema),
+                waiting: Vec::new(),
+                waiting_bytes: 0,
+                partitions: Vec::new(),
+                by_key: HashMap::new(),
+            });
         table.push(rows)?;
         if self.tables.values().map(|table| table.waiting_bytes).sum::<usize>() > WAITING_BYTES {
             self.tables.values_mut().max_by_key(|table| table.waiting_bytes).map(Table::compress).transpose()?;
@@ -164,9 +173,12 @@ impl Builder {
             || self.tables.values().map(|table| table.partitions.len()).sum::<usize>() >= PARTITIONS_PER_CHECKPOINT
     }
 
-    /// Finishes the files that a stream made for a table.
-    pub fn finish(&mut self, table: &TableName, stream: &str, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
-        let Some(mut table) = self.tables.remove(&(table.clone(), stream.into())) else { return Ok(Vec::new()) };
+    /// Finishes the files of a part.
+    pub fn finish(&mut self, part: &Part, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
+        let Some(mut table) = self.tables.remove(&(part.table.clone(), part.stream.as_str().into(), part.partition()))
+        else {
+            return Ok(Vec::new());
+        };
         table.compress()?;
         table.partitions.sort_by(|a, b| a.values.cmp(&b.values));
         let files = table.partitions.into_iter().filter_map(|partition| Some((partition.values, partition.file?)));

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::container::{self, Blob, BlobList, Blobs};
 use crate::journal::Cursor;
+use crate::model::partition::{Places, Span};
 use crate::model::table::{TableName, TableSchema};
 use crate::model::{Counts, LogId, Totals, WindowCounts};
 
@@ -17,6 +18,8 @@ use crate::model::{Counts, LogId, Totals, WindowCounts};
 pub struct Manifest {
     /// The counts of all logs, up to this checkpoint's end.
     pub totals: Totals,
+    #[serde(default)]
+    pub places: Places,
     pub parts: Vec<Part>,
 }
 
@@ -31,11 +34,20 @@ pub struct Part {
     pub files: Vec<DataFile>,
     /// On silver's part.
     pub tally: Option<Tally>,
+    /// If the log is a Kafka partition, which other workers may write too.
+    #[serde(default)]
+    pub span: Option<Span>,
+}
+
+impl Part {
+    pub fn partition(&self) -> Option<LogId> {
+        self.span.as_ref().map(|_| self.log)
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Tally {
-    /// What became of the stream's events in this log, up to the part's end.
+    /// What became of the stream's events in this log, up to the part's end; of a partition, in this part alone.
     pub counts: Counts,
     /// The SHA-256 of each step's plugin.
     pub plugins: BTreeMap<String, String>,
@@ -80,6 +92,8 @@ pub struct State<B = Bytes> {
     pub log_totals: Totals,
     #[serde(default)]
     pub windows: BTreeMap<String, WindowCounts>,
+    #[serde(default)]
+    pub places: Places,
     /// By `stream/step`, `window:NAME/step` and, for the open windows, `window:NAME`.
     pub plugins: BTreeMap<String, B>,
 }
@@ -92,6 +106,7 @@ impl<B> State<B> {
             totals: self.totals.clone(),
             log_totals: self.log_totals.clone(),
             windows: self.windows.clone(),
+            places: self.places.clone(),
             plugins,
         }
     }

@@ -56,9 +56,9 @@ impl Checkpointer {
     fn seal(&mut self, mut builder: Builder, Seal { state, mut parts, memos }: Seal) -> Result<()> {
         let mut blobs = BlobList::default();
         for part in &mut parts {
-            part.files = builder.finish(&part.table, &part.stream, &mut blobs)?;
+            part.files = builder.finish(part, &mut blobs)?;
         }
-        let manifest = Manifest { totals: state.totals.clone(), parts };
+        let manifest = Manifest { totals: state.totals.clone(), places: state.places.clone(), parts };
         let Outbox { files, budget, sealed, .. } = &*self.outbox;
         // Each try writes every byte again, to new files: a failed fsync is never just repeated.
         let mut store = || {

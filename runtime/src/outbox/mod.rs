@@ -15,6 +15,7 @@ mod checkpoint;
 mod checkpointer;
 mod container;
 mod memory_log;
+mod merge;
 pub mod parquet;
 mod stats;
 
@@ -32,8 +33,10 @@ pub use builder::Rows;
 pub use checkpoint::{Checkpoint, DataFile, Part, State, Tally};
 pub use checkpointer::{Checkpointer, Message, Seal};
 pub use memory_log::MemoryLog;
+pub use merge::Merged;
 
 use crate::model::Totals;
+use crate::model::partition::Places;
 use crate::support::disk::{self, Budget, Numbered};
 
 /// Who reads checkpoints.
@@ -61,6 +64,9 @@ pub struct Progress {
     pub delivered: BTreeMap<Consumer, u64>,
     /// The counts as of the last checkpoint that the lake has or, without a lake, that all sinks have.
     pub settled: Totals,
+    /// How far each Kafka partition had been read by the last checkpoint that every consumer has.
+    #[serde(default)]
+    pub places: Places,
 }
 
 impl Progress {
@@ -113,10 +119,8 @@ impl Outbox {
         let oldest = files.list()?.first().filter(|_| before.delivered.is_empty()).map(|first| first.saturating_sub(1));
         let start =
             |consumer: &Consumer| before.delivered.get(consumer).copied().or(oldest).unwrap_or(sealed).min(sealed);
-        let progress = Progress {
-            delivered: consumers.iter().map(|it| (it.clone(), start(it))).collect(),
-            settled: before.settled.clone(),
-        };
+        let progress =
+            Progress { delivered: consumers.iter().map(|it| (it.clone(), start(it))).collect(), ..before.clone() };
         let tidy = || {
             disk::create_dirs(&files.dir)?;
             disk::remove_drafts(&files.dir)?;
@@ -171,6 +175,11 @@ impl Outbox {
             && let Some(checkpoint) = self.checkpoint(progress.settled_through())?
         {
             progress.settled = checkpoint.manifest.totals;
+        }
+        if progress.slowest() > before.slowest()
+            && let Some(checkpoint) = self.checkpoint(progress.slowest())?
+        {
+            progress.places = checkpoint.manifest.places;
         }
         let save = || container::write(&self.files.dir.join("progress"), &progress, &[]);
         let saved = save();

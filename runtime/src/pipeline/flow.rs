@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Stream, Window};
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, WindowConfig};
 use crate::model::table::{TableName, TableSchema};
 use crate::plugin::Host;
 
@@ -41,6 +41,25 @@ impl Flow {
             }
         }
         Ok(flow)
+    }
+
+    /// Why one process must see all of a stream's rows, by stream.
+    pub fn undivided(&self, config: &Config) -> BTreeMap<String, String> {
+        let reasons = self.streams.iter().filter_map(|stream| {
+            let is_read = |window: &WindowConfig| window.from.get_ref().iter().any(|it| **it == *stream.name);
+            let window = config
+                .windows
+                .iter()
+                .find(|(_, window)| is_read(window))
+                .map(|(name, _)| format!("the window {name:?}"));
+            let step = stream
+                .steps
+                .iter()
+                .find(|(_, step)| step.plan.stateful)
+                .map(|(name, _)| format!("the stateful step {name:?}"));
+            Some((stream.name.to_string(), format!("stream {:?} has {}", stream.name, window.or(step)?)))
+        });
+        reasons.collect()
     }
 
     pub fn schemas(&self) -> Schemas {

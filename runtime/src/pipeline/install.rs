@@ -1,6 +1,5 @@
 //! Puts streams and windows to work with their state, at a start or a reload, and saves that state.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -69,6 +68,9 @@ impl Pipeline {
             warn!("{}; it starts afresh, and the state is kept in {}", printable(&why), path.display());
         }
         self.install_all(flow);
+        for window in self.windows.values() {
+            self.state.windows.entry(window.name.clone()).or_default().open = window.open_rows();
+        }
         self.remote.windows().clone_from(&self.state.windows);
         Ok(())
     }
@@ -91,20 +93,25 @@ impl Pipeline {
         }
     }
 
-    pub(super) fn install(&mut self, stream: Stream) -> usize {
+    /// The journal may hold events of a stream that has left the config.
+    pub(super) fn index_of(&mut self, stream: &str) -> usize {
+        self.streams.get_index_of(stream).unwrap_or_else(|| self.install(Stream::removed(stream)))
+    }
+
+    fn install(&mut self, stream: Stream) -> usize {
         stream.plugins().for_each(|(_, plugin)| self.monitor.add(plugin.health.clone()));
         let (index, replaced) = self.streams.insert_full(stream.name.clone(), stream);
         replaced.iter().flat_map(Stream::plugins).for_each(|(_, plugin)| self.monitor.remove(&plugin.health));
         index
     }
 
-    /// Brings `state` up to date. Only the steps of what is in `has_run` can have changed.
-    pub(super) fn save_states(&mut self, has_run: &BTreeMap<Arc<str>, u64>) {
+    /// Brings `state` up to date. Only the steps of what `has_run` can have changed.
+    pub(super) fn save_states(&mut self, has_run: impl Fn(&Arc<str>) -> bool) {
         let states = &mut self.state.plugins;
         states.extend(self.windows.iter_mut().filter_map(|(id, window)| Some((id.to_string(), window.take_state()?))));
         let of_windows = self.windows.iter_mut().map(|(id, window)| (id, &mut window.steps));
         for (id, steps) in self.streams.iter_mut().map(|(id, stream)| (id, &mut stream.steps)).chain(of_windows) {
-            if has_run.contains_key(id) {
+            if has_run(id) {
                 states.extend(steps.iter_mut().filter_map(|(name, step)| Some((state_key(id, name), step.state()?))));
             }
         }

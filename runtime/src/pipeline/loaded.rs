@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::timeline::{Batches, rows_of};
+use super::timeline::{Batches, Lane, rows_of};
 use crate::model::Counts;
 use crate::model::text::{self, clip};
 
@@ -30,11 +30,11 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    pub(super) fn count(&mut self, batches: &Batches, stream: &str, seqs: &Range<u64>) {
-        let written = batches.silver.get(stream).map_or(0, |silver| rows_of(silver, seqs).len()) as u64;
+    pub(super) fn count(&mut self, batches: &Batches, lane: &Lane, seqs: &Range<u64>) {
+        let written = batches.silver.get(lane).map_or(0, |silver| rows_of(silver, seqs).len()) as u64;
         let mut rejected = 0;
         for (rejects, row) in
-            batches.rejects.get(stream).iter().flat_map(|it| rows_of(it, seqs).map(move |row| (it, row)))
+            batches.rejects.get(lane).iter().flat_map(|it| rows_of(it, seqs).map(move |row| (it, row)))
         {
             let reason = rejects.column_by_name("reason").and_then(|it| text::cell(it, row)).unwrap_or_default();
             self.add_reason(&clip(kind_of(&reason), 200), 1);

@@ -1,7 +1,7 @@
 //! The pipeline: one thread that reads the journal, runs streams and windows, and decides on checkpoints.
 //!
-//! It needs no network. A checkpoint covers events of one log, and is cut only when every event that
-//! was read has been through its stream, so rows, plugin state and cursor always agree.
+//! It needs no network. A checkpoint covers events of one of the journal's logs, and is cut only when every
+//! event that was read has been through its stream, so rows, plugin state and cursor always agree.
 
 pub mod decode;
 mod flow;
@@ -9,6 +9,7 @@ mod frame;
 mod install;
 mod loaded;
 mod outputs;
+mod partitions;
 mod remote;
 mod steps;
 mod stream;
@@ -16,6 +17,7 @@ mod timeline;
 mod window;
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
@@ -30,14 +32,15 @@ pub use remote::Remote;
 use remote::Request;
 pub use stream::{Made, Stream};
 pub use timeline::rows_of;
-use timeline::{Batches, Moment};
+use timeline::{Batches, Lane, Moment};
 pub use window::Window;
 
 use crate::journal::{Entry, Journal, Key, Mark, Memo, Position, Reader, Record};
 use crate::model::bronze::BronzeBuilder;
 use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, MIB};
+use crate::model::partition::Span;
 use crate::model::table::TableName;
-use crate::model::{LogId, now_micros};
+use crate::model::{Counts, LogId, now_micros};
 use crate::outbox::{Message, Part, Rows, Seal, State, Tally};
 use crate::support::health::Monitor;
 
@@ -101,6 +104,7 @@ struct Open {
     since: Option<Instant>,
     /// By stream, and by the id of each window that has closed any.
     first_seq: BTreeMap<Arc<str>, u64>,
+    partitions: BTreeMap<Lane, partitions::Covered>,
     memos: HashMap<Key, Memo>,
     journal_bytes: u64,
 }
@@ -200,9 +204,11 @@ impl Pipeline {
         if file.is_none() && !self.windows.is_empty() {
             self.timeline.push(Moment::Clock(record.received_at));
         }
-        for run in &record.runs {
-            let index =
-                self.streams.get_index_of(run.stream).unwrap_or_else(|| self.install(Stream::removed(run.stream)));
+        if record.runs.iter().any(|run| run.span.is_some()) {
+            self.take_partitions(log, &record)?;
+        }
+        for run in record.runs.iter().filter(|run| run.span.is_none()) {
+            let index = self.index_of(run.stream);
             let done = self.state.cursor.done_of(log, run);
             // After damage in the journal the numbers jump, and a batch holds consecutive ones.
             if self
@@ -220,7 +226,7 @@ impl Pipeline {
                 self.batched_bytes += payload.len();
                 let is_full = batch.is_full() || self.batched_bytes >= 4 * BATCH_BYTES;
                 if is_full || seq + 1 == end {
-                    self.timeline.push(Moment::Events { stream: stream.clone(), seqs: unnoted..seq + 1, file });
+                    self.timeline.push(Moment::Events { lane: (stream.clone(), None), seqs: unnoted..seq + 1, file });
                     unnoted = seq + 1;
                 }
                 if is_full {
@@ -242,7 +248,8 @@ impl Pipeline {
         self.open.since.get_or_insert_with(Instant::now);
         self.open.journal_bytes += record.size_bytes;
         self.open.memos.extend(record.memos.iter().map(|memo| (memo.key, memo.clone())));
-        if self.open.memos.len() >= MEMOS_PER_CHECKPOINT { self.seal() } else { Ok(()) }
+        let is_due = !self.open.partitions.is_empty() && self.is_due();
+        if is_due || self.open.memos.len() >= MEMOS_PER_CHECKPOINT { self.seal() } else { Ok(()) }
     }
 
     fn run_batches(&mut self) -> Result<()> {
@@ -264,8 +271,8 @@ impl Pipeline {
         }
         let timeline = std::mem::take(&mut self.timeline);
         for moment in &timeline {
-            if let Moment::Events { stream, seqs, file: Some(_) } = moment {
-                self.remote.loaded().count(&batches, stream, seqs);
+            if let Moment::Events { lane, seqs, file: Some(_) } = moment {
+                self.remote.loaded().count(&batches, lane, seqs);
             }
         }
         if timeline.is_empty() { Ok(()) } else { self.run_windows(&timeline, &batches) }
@@ -304,30 +311,41 @@ impl Pipeline {
             || self.open.since.is_some_and(|since| since.elapsed() >= self.settings.checkpoint_every)
     }
 
+    /// One for each wanted table of a stream or a window.
+    fn parts(&self, name: &str, log: LogId, seqs: Range<u64>, counts: Counts, span: Option<&Span>) -> Vec<Part> {
+        let stream = self.streams.get(name);
+        let tables = stream.map_or_else(|| &self.windows[name].tables[..], |stream| &stream.tables);
+        let parts = tables.iter().filter(|(table, _)| self.settings.wants(table)).filter_map(|(table, schema)| {
+            let of_silver = stream.filter(|_| matches!(table, TableName::Silver(_)));
+            (!of_silver.is_some_and(Stream::is_removed)).then(|| Part {
+                table: table.clone(),
+                schema: (**schema).clone(),
+                log,
+                stream: name.to_owned(),
+                seqs: seqs.clone(),
+                files: Vec::new(),
+                tally: of_silver.map(|it| Tally { counts, plugins: it.builds() }),
+                span: span.cloned(),
+            })
+        });
+        parts.collect()
+    }
+
     /// Ends the open checkpoint, if anything has happened in it.
     fn seal(&mut self) -> Result<()> {
         self.run_batches()?;
-        let Open { since: Some(_), first_seq, memos, .. } = std::mem::take(&mut self.open) else { return Ok(()) };
-        self.save_states(&first_seq);
+        let Open { since: Some(_), first_seq, partitions, memos, .. } = std::mem::take(&mut self.open) else {
+            return Ok(());
+        };
+        self.save_states(|name| first_seq.contains_key(name) || partitions.keys().any(|(stream, _)| stream == name));
+        let State { cursor, log_totals, .. } = &self.state;
         let mut parts = Vec::new();
         for (name, first_seq) in first_seq {
-            let stream = self.streams.get(&name);
-            let tables = stream.map_or_else(|| &self.windows[&name].tables[..], |stream| &stream.tables);
-            for (table, schema) in tables.iter().filter(|(table, _)| self.settings.wants(table)) {
-                let of_silver = stream.filter(|_| matches!(table, TableName::Silver(_)));
-                if of_silver.is_some_and(Stream::is_removed) {
-                    continue;
-                }
-                parts.push(Part {
-                    table: table.clone(),
-                    schema: (**schema).clone(),
-                    log: self.state.cursor.log,
-                    stream: name.to_string(),
-                    seqs: first_seq..self.state.cursor.next_seq[&*name],
-                    files: Vec::new(),
-                    tally: of_silver.map(|it| Tally { counts: self.state.log_totals[&*name], plugins: it.builds() }),
-                });
-            }
+            let counts = log_totals.get(&*name).copied().unwrap_or_default();
+            parts.extend(self.parts(&name, cursor.log, first_seq..cursor.next_seq[&*name], counts, None));
+        }
+        for ((name, _), partitions::Covered { span, counts }) in partitions {
+            parts.extend(self.parts(&name, span.log(), span.from..span.to.next, counts, Some(&span)));
         }
         self.state.checkpoint += 1;
         let seal = Seal { state: self.state.clone(), parts, memos: memos.into_values().collect() };

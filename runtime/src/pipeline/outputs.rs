@@ -9,12 +9,10 @@ use arrow::compute::take;
 use super::frame::Frame;
 use crate::model::bronze::{Bronze, CONTEXT_FILE, optional};
 use crate::model::table::{TableName, TableSchema};
-use crate::model::{MICROS_PER_DAY, day_of, text};
+use crate::model::{PLAUSIBLE, day_of, text};
 use crate::plugin::Alert;
 use crate::support::digest;
 
-/// How far a live event's time may lie from its arrival and still pick its date and its window.
-pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
 /// A longer row is not copied into its alerts, which name it by `_log` and `_seq`.
 const ALERT_ROW_BYTES: usize = 64 << 10;
 /// Nor is any row, once a batch's alerts hold this much of them.
@@ -100,6 +98,12 @@ pub struct Alerts {
 }
 
 impl Alerts {
+    /// One that no step raised, about a batch's first event.
+    pub fn of_gateway(rule: &str, key: String, message: String, event_time: i64) -> Self {
+        let alert = Alert { row: 0, level: "critical", rule: rule.to_owned(), key, message };
+        Self { raised: vec![Raised { place: 0, step: String::new(), event_time, row: None, alert }], row_bytes: 0 }
+    }
+
     /// Takes a step's alerts, in the order of their rows, while `frame` still has those rows.
     pub fn extend(&mut self, alerts: Vec<Alert>, step: &str, frame: &Frame, time: Option<&str>, bronze: &Bronze) {
         let time_of = frame.event_times(time, bronze);

@@ -38,6 +38,7 @@ pub struct Stream {
 }
 
 /// What a batch became. Tables that got no rows are left out.
+#[derive(Default)]
 pub struct Made {
     pub rows: Vec<Rows>,
     pub counts: Counts,

@@ -11,14 +11,18 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 
 use crate::journal::FileId;
+use crate::model::LogId;
 use crate::model::table::{SEQ, TableName};
 use crate::outbox::Rows;
+
+/// A stream, and the log of the Kafka partition if the events come from one.
+pub type Lane = (Arc<str>, Option<LogId>);
 
 pub enum Moment {
     /// The gateway's clock, while its sources run.
     Clock(i64),
     Events {
-        stream: Arc<str>,
+        lane: Lane,
         seqs: Range<u64>,
         file: Option<FileId>,
     },
@@ -27,18 +31,18 @@ pub enum Moment {
     EndOfInput(i64),
 }
 
-/// The silver and the rejects that one batch of each stream became, by stream.
+/// The silver and the rejects that one batch of each lane became.
 #[derive(Default)]
 pub struct Batches {
-    pub silver: BTreeMap<Arc<str>, RecordBatch>,
-    pub rejects: BTreeMap<Arc<str>, RecordBatch>,
+    pub silver: BTreeMap<Lane, RecordBatch>,
+    pub rejects: BTreeMap<Lane, RecordBatch>,
 }
 
 impl Batches {
     pub fn keep(&mut self, rows: &Rows) {
         match rows.table {
-            TableName::Silver(_) => self.silver.insert(rows.stream.clone(), rows.batch.clone()),
-            TableName::Rejects(_) => self.rejects.insert(rows.stream.clone(), rows.batch.clone()),
+            TableName::Silver(_) => self.silver.insert((rows.stream.clone(), rows.partition), rows.batch.clone()),
+            TableName::Rejects(_) => self.rejects.insert((rows.stream.clone(), rows.partition), rows.batch.clone()),
             _ => None,
         };
     }

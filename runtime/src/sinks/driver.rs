@@ -11,8 +11,9 @@ use arrow::datatypes::Int64Type;
 
 use super::feed::Next;
 use super::{Feed, Retry, Sink};
+use crate::model::LogId;
 use crate::model::table::SEQ;
-use crate::outbox::{Checkpoint, Consumer, Outbox, Rows, parquet};
+use crate::outbox::{Checkpoint, Consumer, Merged, Outbox, Rows};
 use crate::pipeline::rows_of;
 use crate::support::describe;
 
@@ -26,8 +27,8 @@ pub struct Driver {
     pub ask_for_checkpoint: Box<dyn Fn(u64) + Send>,
 }
 
-/// Within one checkpoint, by route and stream: the `_seq` below which every row was handed over.
-type Sent = HashMap<(usize, String), i64>;
+/// Within one checkpoint, by route, stream and Kafka partition: the `_seq` below which every row was handed over.
+type Sent = HashMap<(usize, String, Option<LogId>), i64>;
 
 impl Driver {
     /// Never gives up.
@@ -60,7 +61,10 @@ impl Driver {
                         .batch
                         .column_by_name(SEQ)
                         .and_then(|seqs| seqs.as_primitive::<Int64Type>().values().last());
-                    sent.extend(last.map(|last| ((route, rows.stream.to_string()), last + 1)));
+                    sent.extend(last.map(|last| ((route, rows.stream.to_string(), rows.partition), last + 1)));
+                    if self.sink.has_failed() {
+                        (self.ask_for_checkpoint)(number);
+                    }
                     continue;
                 }
                 Next::Nothing if is_sealed => return true,
@@ -85,7 +89,7 @@ impl Driver {
             self.sink.store(&checkpoint).await?;
         }
         if let Err(undelivered) = self.sink.confirm().await {
-            sent.retain(|(route, _), _| undelivered.routes.as_ref().is_some_and(|failed| !failed.contains(route)));
+            sent.retain(|(route, ..), _| undelivered.routes.as_ref().is_some_and(|failed| !failed.contains(route)));
             bail!(undelivered.why);
         }
         self.outbox.advance(&self.consumer, number)
@@ -94,19 +98,19 @@ impl Driver {
     async fn catch_up(&mut self, checkpoint: &Checkpoint, sent: &mut Sent) -> Result<()> {
         for part in &checkpoint.manifest.parts {
             let Some(route) = self.feed.route(&part.table) else { continue };
-            let first = sent.entry((route, part.stream.clone())).or_default();
+            let first = sent.entry((route, part.stream.clone(), part.partition())).or_default();
             let (unsent, stream, schema) =
                 (*first as u64..part.seqs.end, Arc::from(&*part.stream), Arc::new(part.schema.clone()));
-            for file in part.files.iter().filter(|_| !unsent.is_empty()) {
-                for batch in parquet::read(checkpoint.read(file)?, &part.schema, &file.partition)? {
-                    let batch = batch?;
-                    let rows = rows_of(&batch, &unsent);
-                    if !rows.is_empty() {
-                        let (table, batch) = (part.table.clone(), batch.slice(rows.start, rows.len()));
-                        self.sink
-                            .send(route, &Rows { table, stream: Arc::clone(&stream), schema: schema.clone(), batch })
-                            .await;
-                    }
+            if unsent.is_empty() {
+                continue;
+            }
+            let mut merged = Merged::new(checkpoint, part)?;
+            while let Some(batch) = merged.next_batch()? {
+                let rows = rows_of(&batch, &unsent);
+                if !rows.is_empty() {
+                    let (table, batch) = (part.table.clone(), batch.slice(rows.start, rows.len()));
+                    let (stream, partition, schema) = (Arc::clone(&stream), part.partition(), schema.clone());
+                    self.sink.send(route, &Rows { table, stream, partition, schema, batch }).await;
                 }
             }
             *first = part.seqs.end as i64;

@@ -128,6 +128,11 @@ pub trait Sink: Send {
     /// Hands over rows for a route.
     async fn send(&mut self, route: usize, rows: &Rows);
 
+    /// Whether rows that were handed over must be sent again, which takes a checkpoint.
+    fn has_failed(&self) -> bool {
+        false
+    }
+
     /// Delivers what a checkpoint holds for the routes that wait. It may be given the same one again.
     async fn store(&mut self, _checkpoint: &Checkpoint) -> Result<()> {
         Ok(())

@@ -5,12 +5,11 @@ use std::borrow::Cow;
 use arrow::array::{AsArray, RecordBatch};
 
 use crate::json::{scan, split};
+pub use crate::model::bronze::{GATEWAY_HEADER, ID_HEADER};
 use crate::model::table::{LOG, SEQ, TableName};
 use crate::model::text;
 use crate::outbox::Rows;
 
-pub const ID_HEADER: &str = "edgehost-id";
-pub const GATEWAY_HEADER: &str = "edgehost-gateway";
 /// The columns that carry an event or a row as JSON.
 pub const CARRIERS: [&str; 3] = ["context", "payload", "row"];
 

@@ -2,10 +2,12 @@
 
 pub mod file;
 pub mod http;
+pub mod kafka;
 mod mqtt;
 mod opensky;
 pub mod simulate;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -23,6 +25,7 @@ enum Kind {
     Mqtt,
     Opensky,
     Files,
+    Kafka,
 }
 
 pub enum SourceConfig {
@@ -30,6 +33,7 @@ pub enum SourceConfig {
     MqttClient(mqtt::ClientConfig),
     OpenSky(opensky::OpenSkyConfig),
     Files(file::InboxConfig),
+    Kafka(kafka::KafkaConfig),
 }
 
 /// What every source works with.
@@ -38,7 +42,12 @@ pub struct Intake {
     pub config: Arc<Config>,
     pub journal: Journal,
     pub loader: Arc<file::Loader>,
+    pub downstream: Arc<dyn kafka::Downstream>,
+    /// Why one process must see all of a stream's rows, by stream.
+    pub undivided: Arc<BTreeMap<String, String>>,
     pub monitor: Monitor,
+    /// Ends the process, with this reason.
+    pub fail: Arc<dyn Fn(&str) + Send + Sync>,
     pub stop: CancellationToken,
     /// Take what there is now, then end.
     pub once: bool,
@@ -51,6 +60,14 @@ pub struct Source {
     pub notes: Vec<String>,
     /// Ends soon after `stop`. Only with `once` can it fail.
     pub task: BoxFuture<'static, Result<()>>,
+    /// To be run once what it took has been delivered, or the gateway gives up on that.
+    pub farewell: Option<BoxFuture<'static, ()>>,
+}
+
+impl Source {
+    pub fn new(notes: Vec<String>, task: impl Future<Output = Result<()>> + Send + 'static) -> Self {
+        Self { notes, task: Box::pin(task), farewell: None }
+    }
 }
 
 impl SourceConfig {
@@ -59,7 +76,12 @@ impl SourceConfig {
             Kind::Mqtt => mqtt::read(&section),
             Kind::Opensky => opensky::OpenSkyConfig::read(&section).map(Self::OpenSky),
             Kind::Files => file::InboxConfig::read(&section).map(Self::Files),
+            Kind::Kafka => kafka::KafkaConfig::read(&section).map(Self::Kafka),
         }
+    }
+
+    pub fn as_kafka(&self) -> Option<&kafka::KafkaConfig> {
+        if let Self::Kafka(kafka) = self { Some(kafka) } else { None }
     }
 
     /// `None` if the source has no part in this kind of run.
@@ -69,6 +91,7 @@ impl SourceConfig {
             Self::MqttClient(client) => Ok(Some(client.open(name, intake))),
             Self::OpenSky(sky) => (!intake.simulating).then(|| sky.open(name, intake)).transpose(),
             Self::Files(inbox) => Ok(Some(inbox.open(name, intake))),
+            Self::Kafka(kafka) => kafka.open(name, intake).map(Some),
         }
     }
 }
@@ -80,6 +103,7 @@ impl std::fmt::Display for SourceConfig {
             Self::MqttClient(client) => client.fmt(f),
             Self::OpenSky(sky) => sky.fmt(f),
             Self::Files(inbox) => inbox.fmt(f),
+            Self::Kafka(kafka) => kafka.fmt(f),
         }
     }
 }

@@ -115,7 +115,7 @@ pub fn open(intake: &Intake, events_per_second: u32) -> Result<Source, ConfigErr
     let task = async move {
         intake.stop.run_until_cancelled(run(&intake, &streams, events_per_second.into())).await.unwrap_or(Ok(()))
     };
-    Ok(Source { notes, task: Box::pin(task) })
+    Ok(Source::new(notes, task))
 }
 
 async fn run(intake: &Intake, streams: &[(String, Generator)], per_second: u64) -> anyhow::Result<()> {

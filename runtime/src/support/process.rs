@@ -39,3 +39,21 @@ pub fn exit(code: u8) -> ! {
     // SAFETY: it takes no pointers and does not return.
     unsafe { libc::_exit(code.into()) }
 }
+
+/// Runs a library's code that panics on some bad input. `None` if it did, and nothing is printed.
+pub fn survive<T>(work: impl FnOnce() -> T) -> Option<T> {
+    thread_local!(static IS_EXPECTED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+    static HOOK: std::sync::Once = std::sync::Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if !IS_EXPECTED.get() {
+                report(panic);
+            }
+        }));
+    });
+    let before = IS_EXPECTED.replace(true);
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    IS_EXPECTED.set(before);
+    outcome.ok()
+}

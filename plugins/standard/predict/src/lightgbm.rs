@@ -91,7 +91,10 @@ impl Booster {
             Some(&"1") => Err("does not score models that were trained with linear_tree".to_owned()),
             _ => Tree::parse(&section, features.len()).ok_or_else(|| format!("has a model whose tree {at} is damaged")),
         });
-        let trees = trees.collect::<Result<_, _>>()?;
+        let trees: Vec<_> = trees.collect::<Result<_, _>>()?;
+        if head.0.get("tree_sizes").is_some_and(|sizes| sizes.split_whitespace().count() != trees.len()) {
+            return Err("has a model that is damaged: it lists another number of trees than it holds".into());
+        }
         Ok(Self { features, trees, is_average: head.0.contains_key("average_output"), link, row: Vec::new() })
     }
 }

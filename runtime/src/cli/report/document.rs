@@ -8,6 +8,8 @@ use crate::model::text;
 
 const GROUPS_SHOWN: usize = 50;
 const BARS: usize = 15;
+/// In characters. A longer one is the result of arithmetic, and is rounded.
+const LONGEST_DOUBLE: usize = 15;
 const CHARTS: usize = 8;
 
 pub enum Block {
@@ -38,6 +40,10 @@ fn optional(value: Option<f64>) -> String {
     value.map(figure).unwrap_or_default()
 }
 
+fn time(text: &str) -> String {
+    text.replace(".000000Z", "Z")
+}
+
 fn label(key: &Option<String>) -> String {
     key.clone().unwrap_or_else(|| "(null)".into())
 }
@@ -51,7 +57,9 @@ fn spread(summary: &Summary) -> [String; 3] {
 }
 
 fn overall(figures: &Figures, names: &[&str]) -> Vec<Block> {
-    let span = figures.times.map(|(first, last)| format!(", from {} to {}", text::time(first), text::time(last)));
+    let span = figures
+        .times
+        .map(|(first, last)| format!(", from {} to {}", time(&text::time(first)), time(&text::time(last))));
     let mut blocks = vec![
         Block::Heading("Overall".into()),
         Block::Text(format!("{} rows{}.", figures.all.rows, span.unwrap_or_default())),
@@ -114,10 +122,16 @@ fn top_five(figures: &Figures, schema: &TableSchema) -> Vec<Block> {
             let is_own = |name: &str| !name.starts_with('_') && ![EVENT_DATE, INGEST_DATE].contains(&name);
             let shown: Vec<_> = schema.columns.iter().enumerate().filter(|(_, column)| is_own(&column.name)).collect();
             let header = shown.iter().map(|(_, it)| (it.name.clone(), matches!(it.kind, Kind::Long | Kind::Double)));
-            let rows = figures
-                .top
-                .iter()
-                .map(|(_, cells)| shown.iter().map(|(at, _)| cells[*at].clone().unwrap_or_default()).collect());
+            let rows = figures.top.iter().map(|(_, cells)| {
+                shown
+                    .iter()
+                    .map(|(at, column)| match (&cells[*at], column.kind) {
+                        (Some(cell), Kind::Timestamp) => time(cell),
+                        (Some(cell), Kind::Double) if cell.len() > LONGEST_DOUBLE => optional(cell.parse().ok()),
+                        (cell, _) => cell.clone().unwrap_or_default(),
+                    })
+                    .collect()
+            });
             vec![
                 Block::Heading(format!("Top five by {}", schema.columns[top].name)),
                 Block::Table(header.collect(), rows.collect()),
@@ -140,11 +154,9 @@ fn top_five(figures: &Figures, schema: &TableSchema) -> Vec<Block> {
 fn chart_of_top(figures: &Figures, schema: &TableSchema) -> Option<Block> {
     let top = figures.choice.top.filter(|_| figures.choice.by.is_none() && !figures.top.is_empty())?;
     let first_text = schema.columns.iter().position(|it| it.kind == Kind::String && !it.name.starts_with('_'));
-    let bars = figures
-        .top
-        .iter()
-        .zip(1..)
-        .map(|((value, cells), place)| (first_text.map_or(format!("No. {place}"), |at| label(&cells[at])), *value));
+    let bars = figures.top.iter().zip(1..).map(|(((value, _), cells), place)| {
+        (first_text.map_or(format!("No. {place}"), |at| label(&cells[at])), *value)
+    });
     Some(Block::Charts(vec![Chart { title: format!("Highest {}", schema.columns[top].name), bars: bars.collect() }]))
 }
 

@@ -60,14 +60,18 @@ pub struct Figures {
     pub all: Group,
     pub groups: BTreeMap<Option<String>, Group>,
     pub times: Option<(i64, i64)>,
-    /// The highest first, each with all of its cells.
-    pub top: Vec<(f64, Vec<Option<String>>)>,
+    /// The highest first, each with all of its cells. The long tells apart what a double cannot.
+    pub top: Vec<((f64, i64), Vec<Option<String>>)>,
 }
 
 fn number(column: &dyn Array, row: usize) -> Option<f64> {
     let double = || column.as_primitive_opt::<Float64Type>().map(|it| it.value(row));
     let long = || column.as_primitive_opt::<Int64Type>().map(|it| it.value(row) as f64);
     column.is_valid(row).then(|| double().or_else(long)).flatten().filter(|value| value.is_finite())
+}
+
+fn rank(column: &dyn Array, row: usize) -> Option<(f64, i64)> {
+    Some((number(column, row)?, column.as_primitive_opt::<Int64Type>().map_or(0, |longs| longs.value(row))))
 }
 
 fn short(column: &dyn Array, row: usize) -> Option<String> {
@@ -105,7 +109,7 @@ impl Figures {
             {
                 self.groups.entry(key).or_insert_with(|| Group::new(choice)).add(&values);
             }
-            if let Some(rank) = choice.top.and_then(|at| number(batch.column(at), row))
+            if let Some(rank) = choice.top.and_then(|at| rank(batch.column(at), row))
                 && let place @ ..TOP_ROWS = self.top.partition_point(|(higher, _)| *higher >= rank)
             {
                 self.top.insert(place, (rank, batch.columns().iter().map(|column| short(column, row)).collect()));

@@ -5,7 +5,7 @@ use crate::model::text::printable;
 
 /// A chart's measures, in its own units: labels, then bars, then their values.
 const LABEL_WIDTH: f64 = 120.0;
-const BAR_WIDTH: f64 = 220.0;
+const DIGIT_WIDTH: f64 = 8.0;
 const WIDTH: f64 = 410.0;
 const ROW_HEIGHT: usize = 24;
 const LABEL_CHARS: usize = 16;
@@ -17,7 +17,9 @@ fn escape(text: &str) -> String {
 fn chart(Chart { title, bars }: &Chart) -> String {
     let (low, high) =
         bars.iter().fold((0.0_f64, 0.0_f64), |(low, high), (_, value)| (low.min(*value), high.max(*value)));
-    let x = |value: f64| LABEL_WIDTH + if high > low { (value - low) / (high - low) * BAR_WIDTH } else { 0.0 };
+    let digits = bars.iter().map(|(_, value)| figure(*value).len()).max().unwrap_or(0);
+    let bar_width = WIDTH - LABEL_WIDTH - DIGIT_WIDTH * (digits + 1) as f64;
+    let x = |value: f64| LABEL_WIDTH + if high > low { (value - low) / (high - low) * bar_width } else { 0.0 };
     let rows = bars.iter().enumerate().map(|(at, (label, value))| {
         let (top, left, right) = (at * ROW_HEIGHT, x(value.min(0.0)), x(value.max(0.0)));
         let short: String = label.chars().take(LABEL_CHARS).chain(label.chars().nth(LABEL_CHARS).map(|_| '…')).collect();

@@ -16,7 +16,7 @@ pub use timestamp::DateOrder;
 use crate::config::StreamConfig;
 use crate::json::scan::{self, Type, Value};
 use crate::json::split;
-use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_DECIMAL_MARK, Envelope, UNREADABLE_ROW};
+use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_DECIMAL_MARK, Envelope, HEADER_TOMBSTONE, UNREADABLE_ROW};
 use crate::model::limits::EVENT_BYTES;
 use crate::model::table::Kind;
 
@@ -45,6 +45,14 @@ struct Scratch<'a> {
     values: Vec<Option<Value<'a>>>,
     cells: Vec<Cell<'a>>,
     extra: String,
+}
+
+/// Confluent's serialisers put a zero and the schema's id before the JSON.
+fn unframed(payload: &[u8]) -> &[u8] {
+    match payload {
+        [0, _, _, _, _, json @ ..] if json.trim_ascii_start().starts_with(b"{") => json,
+        _ => payload,
+    }
 }
 
 impl RowDecoder {
@@ -145,10 +153,11 @@ impl RowDecoder {
         if payload.len() > EVENT_BYTES {
             return Err("the event is larger than the limit of 1 MiB".into());
         }
-        let text = str::from_utf8(split::trim(payload))
+        let text = str::from_utf8(split::trim(unframed(payload)))
             .map_err(|error| format!("expected JSON, but byte {} is not UTF-8 text", error.valid_up_to() + 1))?;
         if text.is_empty() {
-            return Err("the event is empty".into());
+            let is_tombstone = envelope.headers.is_some_and(|it| scan::member(it, HEADER_TOMBSTONE).is_some());
+            return Err(if is_tombstone { "the event is a Kafka tombstone" } else { "the event is empty" }.into());
         }
         if text.starts_with(UNREADABLE_ROW)
             && let Some(why) = scan::member(text, "_unreadable")

@@ -158,6 +158,12 @@ fn is_compact_date(text: &str) -> bool {
         && NaiveDate::parse_from_str(&text[..8], "%Y%m%d").is_ok()
 }
 
+/// A spreadsheet's count of days since 1900, from 1982 to 2064. As seconds, it is a moment of 1 January 1970.
+fn is_day_number(text: &str) -> bool {
+    text.find('.').unwrap_or(text.len()) == 5
+        && text.parse().is_ok_and(|days: f64| (30_000.0..60_000.0).contains(&days))
+}
+
 impl TimeReader {
     pub fn new(column: &ColumnConfig, zone: Tz) -> Self {
         let format = column.format.as_ref().and_then(|format| StrftimeItems::new(format).parse_to_owned().ok());
@@ -173,7 +179,7 @@ impl TimeReader {
                 return Err(Unreadable::NoTime);
             }
             None => match self.by_calendar(text, order) {
-                Err(Unreadable::NoTime) if self.unit.is_none() && is_compact_date(text) => {
+                Err(Unreadable::NoTime) if self.unit.is_none() && (is_compact_date(text) || is_day_number(text)) => {
                     return Err(Unreadable::DateOrCount);
                 }
                 Err(Unreadable::NoTime) => self.by_epoch(text).ok_or(Unreadable::NoTime)?,

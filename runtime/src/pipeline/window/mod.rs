@@ -12,6 +12,7 @@ mod plan;
 mod tests;
 mod watermark;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -26,14 +27,14 @@ use panes::{Missed, Row};
 use plan::Plan;
 
 use super::Schemas;
-use super::outputs::{PLAUSIBLE, Rejects};
+use super::outputs::Rejects;
 use super::steps::{self, Starter, Steps};
 use super::timeline::{Batches, Moment, rows_of};
 use crate::config::{At, Config, ConfigError, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
 use crate::model::table::{Column, RECEIVED_AT, TableName, TableSchema, WINDOW_END};
-use crate::model::{LogId, WindowCounts, text};
+use crate::model::{LogId, PLAUSIBLE, WindowCounts, text};
 use crate::outbox::Rows;
 use crate::plugin::Host;
 use crate::support::health::Health;
@@ -90,8 +91,11 @@ impl Window {
             return Err(files.error(&config.steps[0], why));
         }
         let [gold, rejects, alerts] = TableName::of_window(name);
-        let tables =
-            [(gold, TableSchema::gold(&after)), (rejects, TableSchema::rejects()), (alerts, TableSchema::alerts())];
+        let tables = [
+            (gold, TableSchema::gold(&after, &plan.keys)),
+            (rejects, TableSchema::rejects()),
+            (alerts, TableSchema::alerts()),
+        ];
         Ok(Self {
             name: name.to_owned(),
             id: format!("window:{name}").into(),
@@ -143,10 +147,10 @@ impl Window {
 
     /// Goes through what the streams made, in the order of the journal.
     pub fn follow(&mut self, timeline: &[Moment], batches: &Batches, output: &mut Output<'_>) -> Result<()> {
-        let mut inputs = Vec::new();
-        for (at, stream) in self.open.plan().streams.iter().enumerate() {
-            if let Some((name, batch)) = batches.silver.get_key_value(stream.as_str()) {
-                inputs.push((name, self.input(at, batch)?));
+        let mut inputs = BTreeMap::new();
+        for (lane, batch) in &batches.silver {
+            if let Some(at) = self.open.plan().streams.iter().position(|stream| **stream == *lane.0) {
+                inputs.insert(lane, self.input(at, batch)?);
             }
         }
         for moment in timeline {
@@ -155,8 +159,8 @@ impl Window {
                 Moment::Clock(now) => self.open.tick(output.log, *now),
                 Moment::EndOfFile(file, now) => self.open.end_file(*file, *now),
                 Moment::EndOfInput(now) => self.open.end_input(*now),
-                Moment::Events { stream, seqs, file } => {
-                    if let Some((_, input)) = inputs.iter().find(|(name, _)| *name == stream) {
+                Moment::Events { lane, seqs, file } => {
+                    if let Some(input) = inputs.get(lane) {
                         self.is_changed = true;
                         self.take(input, rows_of(input.batch, seqs), *file, output)?;
                     }

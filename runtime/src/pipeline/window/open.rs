@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::panes::{Groups, Missed, Panes, Row};
 use super::plan::Plan;
-use super::watermark::Watermark;
+use super::watermark::{CLOCK_SKEW, Watermark};
 use crate::config::Timing;
 use crate::journal::FileId;
 use crate::model::LogId;
@@ -99,6 +99,8 @@ impl Open {
 
     pub fn add_live(&mut self, stream: usize, row: &Row<'_>, received_at: i64) -> Result<(), Missed> {
         let Remembered { watermark, live, .. } = &mut self.kept;
+        // A clock that runs ahead fills windows that nothing can close, so it gets half the memory.
+        let most_bytes = if row.time > received_at + CLOCK_SKEW { self.most_bytes / 2 } else { self.most_bytes };
         // When memory is short, windows that only wait for stragglers go first.
         let ended = row.time.min(received_at);
         while live.size_bytes() >= self.most_bytes
@@ -107,7 +109,7 @@ impl Open {
             self.closed.push(closed);
         }
         let (first, lead) = (live.first_start(), watermark.lead());
-        let outcome = live.add(self.timing, row, self.most_bytes);
+        let outcome = live.add(self.timing, row, most_bytes);
         // After a silence, no stream is more to blame for it than another.
         if live.first_start() != first && (first.is_none() || first > lead) {
             watermark.wake();

@@ -11,7 +11,7 @@ use crate::config::Timing;
 use crate::model::{LogId, MICROS_PER_DAY, MICROS_PER_SECOND};
 
 /// A row that is further ahead of the gateway's clock than this moves no front.
-const CLOCK_SKEW: i64 = 60 * MICROS_PER_SECOND;
+pub const CLOCK_SKEW: i64 = 60 * MICROS_PER_SECOND;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Front {

@@ -1,17 +1,17 @@
 //! `kind = "kafka"` under `[sinks]`.
 
 use indexmap::IndexMap;
-use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
-use rdkafka::error::KafkaError;
+use rdkafka::config::ClientConfig;
 use serde::Deserialize;
 
-use crate::config::{At, ConfigError, Files, OptionValue, Section};
+use crate::config::{At, ConfigError, Files, Section};
+use crate::kafka;
 use crate::model::table::TableName;
 use crate::model::text::suggestion;
 use crate::pipeline::Schemas;
 use crate::sinks::{self, Routes};
 
-const DEFAULTS: [(&str, &str); 11] = [
+const DEFAULTS: [(&str, &str); 10] = [
     ("enable.idempotence", "true"),
     ("acks", "all"),
     ("linger.ms", "1"),
@@ -23,7 +23,6 @@ const DEFAULTS: [(&str, &str); 11] = [
     ("queue.buffering.max.kbytes", "8192"),
     ("queue.buffering.max.messages", "20000"),
     ("message.max.bytes", "2097152"),
-    ("reconnect.backoff.max.ms", "5000"),
     ("statistics.interval.ms", "5000"),
 ];
 
@@ -34,7 +33,7 @@ struct Keys {
     routes: IndexMap<At<String>, At<String>>,
     key: Option<At<String>>,
     #[serde(default)]
-    options: IndexMap<At<String>, OptionValue>,
+    options: kafka::Options,
 }
 
 #[derive(Clone)]
@@ -47,50 +46,14 @@ pub struct KafkaConfig {
 
 impl KafkaConfig {
     pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let (keys, files): (Keys, _) = (section.read()?, section.files);
-        if keys.brokers.get_ref().trim().is_empty() || keys.brokers.get_ref().contains('@') {
-            return Err(files.error(
-                &keys.brokers,
-                "brokers is a list like \"kafka-1:9092,kafka-2:9092\"; a login goes in options",
-            ));
-        }
-        let mut client: ClientConfig =
-            DEFAULTS.iter().map(|(key, value)| ((*key).to_owned(), (*value).to_owned())).collect();
-        client
-            .set("bootstrap.servers", keys.brokers.get_ref())
-            .set("client.id", format!("edgehost-{}", section.gateway));
-        client.set_log_level(RDKafkaLogLevel::Warning);
-        for (key, OptionValue(value)) in keys.options.iter().filter(|(_, value)| !value.0.is_empty()) {
-            let name = key.get_ref().as_str();
-            if (name.ends_with("acks") && value == "0")
-                || ["delivery.report.only.error", "transactional.id"].contains(&name)
-            {
-                return Err(files.error(key, format!("with this {name}, edgehost could not tell what was delivered")));
-            }
-            let is_path = name.starts_with("ssl.") && name.ends_with(".location") && value != "probe";
-            let value = if is_path {
-                files.path(&At::new(key.span(), value.clone())).display().to_string()
-            } else {
-                value.clone()
-            };
-            // The error's other fields hold the value, which may be a password.
-            if let Err(KafkaError::ClientConfig(_, why, ..)) =
-                ClientConfig::new().set(name, &value).create_native_config()
-            {
-                return Err(files.error(key, format!("librdkafka refuses this option: {why}")));
-            }
-            client.set(name, value);
-        }
+        let keys: Keys = section.read()?;
+        let client = kafka::client_config(section, &keys.brokers, &DEFAULTS, &keys.options, |name, value| {
+            let is_blind = (name.ends_with("acks") && value == "0")
+                || ["delivery.report.only.error", "transactional.id"].contains(&name);
+            is_blind.then_some("edgehost could not tell what was delivered")
+        })?;
         let routes = sinks::routes(section, keys.routes)?;
-        let is_topic = |name: &str| {
-            (1..250).contains(&name.len()) && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"._-".contains(&it))
-        };
-        if let Some((_, topic)) = routes.iter().find(|(_, topic)| !is_topic(topic.get_ref())) {
-            return Err(files.error(
-                topic,
-                format!("{:?} is no Kafka topic: use letters, digits, '.', '_' and '-'", topic.get_ref()),
-            ));
-        }
+        routes.iter().try_for_each(|(_, topic)| kafka::check_topic(section.files, topic))?;
         Ok(Self { routes, key: keys.key, gateway: section.gateway.to_owned(), client })
     }
 

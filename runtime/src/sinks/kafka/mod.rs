@@ -18,7 +18,7 @@ use reports::{Reports, Suspect, is_about_content};
 
 use super::row::{ID_HEADER, Row};
 use super::{Sink, Undelivered};
-use crate::config::ConfigError;
+use crate::kafka::cannot_start;
 use crate::outbox::Rows;
 use crate::support::health::Health;
 
@@ -36,10 +36,8 @@ pub struct KafkaSink {
 impl KafkaSink {
     pub fn open(config: &KafkaConfig, health: &Health) -> Result<Self> {
         let reports = Reports { health: health.clone(), ledger: Arc::default(), outage: Arc::default() };
-        let producer = config.client.create_with_context(reports.clone()).map_err(|error| {
-            let why = if let KafkaError::ClientConfig(_, why, ..) = error { why } else { error.to_string() };
-            ConfigError(format!("{} cannot start with its options: {why}", health.name()))
-        })?;
+        let producer =
+            config.client.create_with_context(reports.clone()).map_err(|error| cannot_start(health.name(), error))?;
         Ok(Self { config: config.clone(), reports, producer, handed_over: 0, last_progress: (0, Instant::now()) })
     }
 

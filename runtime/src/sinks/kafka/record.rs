@@ -2,6 +2,7 @@
 
 use rdkafka::message::{Header, OwnedHeaders};
 
+use crate::kafka::{CONTEXT_HEADER, HEADERS_HEADER, RECEIVED_AT_HEADER, TOPIC_HEADER};
 use crate::model::table::{RECEIVED_AT, TableName};
 use crate::sinks::row::{GATEWAY_HEADER, ID_HEADER, Row};
 
@@ -10,10 +11,10 @@ pub fn headers_of(row: Row<'_>, gateway: &str) -> OwnedHeaders {
     let all = [
         (ID_HEADER, Some(row.id().into())),
         (GATEWAY_HEADER, of_bronze("gateway").or(Some(gateway.into()))),
-        ("edgehost-received-at", row.cell(RECEIVED_AT)),
-        ("edgehost-topic", of_bronze("topic")),
-        ("edgehost-context", of_bronze("context")),
-        ("edgehost-headers", of_bronze("headers")),
+        (RECEIVED_AT_HEADER, row.cell(RECEIVED_AT)),
+        (TOPIC_HEADER, of_bronze("topic")),
+        (CONTEXT_HEADER, of_bronze("context")),
+        (HEADERS_HEADER, of_bronze("headers")),
     ];
     all.iter().fold(OwnedHeaders::new_with_capacity(all.len()), |headers, (key, value)| match value {
         Some(value) => headers.insert(Header { key, value: Some(value.as_bytes()) }),

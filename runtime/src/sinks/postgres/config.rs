@@ -10,7 +10,6 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::target::Name;
 use crate::config::{At, ConfigError, Files, Secret, Section};
-use crate::model::table::{GATEWAY, TableName, WINDOW_END, WINDOW_START};
 use crate::pipeline::Schemas;
 use crate::sinks::{self, Routes};
 use crate::support::tls::TlsConfig;
@@ -31,8 +30,8 @@ struct Keys {
 #[derive(Clone)]
 pub struct PostgresConfig {
     pub routes: Routes,
-    /// For each route: its table, and for gold the columns that tell its rows apart.
-    pub(super) targets: Vec<(Name, Option<Vec<String>>)>,
+    /// By route.
+    pub(super) targets: Vec<Name>,
     pub(super) server: Box<tokio_postgres::Config>,
     pub(super) tls: MakeRustlsConnect,
 }
@@ -56,7 +55,10 @@ impl PostgresConfig {
         tls.get_mut().ca =
             tls.get_ref().ca.clone().or(ca.clone().filter(|it| it != "system").map(|it| At::new(keys.url.span(), it)));
         // The parser's own message could repeat part of a password.
-        let mut server = url.parse::<tokio_postgres::Config>().ok().filter(|it| !it.get_hosts().is_empty()).ok_or_else(|| {
+        // With a second `@`, so could the host and the database that it finds.
+        let is_clear =
+            !url.starts_with("postgres") || url.split('?').next().is_some_and(|it| it.matches('@').count() < 2);
+        let mut server = url.parse::<tokio_postgres::Config>().ok().filter(|it| is_clear && !it.get_hosts().is_empty()).ok_or_else(|| {
             wrong("url must look like postgres://user:password@host:5432/database, with special characters percent-encoded")
         })?;
         let has_ca = ca.is_some() || tls.get_ref().ca.is_some();
@@ -78,16 +80,14 @@ impl PostgresConfig {
         keys.password.reveal().into_iter().for_each(|password| _ = server.password(password));
 
         let routes = sinks::routes(section, keys.routes)?;
-        let targets = routes.iter().map(|(table, written)| {
+        let targets = routes.iter().map(|(_, written)| {
             let name = Name::of(written.get_ref());
             if name.parts().any(|part| part.is_empty() || part.len() > NAME_BYTES || part.contains('\0')) {
                 return Err(
                     files.error(written, format!("write TABLE or SCHEMA.TABLE, each of 1 to {NAME_BYTES} bytes"))
                 );
             }
-            let keys = if let TableName::Gold(window) = table { Some(section.windows[window].by.iter()) } else { None };
-            let fixed = [WINDOW_END, WINDOW_START, GATEWAY].map(String::from);
-            Ok((name, keys.map(|keys| keys.cloned().chain(fixed).collect())))
+            Ok(name)
         });
         Ok(Self {
             targets: targets.collect::<Result<_, _>>()?,
@@ -99,11 +99,13 @@ impl PostgresConfig {
 
     pub fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
         for (table, target) in &self.routes {
-            if let Some(column) =
-                schemas.get(table).iter().flat_map(|it| &it.columns).find(|it| it.name.len() > NAME_BYTES)
-            {
-                let why = format!("the column name {:?} is longer than PostgreSQL's {NAME_BYTES} bytes", column.name);
-                return Err(files.error(target, why));
+            for name in schemas.get(table).iter().flat_map(|it| &it.columns).map(|it| it.name.as_str()) {
+                let problem = match name {
+                    _ if name.len() > NAME_BYTES => format!("is longer than PostgreSQL's {NAME_BYTES} bytes"),
+                    "xmin" | "xmax" | "cmin" | "cmax" | "ctid" | "tableoid" => "is one of PostgreSQL's own".into(),
+                    _ => continue,
+                };
+                return Err(files.error(target, format!("the column name {name:?} {problem}; `select` can rename it")));
             }
         }
         Ok(())

@@ -21,7 +21,7 @@ use target::{Name, Target};
 
 use super::row::Row;
 use super::{Sink, Undelivered};
-use crate::model::table::TableName;
+use crate::model::table::{GATEWAY, TableName, WINDOW_END, WINDOW_START};
 use crate::model::text;
 use crate::outbox::{Checkpoint, Part, Rows, parquet};
 use crate::pipeline::rows_of;
@@ -29,7 +29,7 @@ use crate::support::describe;
 use crate::support::health::Health;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// For all that is done with one batch of rows, so a lock or a frozen server is reported.
+/// For each request, so a lock or a frozen server is reported.
 const STEP_TIMEOUT: Duration = Duration::from_secs(60);
 
 const PROGRESS: (&str, &str) = (
@@ -78,6 +78,17 @@ async fn begin(client: &mut Client) -> Result<Transaction<'_>> {
     Ok(db)
 }
 
+/// The same JSON, which a database of any encoding can hold.
+fn in_ascii(json: &str) -> String {
+    let escaped = |unit: u16| {
+        u8::try_from(unit)
+            .ok()
+            .filter(u8::is_ascii)
+            .map_or_else(|| format!("\\u{unit:04x}"), |byte| char::from(byte).into())
+    };
+    json.encode_utf16().map(escaped).collect()
+}
+
 impl Tally {
     async fn write(
         &mut self,
@@ -90,14 +101,14 @@ impl Tally {
         self.delivered += batch.num_rows() - refused.len();
         let kept_in = target.name.beside(REFUSED.0);
         if !refused.is_empty() {
-            kept_in.create(db, REFUSED.1).await?;
+            in_time(kept_in.create(db, REFUSED.1)).await?;
         }
         let insert = format!("INSERT INTO {} VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING", kept_in.sql());
         for (at, why) in refused {
             let (id, mut json) = (Row { table, batch, at }.id(), Vec::new());
             text::json_row(batch, at, &mut json);
-            let json = String::from_utf8_lossy(&json);
-            db.execute(&insert, &[&target.name.table(), &table.to_string(), &id, &why, &json]).await?;
+            let json = in_ascii(&String::from_utf8_lossy(&json));
+            in_time(db.execute(&insert, &[&target.name.table(), &table.to_string(), &id, &why, &json])).await?;
             self.refused += 1;
             self.last_refusal =
                 format!("{} refuses the row {id}, which is kept in {}: {why}", target.name.sql(), REFUSED.0);
@@ -126,7 +137,7 @@ impl Tally {
                 let batch = batch?;
                 let rows = rows_of(&batch, &new);
                 if !rows.is_empty() {
-                    in_time(self.write(db, &target, &part.table, &batch.slice(rows.start, rows.len()))).await?;
+                    self.write(db, &target, &part.table, &batch.slice(rows.start, rows.len())).await?;
                 }
             }
         }
@@ -163,21 +174,23 @@ impl PostgresSink {
 
     async fn upsert(&mut self, route: usize, rows: &Rows) -> Result<()> {
         let (mut connection, mut tally) = (self.connection().await?, Tally::default());
-        let (name, identity) = &self.config.targets[route];
+        let name = &self.config.targets[route];
+        let identity =
+            [rows.schema.keys.clone(), [WINDOW_END, WINDOW_START, GATEWAY].map(String::from).to_vec()].concat();
         let work = async {
             let db = begin(&mut connection.0).await?;
-            let target = Target::open(&db, name, &rows.schema.columns, identity.as_deref()).await?;
+            let target = in_time(Target::open(&db, name, &rows.schema.columns, Some(&identity))).await?;
             tally.write(&db, &target, &rows.table, &rows.batch).await?;
-            anyhow::Ok(db.commit().await?)
+            in_time(db.commit()).await
         };
-        in_time(work).await.with_context(|| format!("table {} in {}", name.sql(), self.config.address()))?;
+        work.await.with_context(|| format!("table {} in {}", name.sql(), self.config.address()))?;
         self.done(connection, tally);
         Ok(())
     }
 
     async fn append(&mut self, route: usize, checkpoint: &Checkpoint, part: &Part) -> Result<()> {
         let (mut connection, mut tally) = (self.connection().await?, Tally::default());
-        let (name, _) = &self.config.targets[route];
+        let name = &self.config.targets[route];
         let work = async {
             let db = begin(&mut connection.0).await?;
             tally.append(&db, name, checkpoint, part).await?;
@@ -192,7 +205,7 @@ impl PostgresSink {
 #[async_trait(?Send)]
 impl Sink for PostgresSink {
     fn waits_for_checkpoint(&self, route: usize) -> bool {
-        self.config.targets[route].1.is_none()
+        !matches!(self.config.routes[route].0, TableName::Gold(_))
     }
 
     async fn start(&mut self) {
@@ -211,6 +224,10 @@ impl Sink for PostgresSink {
         {
             self.failed.insert(route, describe(&error));
         }
+    }
+
+    fn has_failed(&self) -> bool {
+        !self.failed.is_empty()
     }
 
     async fn store(&mut self, checkpoint: &Checkpoint) -> Result<()> {

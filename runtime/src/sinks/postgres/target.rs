@@ -121,15 +121,15 @@ impl Target {
         columns: &[Column],
         identity: Option<&[String]>,
     ) -> Result<Self> {
-        let mut definitions: Vec<String> = columns.iter().map(definition).collect();
-        // With the window first, the index also serves queries over a span of time.
-        let unique = identity.map(|names| {
-            [WINDOW_END].into_iter().chain(names.iter().map(String::as_str).filter(|it| *it != WINDOW_END))
-        });
-        definitions
-            .extend(unique.map(|names| format!("UNIQUE ({})", names.map(quoted).collect::<Vec<_>>().join(", "))));
-        if name.create(db, &definitions.join(", ")).await? {
+        if name.create(db, &columns.iter().map(definition).collect::<Vec<_>>().join(", ")).await? {
             db.batch_execute(&format!("COMMENT ON TABLE {} IS '{OWN_TABLE}'", name.sql())).await?;
+            // With the window first, it also serves queries over a span of time. It is not unique,
+            // since the window may get another key.
+            if let Some(names) = identity {
+                let rest = names.iter().map(String::as_str).filter(|it| *it != WINDOW_END);
+                let names: Vec<_> = [WINDOW_END].into_iter().chain(rest).map(quoted).collect();
+                db.batch_execute(&format!("CREATE INDEX ON {} ({})", name.sql(), names.join(", "))).await?;
+            }
         }
         let find = |existing: &[Existing], column: &Column| {
             let loosely = || existing.iter().position(|it| it.name.to_lowercase() == column.name.to_lowercase());

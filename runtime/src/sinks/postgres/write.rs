@@ -8,9 +8,10 @@ use anyhow::Result;
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::DataType;
 use bytes::Bytes;
-use futures::SinkExt;
+use futures::{FutureExt, SinkExt};
 use tokio_postgres::Transaction;
 
+use super::in_time;
 use super::target::{Filled, Target};
 use crate::model::text;
 
@@ -54,6 +55,24 @@ impl Target {
         self.columns.iter().filter(|column| column.is_identity)
     }
 
+    fn is_upserted(&self) -> bool {
+        self.identity().next().is_some()
+    }
+
+    fn names(&self) -> String {
+        self.columns.iter().map(|column| column.sql.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Waits for any other upsert, such as a try that is still ending on the server. Once in a transaction.
+    async fn stage(&self, db: &Transaction<'_>) -> Result<(), tokio_postgres::Error> {
+        let (names, table) = (self.names(), self.name.sql());
+        db.execute("SELECT pg_advisory_xact_lock(hashtext('edgehost'), hashtext($1))", &[&table]).await?;
+        db.batch_execute(&format!(
+            "CREATE TEMP TABLE {STAGE} ON COMMIT DROP AS SELECT {names} FROM {table} WITH NO DATA"
+        ))
+        .await
+    }
+
     /// Of rows that would replace each other, only the last.
     fn latest(&self, batch: &RecordBatch, rows: &[usize]) -> Vec<usize> {
         let by_identity = rows.iter().map(|row| {
@@ -77,7 +96,7 @@ impl Target {
         format!(
             "UPDATE {table} AS t SET {} FROM {STAGE} AS s WHERE {same}; \
              INSERT INTO {table} ({names}) SELECT {names} FROM {STAGE} AS s WHERE NOT EXISTS (SELECT FROM {table} AS t WHERE {same}); \
-             DROP TABLE {STAGE}",
+             DELETE FROM {STAGE}",
             changes.join(", ")
         )
     }
@@ -88,10 +107,9 @@ impl Target {
         batch: &RecordBatch,
         rows: &[usize],
     ) -> Result<(), tokio_postgres::Error> {
-        let names = self.columns.iter().map(|column| column.sql.as_str()).collect::<Vec<_>>().join(", ");
-        let (mut table, mut rows, is_upsert) = (self.name.sql(), rows.to_vec(), self.identity().next().is_some());
+        let (names, mut table, mut rows, is_upsert) =
+            (self.names(), self.name.sql(), rows.to_vec(), self.is_upserted());
         if is_upsert {
-            db.batch_execute(&format!("CREATE TABLE {STAGE} AS SELECT {names} FROM {table} WITH NO DATA")).await?;
             (table, rows) = (STAGE.to_owned(), self.latest(batch, &rows));
         }
         let mut data = Vec::new();
@@ -106,12 +124,15 @@ impl Target {
     pub async fn write(&self, db: &Transaction<'_>, batch: &RecordBatch) -> Result<Vec<(usize, String)>> {
         let (all, mut refused) = ((0..batch.num_rows()).collect::<Vec<_>>(), Vec::new());
         let mut groups = vec![&all[..]];
+        if self.is_upserted() {
+            in_time(self.stage(db)).await?;
+        }
         while let Some(rows) = groups.pop() {
-            db.batch_execute("SAVEPOINT edgehost").await?;
-            match self.copy(db, batch, rows).await {
+            in_time(db.batch_execute("SAVEPOINT edgehost")).await?;
+            match in_time(self.copy(db, batch, rows).map(anyhow::Ok)).await? {
                 Ok(()) => {}
                 Err(error) if is_about_a_row(&error) => {
-                    db.batch_execute("ROLLBACK TO edgehost").await?;
+                    in_time(db.batch_execute("ROLLBACK TO edgehost")).await?;
                     match rows.split_at(rows.len() / 2) {
                         ([], [row]) => {
                             refused.push((*row, error.as_db_error().map(|it| it.message().into()).unwrap_or_default()))
@@ -121,7 +142,7 @@ impl Target {
                 }
                 Err(error) => return Err(error.into()),
             }
-            db.batch_execute("RELEASE edgehost").await?;
+            in_time(db.batch_execute("RELEASE edgehost")).await?;
         }
         Ok(refused)
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -76,7 +77,7 @@ impl InboxConfig {
         let notes = vec![format!("{}: {self}", health.name())];
         let inbox =
             Inbox { config: self.clone(), name: name.into(), intake: intake.clone(), health, files: HashMap::new() };
-        Source { notes, task: Box::pin(async { tokio::task::spawn_blocking(|| inbox.run()).await? }) }
+        Source::new(notes, async { tokio::task::spawn_blocking(|| inbox.run()).await? })
     }
 
     /// Each file, and its stream.
@@ -85,7 +86,7 @@ impl InboxConfig {
         let mut found = BTreeMap::new();
         for (pattern, stream) in &self.routes {
             for path in glob::glob_with(pattern, options).into_iter().flatten().flatten() {
-                let name = path.file_name().unwrap_or_default().to_string_lossy();
+                let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
                 if !name.starts_with(['.', '~']) && !UNFINISHED_ENDINGS.iter().any(|ending| name.ends_with(ending)) {
                     found.entry(path).or_insert_with(|| stream.clone());
                 }
@@ -199,16 +200,23 @@ impl Inbox {
         let Intake { config, journal, loader, stop, .. } = &self.intake;
         let path = input.path.canonicalize()?;
         let key = Shelf::Files.key(&[b"path", stream.as_bytes(), path.as_os_str().as_bytes()]);
-        let earlier: Option<Seen> = journal.recall(key);
-        let taken = earlier.as_ref().map_or(0, |seen| loader.taken(stream, &seen.survey).max(seen.skip));
-        if earlier.as_ref().is_some_and(|seen| seen.stamp == input.stamp && seen.survey.events == taken) {
+        // A log that is rotated keeps its inode. Where a new file has it, the digests differ.
+        let inode = path.metadata().map(|it| [it.dev(), it.ino()].map(u64::to_le_bytes))?;
+        let inode_key = Shelf::Files.key(&[b"inode", stream.as_bytes(), inode.as_flattened()]);
+        let (at_path, at_inode): (Option<Seen>, Option<Seen>) = (journal.recall(key), journal.recall(inode_key));
+        let is_unchanged = at_path.as_ref().is_some_and(|seen| seen.stamp == input.stamp);
+        let (decoder, progress) = (RowDecoder::new(&config.streams[stream]), ProgressBar::hidden());
+        let taken = |seen: &Seen| loader.taken(stream, &seen.survey).max(seen.skip);
+        if is_unchanged && at_path.as_ref().is_some_and(|seen| seen.survey.events == taken(seen)) {
             return Ok(());
         }
-        let (decoder, progress) = (RowDecoder::new(&config.streams[stream]), ProgressBar::hidden());
-        let survey = Survey::of(input, &decoder, earlier.as_ref().map(|seen| &seen.survey), &progress)?;
-        let seen = Seen { stamp: input.stamp, skip: survey.shared_events.min(taken), survey };
+        let earlier: Vec<Seen> = at_path.into_iter().chain(at_inode).collect();
+        let (survey, shared) =
+            Survey::beside(input, &decoder, &earlier.iter().map(|it| &it.survey).collect::<Vec<_>>(), &progress)?;
+        let skip = earlier.iter().zip(shared).map(|(seen, shared)| shared.min(taken(seen))).max().unwrap_or(0);
+        let seen = Seen { stamp: input.stamp, skip, survey };
         let (runtime, mut entry) = (Handle::current(), Entry::new(&self.name));
-        entry.remember(Memo::set(key, &seen));
+        [key, inode_key].into_iter().for_each(|key| entry.remember(Memo::set(key, &seen)));
         runtime.block_on(journal.append(|_| entry).durable())?;
 
         let wait =

@@ -18,8 +18,6 @@ pub struct Survey {
     /// Of all but the last event, which may be half written.
     stem_digest: String,
     pub events: u64,
-    /// How many events at its start an earlier version of the file had too.
-    pub shared_events: u64,
 }
 
 fn so_far(digest: &Context) -> String {
@@ -28,9 +26,19 @@ fn so_far(digest: &Context) -> String {
 
 impl Survey {
     /// Reads all of the file, so one that cannot be loaded is refused before any of it is taken.
-    pub fn of(input: &Input, decoder: &RowDecoder, earlier: Option<&Self>, progress: &ProgressBar) -> Result<Self> {
-        let (mut digest, mut stem, mut events, mut shared_events) =
-            (Context::new(&SHA256), Context::new(&SHA256), 0, 0);
+    pub fn of(input: &Input, decoder: &RowDecoder, progress: &ProgressBar) -> Result<Self> {
+        Ok(Self::beside(input, decoder, &[], progress)?.0)
+    }
+
+    /// Also says how many events at its start each `earlier` version of the file had too.
+    pub fn beside(
+        input: &Input,
+        decoder: &RowDecoder,
+        earlier: &[&Self],
+        progress: &ProgressBar,
+    ) -> Result<(Self, Vec<u64>)> {
+        let (mut digest, mut stem, mut events, mut shared) =
+            (Context::new(&SHA256), Context::new(&SHA256), 0, vec![0; earlier.len()]);
         let mut is_known = false;
         let hints = input.read(decoder, progress, &mut |chunk| {
             let mut rest = chunk.events().peekable();
@@ -42,11 +50,11 @@ impl Survey {
                 digest.update(b"\n");
                 events += 1;
                 is_known = is_known || decoder.knows(event);
-                let starts = earlier
-                    .iter()
-                    .flat_map(|it| [(it.events, &it.digest), (it.events.saturating_sub(1), &it.stem_digest)]);
-                if starts.filter(|(length, _)| *length == events).any(|(_, known)| *known == so_far(&digest)) {
-                    shared_events = events;
+                for (it, shared) in earlier.iter().zip(&mut shared) {
+                    let starts = [(it.events, &it.digest), (it.events.saturating_sub(1), &it.stem_digest)];
+                    if starts.iter().any(|(length, known)| *length == events && **known == so_far(&digest)) {
+                        *shared = events;
+                    }
                 }
             }
             Ok(())
@@ -56,10 +64,11 @@ impl Survey {
             "none of its fields matches a column of the stream ({}); in JSON, each event is an object on a line of its own, or an item of a top-level array",
             decoder.field_names().join(", ")
         );
-        if hints.is_cut_short {
-            tracing::warn!("{} ends inside an array: it may have been cut short", input.path.display());
-        }
+        ensure!(
+            !hints.is_cut_short,
+            "it ends inside an array, so it was cut short; add the closing ] to load what is there"
+        );
         let context = hints.context(Some(&input.path.file_name().unwrap_or_default().to_string_lossy()));
-        Ok(Self { context, digest: so_far(&digest), stem_digest: so_far(&stem), events, shared_events })
+        Ok((Self { context, digest: so_far(&digest), stem_digest: so_far(&stem), events }, shared))
     }
 }

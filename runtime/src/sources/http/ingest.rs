@@ -125,10 +125,8 @@ impl Shape {
         } else {
             body
         };
-        let body = match encoding_rs::Encoding::for_bom(&body)
-            .filter(|(encoding, _)| !self.is_opaque && *encoding != encoding_rs::UTF_8)
-        {
-            Some((utf16, _)) => utf16.decode(&body).0.into_owned().into_bytes(),
+        let body = match crate::formats::utf_16(&body).filter(|_| !self.is_opaque) {
+            Some(utf_16) => utf_16.decode(&body).0.into_owned().into_bytes(),
             None => body,
         };
         if body.is_empty() || (!self.is_opaque && split::trim(&body).is_empty()) {

@@ -135,7 +135,7 @@ impl HttpConfig {
             }
         };
         let serving = listener.serve(intake.stop.clone(), health, serve);
-        Ok(Source { notes, task: Box::pin(serving.map(Ok)) })
+        Ok(Source::new(notes, serving.map(Ok)))
     }
 
     fn admit(&self, headers: &HeaderMap) -> Result<(), Failure> {

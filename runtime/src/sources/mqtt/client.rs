@@ -66,12 +66,10 @@ impl ClientConfig {
             health,
             is_client: true,
         };
-        Source {
+        Source::new(
             notes,
-            task: Box::pin(
-                Client { config: self.clone(), receiver, intake: intake.clone(), backoff: Backoff::default() }.run(),
-            ),
-        }
+            Client { config: self.clone(), receiver, intake: intake.clone(), backoff: Backoff::default() }.run(),
+        )
     }
 }
 

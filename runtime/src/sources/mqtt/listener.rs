@@ -107,7 +107,7 @@ impl ListenerConfig {
                 }
             }
         });
-        Ok(Source { notes, task: Box::pin(serving.map(Ok)) })
+        Ok(Source::new(notes, serving.map(Ok)))
     }
 
     fn admits(&self, login: &Login) -> bool {

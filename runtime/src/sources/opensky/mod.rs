@@ -121,10 +121,7 @@ impl OpenSkyConfig {
             announced: self.pace.interval(None, 0),
         };
         let stop = intake.stop.clone();
-        Ok(Source {
-            notes,
-            task: Box::pin(async move { stop.run_until_cancelled(poller.run()).await.unwrap_or(Ok(())) }),
-        })
+        Ok(Source::new(notes, async move { stop.run_until_cancelled(poller.run()).await.unwrap_or(Ok(())) }))
     }
 }
 

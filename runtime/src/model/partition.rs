@@ -1,0 +1,87 @@
+//! A Kafka partition as a log that any worker can continue. These types are stored.
+//!
+//! Its records are numbered by their offsets, so the same record has the same `_log` and `_seq`
+//! whoever reads it, and a table's `txn` can tell what the table already has.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::LogId;
+use crate::support::digest;
+
+/// A partition, and the stream that it is read into.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Partition {
+    pub cluster: String,
+    pub topic: String,
+    pub number: i32,
+    pub stream: String,
+}
+
+/// How far a partition has been read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    /// Goes up when the topic is made again, since its offsets then name other records.
+    pub generation: u64,
+    /// The first offset that has not been read.
+    pub next: u64,
+    pub last: Option<Fingerprint>,
+}
+
+/// Tells a record from one that a later topic of the same name has at its offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    pub offset: u64,
+    pub checksum: u32,
+}
+
+/// By [`Partition::key`].
+pub type Places = BTreeMap<String, Place>;
+
+/// The offsets from `from` up to `to`. Not all of them need hold a record.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Span {
+    pub partition: Partition,
+    pub from: u64,
+    pub to: Place,
+}
+
+impl Partition {
+    pub fn key(&self) -> String {
+        format!("kafka/{}/{}/{}/{}", self.cluster, self.topic, self.number, self.stream)
+    }
+
+    /// It ends in the partition's number.
+    pub fn log(&self, generation: u64) -> LogId {
+        let mut id = digest::of_parts(&[self.cluster.as_bytes(), self.topic.as_bytes(), &generation.to_le_bytes()]);
+        id[12..].copy_from_slice(&self.number.to_be_bytes());
+        LogId(Uuid::from_bytes(id))
+    }
+}
+
+impl fmt::Display for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "partition {} of topic {:?}", self.number, self.topic)
+    }
+}
+
+impl Place {
+    pub fn at(generation: u64, next: u64) -> Self {
+        Self { generation, next, last: None }
+    }
+}
+
+impl Span {
+    pub fn log(&self) -> LogId {
+        self.partition.log(self.to.generation)
+    }
+
+    /// What to tell the operator if Kafka deleted these offsets before they were read.
+    pub fn as_gap(&self) -> String {
+        let Self { partition, from, to } = self;
+        format!("gap: Kafka deleted offsets {from} to {} of {partition} before they were delivered", to.next - 1)
+    }
+}

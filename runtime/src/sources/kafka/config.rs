@@ -1,0 +1,119 @@
+//! `kind = "kafka"` under `[sources]`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use indexmap::IndexMap;
+use rdkafka::config::ClientConfig;
+use serde::Deserialize;
+
+use crate::config::{At, ConfigError, Section};
+use crate::kafka;
+
+const DEFAULTS: [(&str, &str); 11] = [
+    ("enable.auto.commit", "false"),
+    ("enable.auto.offset.store", "false"),
+    ("auto.offset.reset", "error"),
+    ("partition.assignment.strategy", "roundrobin"),
+    ("session.timeout.ms", "10000"),
+    ("heartbeat.interval.ms", "1000"),
+    // How soon a new topic or partition is noticed.
+    ("topic.metadata.refresh.interval.ms", "10000"),
+    ("fetch.wait.max.ms", "100"),
+    ("fetch.queue.backoff.ms", "10"),
+    ("queued.max.messages.kbytes", "8192"),
+    ("check.crcs", "true"),
+];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Start {
+    #[default]
+    Earliest,
+    Latest,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    brokers: At<String>,
+    group: At<String>,
+    routes: IndexMap<At<String>, At<String>>,
+    #[serde(default)]
+    start: Start,
+    #[serde(default)]
+    options: kafka::Options,
+}
+
+#[derive(Clone)]
+pub struct KafkaConfig {
+    pub(super) group: String,
+    /// Streams, by topic.
+    pub(super) routes: IndexMap<String, String>,
+    pub(super) start: Start,
+    pub(super) client: ClientConfig,
+}
+
+fn objection(name: &str, value: &str) -> Option<&'static str> {
+    match name.strip_prefix("topic.").unwrap_or(name) {
+        "group.id" => Some("`group` would be ignored"),
+        "auto.offset.reset" => Some("a gap would go unseen; `start` says where a new group begins"),
+        "enable.auto.commit" | "auto.commit.enable" | "enable.auto.offset.store" if value != "false" => {
+            Some("offsets would be committed before their rows are delivered")
+        }
+        "partition.assignment.strategy" | "group.protocol" if value.contains("cooperative") || value == "consumer" => {
+            Some("partitions would move in a way that edgehost does not follow; use roundrobin or range")
+        }
+        _ => None,
+    }
+}
+
+impl KafkaConfig {
+    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
+        let (keys, files): (Keys, _) = (section.read()?, section.files);
+        if keys.group.get_ref().is_empty() {
+            return Err(files.error(&keys.group, "the consumer group needs a name, the same on every worker"));
+        }
+        if keys.routes.is_empty() {
+            return Err(section.error("the source needs routes, such as { \"traffic-raw\" = \"traffic\" }"));
+        }
+        for (topic, stream) in &keys.routes {
+            kafka::check_topic(files, topic)?;
+            section.stream(stream)?;
+        }
+        let mut client = kafka::client_config(section, &keys.brokers, &DEFAULTS, &keys.options, objection)?;
+        client.set("group.id", keys.group.get_ref());
+        let routes = keys.routes.into_iter().map(|(topic, stream)| (topic.into_inner(), stream.into_inner()));
+        Ok(Self { group: keys.group.into_inner(), routes: routes.collect(), start: keys.start, client })
+    }
+
+    /// Why it must take every partition itself, given why streams cannot be divided.
+    pub fn why_alone<'a>(&self, undivided: &'a BTreeMap<String, String>) -> Option<&'a String> {
+        self.routes.values().find_map(|stream| undivided.get(stream))
+    }
+
+    /// A topic that both read as one group, so that each would get a part of it.
+    pub fn splits_topic_with(&self, other: &Self) -> Option<&String> {
+        let brokers = |config: &Self| config.client.get("bootstrap.servers").map(str::to_owned);
+        let is_one_group = self.group == other.group && brokers(self) == brokers(other);
+        self.routes.keys().find(|topic| is_one_group && other.routes.contains_key(*topic))
+    }
+
+    /// How it shares the work, for the operator.
+    pub fn sharing(&self, undivided: &BTreeMap<String, String>) -> String {
+        match self.why_alone(undivided) {
+            Some(why) => format!(
+                "takes every partition itself, because {why}; run one such worker, whose state is in its data_dir"
+            ),
+            None => "shares the partitions with the group's other workers".into(),
+        }
+    }
+}
+
+impl fmt::Display for KafkaConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let routes: Vec<_> = self.routes.iter().map(|(topic, stream)| format!("{topic} to {stream}")).collect();
+        let brokers = self.client.get("bootstrap.servers").unwrap_or_default();
+        write!(f, "group {:?} of {brokers}: {}", self.group, routes.join(", "))
+    }
+}

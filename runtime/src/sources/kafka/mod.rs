@@ -1,0 +1,68 @@
+//! `kind = "kafka"`: each record of a topic reaches the lake once, whichever workers read it.
+//!
+//! The consumer group only divides the work. A record is named by its partition and offset, and a
+//! table takes no offset twice, so it does no harm when two workers hold the same partition. What
+//! must never happen is that one starts after a record that is not yet delivered: see [`resume`].
+
+mod assign;
+mod client;
+mod config;
+mod probe;
+mod queue;
+mod reader;
+mod record;
+mod resume;
+mod review;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+pub use config::KafkaConfig;
+
+use super::{Intake, Source};
+use crate::model::partition::{Partition, Place};
+
+/// What the source must know of all that comes after the journal. Its calls may block.
+pub trait Downstream: Send + Sync {
+    /// How far the lake has each of some partitions of one stream.
+    fn in_lake(&self, stream: &str, partitions: &[Partition]) -> Result<Vec<Option<Place>>>;
+    /// How far the lake and every sink have what this process, or an earlier one on its disk, read.
+    fn delivered(&self, partition: &Partition) -> Option<Place>;
+    /// Has what is in the journal delivered without waiting for the next commit's time.
+    fn hurry(&self);
+}
+
+impl KafkaConfig {
+    /// Does not wait for the brokers, which may be down.
+    pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
+        let health = intake.monitor.part(&format!("sources.{name}"));
+        let notes = vec![format!("{}: {self}; it {}", health.name(), self.sharing(&intake.undivided))];
+        let mut reader = reader::Reader::new(name, self, intake, health)?;
+        let leave = CancellationToken::new();
+        let ((start, started), (end, ended), (left, has_left)) =
+            (oneshot::channel::<()>(), oneshot::channel(), oneshot::channel());
+        let (told_to_leave, fail) = (leave.clone(), Arc::clone(&intake.fail));
+        std::thread::Builder::new().name("kafka".into()).spawn(move || {
+            let work = std::panic::AssertUnwindSafe(move || {
+                if started.blocking_recv().is_ok() {
+                    _ = end.send(reader.read());
+                    reader.leave_when(&told_to_leave);
+                    _ = left.send(());
+                }
+            });
+            _ = std::panic::catch_unwind(work).map_err(|_| fail("the Kafka source stopped: a bug in edgehost"));
+        })?;
+        let task = async move {
+            _ = start.send(());
+            ended.await.context("the Kafka source stopped")?
+        };
+        let farewell = async move {
+            leave.cancel();
+            _ = has_left.await;
+        };
+        Ok(Source { notes, task: Box::pin(task), farewell: Some(Box::pin(farewell)) })
+    }
+}

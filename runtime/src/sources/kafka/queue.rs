@@ -1,0 +1,187 @@
+//! Records that were fetched and are not yet in the journal.
+//!
+//! They leave oldest first. A broker hands out a backlog a partition at a time, so where windows or
+//! state depend on the order, no record leaves while a partition that is behind has none waiting.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+
+use super::record::Record;
+use crate::journal::{Entry, Key, Memo, Shelf};
+use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, KIB, MIB};
+use crate::model::partition::{Partition, Place, Span};
+
+/// For all partitions together; each has at least [`SMALLEST_SHARE_BYTES`].
+const WAITING_BYTES: usize = 16 * MIB;
+const SMALLEST_SHARE_BYTES: usize = 128 * KIB;
+
+/// One partition that this worker reads.
+pub struct Reading {
+    pub partition: Partition,
+    pub journalled: Place,
+    /// As the group's offset.
+    pub committed: Place,
+    /// Where Kafka last said that it ends.
+    pub end: u64,
+    /// The place and the end when the topic was last seen to be the same.
+    pub verified: (Place, u64),
+    pub is_paused: bool,
+    waiting: VecDeque<Record>,
+    waiting_bytes: usize,
+}
+
+pub fn memo_key(partition: &Partition) -> Key {
+    Shelf::Progress.key(&[partition.key().as_bytes()])
+}
+
+impl Reading {
+    pub fn new(partition: Partition, journalled: Place, committed: Place, end: u64) -> Self {
+        let (waiting, verified) = (VecDeque::new(), (journalled, end));
+        Self { partition, journalled, committed, end, verified, is_paused: false, waiting, waiting_bytes: 0 }
+    }
+
+    /// The first offset that has not been fetched.
+    pub fn fetched(&self) -> u64 {
+        self.waiting.back().map_or(self.journalled.next, |last| last.fingerprint.offset + 1)
+    }
+
+    /// Whether Kafka has more of it, and none waits here.
+    pub fn is_starved(&self) -> bool {
+        self.waiting.is_empty() && self.journalled.next < self.end
+    }
+
+    pub fn push(&mut self, record: Record) {
+        if record.fingerprint.offset >= self.fetched() {
+            self.waiting_bytes += record.packed.len() + size_of::<Record>();
+            self.waiting.push_back(record);
+        }
+    }
+
+    /// Notes in `entry` that it goes on at `to`, and returns the span up to there.
+    pub fn move_on(&mut self, to: Place, entry: &mut Entry) -> Span {
+        if self.verified.0.last.is_none() {
+            self.verified.0 = to;
+        }
+        entry.remember(Memo::set(memo_key(&self.partition), &to));
+        Span { partition: self.partition.clone(), from: std::mem::replace(&mut self.journalled, to).next, to }
+    }
+}
+
+#[derive(Default)]
+pub struct Queue {
+    /// In the order of topic and number.
+    pub readings: Vec<Reading>,
+}
+
+impl Queue {
+    pub fn new(mut readings: Vec<Reading>) -> Self {
+        readings
+            .sort_by(|a, b| (&a.partition.topic, a.partition.number).cmp(&(&b.partition.topic, b.partition.number)));
+        Self { readings }
+    }
+
+    pub fn find(&mut self, topic: &str, number: i32) -> Option<&mut Reading> {
+        let at = self.readings.binary_search_by(|it| (&*it.partition.topic, it.partition.number).cmp(&(topic, number)));
+        self.readings.get_mut(at.ok()?)
+    }
+
+    pub fn partitions(&self) -> Vec<&Partition> {
+        self.readings.iter().map(|reading| &reading.partition).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.readings.iter().all(|reading| reading.waiting.is_empty())
+    }
+
+    /// The time of the oldest waiting record that came after its partition's known end.
+    pub fn oldest_past_end(&self) -> Option<i64> {
+        let past_end = self.readings.iter().filter(|reading| reading.fetched() > reading.end);
+        past_end.filter_map(|reading| Some(reading.waiting.front()?.received_at)).min()
+    }
+
+    /// The partitions that must now be paused or resumed, as they are then marked.
+    pub fn throttle(&mut self) -> Vec<&Reading> {
+        let share_bytes = (WAITING_BYTES / self.readings.len().max(1)).max(SMALLEST_SHARE_BYTES);
+        let changed = self.readings.iter_mut().filter_map(|reading| {
+            let is_full = reading.waiting_bytes > if reading.is_paused { share_bytes / 2 } else { share_bytes };
+            (std::mem::replace(&mut reading.is_paused, is_full) != is_full).then_some(&*reading)
+        });
+        changed.collect()
+    }
+
+    /// Moves up to a batch of records into `entry`.
+    pub fn take(&mut self, in_order: bool, entry: &mut Entry) {
+        if in_order && self.readings.iter().any(Reading::is_starved) {
+            return;
+        }
+        let head = |at: usize, reading: &Reading| Some(Reverse((reading.waiting.front()?.received_at, at)));
+        let mut heads: BinaryHeap<_> = self.readings.iter().enumerate().filter_map(|(at, it)| head(at, it)).collect();
+        let (mut taken, mut rows, mut size_bytes) = (BTreeMap::new(), 0, 0);
+        while rows < BATCH_ROWS
+            && size_bytes < BATCH_BYTES
+            && let Some(Reverse((_, at))) = heads.pop()
+            && let reading = &mut self.readings[at]
+            && let Some(Record { fingerprint, packed, .. }) = reading.waiting.pop_front()
+        {
+            reading.waiting_bytes -= packed.len() + size_of::<Record>();
+            (rows, size_bytes) = (rows + 1, size_bytes + packed.len());
+            let (last, count, bytes) = taken.entry(at).or_insert((fingerprint, 0, Vec::new()));
+            (*last, *count) = (fingerprint, *count + 1);
+            bytes.extend_from_slice(&packed);
+            heads.extend(head(at, reading));
+            if in_order && reading.waiting.is_empty() && fingerprint.offset + 1 < reading.end {
+                break;
+            }
+        }
+        for (at, (last, count, bytes)) in taken {
+            let reading = &mut self.readings[at];
+            let span = reading.move_on(Place { next: last.offset + 1, last: Some(last), ..reading.journalled }, entry);
+            entry.push_span(span, count, bytes);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::partition::Fingerprint;
+
+    fn queue(ends: &[u64]) -> Queue {
+        let readings = ends.iter().zip(0..).map(|(end, number)| {
+            let partition = Partition { cluster: "c".into(), topic: "t".into(), number, stream: "s".into() };
+            Reading::new(partition, Place::default(), Place::default(), *end)
+        });
+        Queue::new(readings.collect())
+    }
+
+    fn fetch(queue: &mut Queue, number: i32, times: &[i64]) {
+        let reading = queue.find("t", number).unwrap();
+        for time in times {
+            let fingerprint = Fingerprint { offset: reading.fetched(), checksum: 0 };
+            reading.push(Record { fingerprint, received_at: *time, packed: vec![0] });
+        }
+    }
+
+    fn take(queue: &mut Queue, in_order: bool) -> Vec<u64> {
+        queue.take(in_order, &mut Entry::new(&"bus".into()));
+        queue.readings.iter().map(|reading| reading.journalled.next).collect()
+    }
+
+    #[test]
+    fn in_order_no_partition_runs_ahead_of_one_that_is_behind() {
+        let mut queue = queue(&[3, 2]);
+        fetch(&mut queue, 0, &[10, 30, 50]);
+        assert_eq!(take(&mut queue, true), [0, 0]);
+        fetch(&mut queue, 1, &[20]);
+        assert_eq!(take(&mut queue, true), [1, 1]);
+        fetch(&mut queue, 1, &[40]);
+        assert_eq!(take(&mut queue, true), [3, 2]);
+    }
+
+    #[test]
+    fn out_of_order_nothing_waits() {
+        let mut queue = queue(&[3, 2]);
+        fetch(&mut queue, 0, &[10, 30, 50]);
+        assert_eq!(take(&mut queue, false), [3, 0]);
+    }
+}

@@ -1,0 +1,62 @@
+"""Configs and checks for gateways that read Kafka."""
+
+import json
+
+from deltalake.exceptions import TableNotFoundError
+
+from . import wait_for
+
+GROUP = "writers"
+
+
+def worker_config(address, routes, source="", stream="", more=""):
+    """Stream `s` filters out an `n` of -1, and rejects lower ones."""
+    return f"""
+        [sources.bus]
+        kind = "kafka"
+        brokers = "{address}"
+        group = "{GROUP}"
+        routes = {{ {", ".join(f'"{topic}" = "{stream}"' for topic, stream in routes.items())} }}
+        options."session.timeout.ms" = 6000
+        {source}
+        [streams.s]
+        columns = {{ n = "long", site = "string", at = "timestamp" }}
+        {stream}
+        [[streams.s.steps]]
+        plugin = "filter"
+        with = {{ keep = ["n != -1"], require = ["n >= -1"] }}
+        {more}
+    """
+
+
+def events(numbers, partitions=1):
+    return [{"value": json.dumps({"n": n}), "partition": at % partitions} for at, n in enumerate(numbers)]
+
+
+def rows_of(lake, table):
+    try:
+        return lake.rows(table)
+    except TableNotFoundError:
+        return []
+
+
+def numbers(lake, at_least=0):
+    """Silver's `n`, sorted, once there are so many."""
+    found = []
+
+    def has_enough():
+        found[:] = sorted(row["n"] for row in rows_of(lake, "silver/s"))
+        return len(found) >= at_least
+
+    wait_for(has_enough, f"{at_least} rows in silver", 120)
+    return found
+
+
+def place(row):
+    """The partition and offset of a row's record."""
+    return int(row["_log"][-8:], 16), row["_seq"]
+
+
+def partitions_of(worker):
+    detail = worker.part("sources.bus")["detail"]
+    return json.loads(detail[detail.index("[") : detail.index("]") + 1]) if "reading" in detail else []
