@@ -21,6 +21,8 @@ pub mod mqtt;
 pub mod outbox;
 pub mod pipeline;
 pub mod plugin;
+#[cfg(test)]
+mod simulation;
 pub mod sinks;
 pub mod sources;
 pub mod support;

@@ -10,7 +10,7 @@ use crate::lake::Lake;
 pub fn run(config: &Config) -> Result<()> {
     let flow = gateway::prepare(config, &gateway::host(config)?)?;
     if config.lake.enabled {
-        super::runtime()?.block_on(gateway::schemas::check(&Lake::open(&config.lake)?, &flow))?;
+        super::runtime()?.block_on(gateway::schemas::check(config, &Lake::open(&config.lake)?, &flow))?;
     }
 
     let mut parts = vec![

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::ProgressBar;
 use tokio_util::task::TaskTracker;
 
 use super::print;
@@ -33,23 +33,25 @@ pub struct Args {
     again: bool,
 }
 
-/// It is drawn only on a terminal.
 fn progress_bar(doing: &str, input: &Input) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {eta}").expect("the template is valid");
-    let name = printable(&input.path.file_name().unwrap_or_default().to_string_lossy());
-    ProgressBar::new(0).with_style(style).with_message(format!("{doing} {name}")).with_finish(ProgressFinish::AndClear)
+    print::progress_bar(format!("{doing} {}", printable(&input.path.file_name().unwrap_or_default().to_string_lossy())))
 }
 
-/// Keeps a gateway there for this command. If it had to start one, also returns that one's connections.
-fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<TaskTracker>)> {
+/// A gateway that this command started, and its connections.
+type Own = (Arc<Gateway>, TaskTracker);
+
+/// Keeps a gateway there for this command.
+fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<Own>)> {
     let (started, mut own) = (Instant::now(), None);
     loop {
         if let Some(hold) = Call::open(&config.data_dir, &Request::Hold)? {
             return Ok((hold, own));
         }
-        match Lock::try_take(config)? {
-            Some(lock) => own = Some(control::serve(&Gateway::start(config.clone(), lock, super::runtime()?, false)?)?),
+        match Lock::try_take(&config.data_dir)? {
+            Some(lock) => {
+                let gateway = Gateway::start(config.clone(), lock, super::runtime()?, false)?;
+                own = Some((gateway.clone(), control::serve(&gateway)?));
+            }
             None => std::thread::sleep(Duration::from_millis(100)),
         }
         ensure!(
@@ -69,8 +71,11 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     let surveys = surveys.collect::<Result<Vec<_>>>()?;
     let (hold, own) = reach_gateway(&config)?;
     let outcome = load(&config, args, &decoder, surveys);
+    if let (Some((gateway, _)), Ok(())) = (&own, &outcome) {
+        gateway.runtime.block_on(gateway.tidy());
+    }
     drop(hold);
-    while own.as_ref().is_some_and(|connections| !connections.is_empty()) {
+    while own.as_ref().is_some_and(|(_, connections)| !connections.is_empty()) {
         std::thread::sleep(Duration::from_millis(10));
     }
     outcome

@@ -1,10 +1,13 @@
 //! The command line. Results go to stdout and logs to stderr.
 
+mod audit;
 mod check;
 mod init;
+mod journal;
 mod load;
 mod plugin;
 mod print;
+mod replay;
 mod report;
 mod rows;
 mod run;
@@ -23,6 +26,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, ConfigError};
+use crate::lake::Lake;
 use crate::support::{describe, process};
 
 /// Takes sensor events, runs WebAssembly plugins on them, and lands each in a Delta lake exactly once.
@@ -56,6 +60,13 @@ enum Command {
     Report(report::Args),
     /// Print what became of each stream's events, and how each part is doing
     Status(status::Args),
+    /// Prove from the lake itself that every event is accounted for, once
+    Audit(audit::Args),
+    /// Rebuild a stream's silver and rejects from bronze, with today's config and plugins
+    Replay(replay::Args),
+    /// Look for damage in the journal and the outbox, and set it aside
+    #[command(subcommand)]
+    Journal(journal::Command),
     /// Write, test and compare plugins
     #[command(subcommand)]
     Plugin(plugin::Command),
@@ -66,6 +77,15 @@ fn runtime() -> Result<&'static Handle> {
     let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
     let runtime: Runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     Ok(Box::leak(Box::new(runtime)).handle())
+}
+
+fn open_lake(config: &Config) -> Result<Lake> {
+    if !config.lake.enabled {
+        return Err(
+            ConfigError("this config has the lake turned off; use that of a worker that writes it".into()).into()
+        );
+    }
+    Lake::open(&config.lake)
 }
 
 /// Libraries stay silent: their errors reach the log through ours, without secrets.
@@ -92,6 +112,9 @@ fn dispatch(Cli { config, run, command }: Cli) -> Result<()> {
         Command::Tail(args) => tail::run(&config, &args),
         Command::Report(args) => report::run(&Config::load(&config)?, &args),
         Command::Status(args) => status::run(&config, &args),
+        Command::Audit(args) => audit::run(&Config::load(&config)?, &args),
+        Command::Replay(args) => replay::run(&Config::load(&config)?, &args),
+        Command::Journal(command) => journal::run(&Config::load_data_dir(&config)?, &command),
         Command::Plugin(command) => plugin::run(&config, command),
     }
 }

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
 use crate::model::text::printable;
 
 /// Prints rows with their columns lined up. No cell can send the terminal a command.
@@ -35,4 +37,11 @@ pub fn table_at_least(
 /// Unlike `println!`, it returns an error when stdout is closed.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
     writeln!(io::stdout(), "{text}")
+}
+
+/// Of bytes. It is drawn only on a terminal.
+pub fn progress_bar(message: String) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {eta}").expect("the template is valid");
+    ProgressBar::new(0).with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
 }

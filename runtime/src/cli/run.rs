@@ -58,7 +58,7 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
             config.data_dir.display()
         )
     };
-    let lock = Lock::try_take(&config)?.with_context(in_use)?;
+    let lock = Lock::try_take(&config.data_dir)?.with_context(in_use)?;
     let reloader = Reloader::new(&config);
     let gateway = Gateway::start(config, lock, runtime, true)?;
     control::serve(&gateway)?;
@@ -131,6 +131,7 @@ async fn finish_once(gateway: &Gateway, sources: &mut JoinSet<Result<()>>) -> Re
             gateway.journal.append(|_| Entry::marked(&"clock".into(), Mark::End)).durable().await.map_err(Into::into);
     }
     gateway.settle(control::PATIENCE).await.context("not all could be delivered; the next run goes on with it")?;
+    gateway.tidy().await;
     outcome
 }
 

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::print;
 use crate::config::{ByteSize, Config};
-use crate::gateway::Status;
 use crate::gateway::control::{Call, Request};
+use crate::gateway::{Backlog, Status};
 use crate::support::health::{Report, State};
 
 #[derive(clap::Args)]
@@ -30,6 +30,29 @@ fn describe(report: &Report) -> String {
     notes.join("; ")
 }
 
+fn roughly(seconds: u64) -> String {
+    match seconds {
+        ..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", seconds / 60),
+        7200..172_800 => format!("{} h", seconds / 3600),
+        _ => format!("{} days", seconds / 86_400),
+    }
+}
+
+fn describe_backlog(Backlog { events, age_seconds, waits_for, seconds_until_full }: &Backlog) -> String {
+    if *events == 0 && waits_for.is_empty() {
+        return "There is no backlog.".into();
+    }
+    let whom = if waits_for.is_empty() { "the next checkpoint".into() } else { waits_for.join(" and ") };
+    let age = age_seconds.map(|age| format!(", the oldest for {}", roughly(age))).unwrap_or_default();
+    let full = match seconds_until_full {
+        None => String::new(),
+        Some(0) => " disk_limit is used up, and senders are pushed back.".into(),
+        Some(seconds) => format!(" At this rate, disk_limit is used up in about {}.", roughly(*seconds)),
+    };
+    format!("A backlog of {events} events waits for {whom}{age}.{full}")
+}
+
 pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     let status = match Call::open(&Config::load_data_dir(paths)?, &Request::Status)? {
         Some(mut call) => call.answer()?,
@@ -41,8 +64,9 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     let (used, limit) = (ByteSize(status.disk.used_bytes), ByteSize(status.disk.limit_bytes));
     let running = if status.running { "running" } else { "not running" };
     print::line(format_args!(
-        "Gateway {} is {running}. Its journal and outbox use {used} of {limit}.\n",
-        status.gateway
+        "Gateway {} is {running}. Its journal and outbox use {used} of {limit}.\n{}\n",
+        status.gateway,
+        describe_backlog(&status.backlog)
     ))?;
     let header = ["stream", "accepted", "written", "filtered", "rejected", "pending"].map(String::from).to_vec();
     let streams = status.streams.iter().map(|(name, it)| {

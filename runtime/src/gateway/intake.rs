@@ -38,6 +38,10 @@ impl Downstream for Gateway {
         self.outbox.progress().borrow().places.get(&partition.key()).copied()
     }
 
+    fn handed_to_lake(&self, partition: &Partition) -> Option<Place> {
+        self.outbox.progress().borrow().places_of_lake.get(&partition.key()).copied()
+    }
+
     fn hurry(&self) {
         self.hurry.send_replace(());
         drop(self.pipeline.flush());

@@ -3,6 +3,7 @@
 pub mod control;
 mod intake;
 mod reload;
+pub mod replay;
 pub mod schemas;
 mod status;
 mod watchers;
@@ -10,6 +11,7 @@ mod watchers;
 use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::panic::AssertUnwindSafe;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,12 +22,13 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub use reload::Reloader;
-pub use status::{Status, StreamStatus};
+pub use status::{Backlog, Status, StreamStatus};
 
 use crate::config::{Config, ConfigError};
 use crate::journal::{Journal, Recovered};
+use crate::lake::upkeep::{Due, Upkeep};
 use crate::lake::{self, Lake};
-use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State};
+use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
 use crate::plugin::Host;
 use crate::sinks::{Driver, Feed, Retry};
@@ -45,16 +48,16 @@ pub struct Lock(#[expect(dead_code, reason = "it is held, not read")] File);
 
 impl Lock {
     /// `None` if another process has it.
-    pub fn try_take(config: &Config) -> Result<Option<Self>> {
+    pub fn try_take(data_dir: &Path) -> Result<Option<Self>> {
         let take = || {
-            disk::create_dirs(&config.data_dir)?;
-            let file = File::options().create(true).append(true).open(config.data_dir.join("lock"))?;
+            disk::create_dirs(data_dir)?;
+            let file = File::options().create(true).append(true).open(data_dir.join("lock"))?;
             match file.try_lock() {
                 Err(TryLockError::WouldBlock) => Ok(None),
                 other => anyhow::Ok(other.map(|()| Some(Self(file)))?),
             }
         };
-        take().with_context(|| format!("cannot use {} as data_dir", config.data_dir.display()))
+        take().with_context(|| format!("cannot use {} as data_dir", data_dir.display()))
     }
 }
 
@@ -63,6 +66,17 @@ pub fn prepare(config: &Config, host: &Host) -> Result<Flow, ConfigError> {
     let flow = Flow::start(config, host)?;
     config.streams.values().try_for_each(|stream| Generator::new(stream, &config.files).map(drop))?;
     config.sinks.values().try_for_each(|sink| sink.check(&config.files, &flow.schemas()))?;
+    let (undivided, kafka) =
+        (flow.undivided(config), config.sources.iter().filter_map(|(name, it)| Some((name, it.as_kafka()?))));
+    for (name, source) in kafka.clone() {
+        if let Some(why) = source.why_alone(&undivided)
+            && kafka.clone().any(|(_, other)| other.is_in_group_of(source) && other.why_alone(&undivided).is_none())
+        {
+            return Err(ConfigError(format!(
+                "source {name:?} needs a group that no other source joins, because {why}"
+            )));
+        }
+    }
     process::release_free_memory();
     Ok(flow)
 }
@@ -72,6 +86,17 @@ pub fn host(config: &Config) -> Result<Host> {
     Host::new(config.data_dir.is_dir().then(|| config.data_dir.join("cache")))
 }
 
+/// All that must have a checkpoint before it is deleted.
+pub fn consumers(config: &Config) -> Vec<Consumer> {
+    config
+        .lake
+        .enabled
+        .then(Consumer::lake)
+        .into_iter()
+        .chain(config.sinks.keys().map(|name| Consumer::sink(name)))
+        .collect()
+}
+
 pub struct Gateway {
     pub config: Arc<Config>,
     pub journal: Journal,
@@ -79,9 +104,10 @@ pub struct Gateway {
     pub monitor: Monitor,
     /// Ends the intake.
     pub stop: CancellationToken,
-    runtime: Handle,
+    pub runtime: Handle,
     host: Host,
     lake: Option<Lake>,
+    upkeep: Due,
     pipeline: Remote,
     /// Of the streams and windows that are running.
     schemas: Mutex<Schemas>,
@@ -103,6 +129,11 @@ impl Gateway {
         let lake = config.lake.enabled.then(|| Lake::open(&config.lake)).transpose()?;
         let host = host(&config)?;
         let flow = prepare(&config, &host)?;
+        let damaged = damage::in_records(&config.data_dir)?;
+        for damage in &damaged {
+            damage.set_aside(None)?;
+            tracing::error!("{damage}");
+        }
         let state = State::load(&config.data_dir)?;
         let lake_has = Progress::load(&config.data_dir)?.delivered.get(&Consumer::lake()).copied();
         runtime.block_on(schemas::admit(
@@ -127,9 +158,9 @@ impl Gateway {
             Ok((sink.open(Retry::new(&health, &hurry))?, consumer, routes, health))
         });
         let sinks = sinks.collect::<Result<Vec<_>>>()?;
-        let consumers: Vec<Consumer> =
-            lake.iter().map(|_| Consumer::lake()).chain(config.sinks.keys().map(|name| Consumer::sink(name))).collect();
-        let outbox = Outbox::open(&config.data_dir, state.checkpoint, &consumers, budget.clone())?;
+        let outbox = Outbox::open(&config.data_dir, &state, &consumers(&config), budget.clone())?;
+        monitor.add(outbox.health.clone());
+        outbox.health.count("damaged", damaged.len() as u64);
         let (memory_log, memory) =
             MemoryLog::open(&config.data_dir).context("cannot read what the sources remember")?;
         let (journal, _) = Journal::open(
@@ -153,6 +184,7 @@ impl Gateway {
             runtime: runtime.clone(),
             host,
             lake,
+            upkeep: Due::default(),
             outbox,
             budget,
             hurry,
@@ -170,13 +202,18 @@ impl Gateway {
             gateway.spawn("sink", |gateway| gateway.runtime.block_on(driver.run()))?;
         }
         if let Some(lake) = gateway.lake.clone() {
+            let (tables, health): (Vec<_>, _) =
+                (flow.schemas().into_keys().collect(), gateway.monitor.part(Consumer::lake().name()));
             let writer = lake::Writer::new(
-                lake,
+                lake.clone(),
                 &config.gateway,
                 gateway.outbox.clone(),
-                gateway.monitor.part(Consumer::lake().name()),
+                health,
+                gateway.upkeep.clone(),
             );
-            gateway.spawn("lake", |gateway| gateway.runtime.block_on(writer.run(gateway.hurry.subscribe())))?;
+            let (upkeep, all) = (Upkeep::new(lake, &config.gateway, gateway.monitor.part("upkeep")), tables.clone());
+            gateway.spawn("lake", |gateway| gateway.runtime.block_on(writer.run(gateway.hurry.subscribe(), tables)))?;
+            gateway.spawn("upkeep", |gateway| gateway.runtime.block_on(upkeep.run(gateway.upkeep.clone(), all)))?;
         }
         gateway.start_pipeline(flow, state, memory_log, feeds, has_sources)?;
         Ok(gateway)
@@ -210,13 +247,8 @@ impl Gateway {
         let (journal, monitor, outlets) =
             (self.journal.clone(), self.monitor.clone(), Outlets { tap, outbox: to_outbox });
         let pipeline = Pipeline::new(settings, flow, state, journal, monitor, self.pipeline.clone(), outlets)?;
-        let checkpointer = Checkpointer {
-            outbox: self.outbox.clone(),
-            journal: self.journal.clone(),
-            memory,
-            health: self.monitor.part("outbox"),
-        };
-        self.spawn("outbox", |gateway| {
+        let mut checkpointer = Checkpointer { outbox: self.outbox.clone(), journal: self.journal.clone(), memory };
+        self.spawn("outbox", move |gateway| {
             checkpointer.run(messages, |number| gateway.pipeline.ask_for_checkpoint(number))
         })?;
         self.spawn("pipeline", |_| pipeline.run(reader))
@@ -294,6 +326,14 @@ impl Gateway {
             number.get().is_some_and(|number| self.outbox.progress().borrow().slowest() >= *number)
         };
         self.wait_until(patience, || number.get().copied().unwrap_or(0), is_delivered).await
+    }
+
+    /// Lets upkeep finish, for a process that would otherwise always end before it does.
+    pub async fn tidy(&self) {
+        let is_starting = || {
+            self.monitor.reports().get(Consumer::lake().name()).is_some_and(|it| it.state == health::State::Starting)
+        };
+        _ = self.wait_until(Duration::ZERO, || 0, || !is_starting() && self.upkeep.borrow().is_empty()).await;
     }
 
     /// Waits for room in the journal, for a sender that would rather fail than wait out an outage.

@@ -10,10 +10,12 @@ use anyhow::{Context, Result};
 
 use crate::config::{Config, ConfigError};
 use crate::lake::{self, Lake};
-use crate::model::table::TableSchema;
-use crate::pipeline::Flow;
+use crate::model::table::{TableName, TableSchema};
+use crate::model::text::shell_quote;
+use crate::pipeline::{Flow, Stream};
 use crate::support::disk::{self, IfExists};
 
+const FILE: &str = "schemas.json";
 /// The gateway must start without the lake, so it waits no longer for an answer.
 const LAKE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -21,30 +23,67 @@ const LAKE_TIMEOUT: Duration = Duration::from_secs(2);
 type Schemas = BTreeMap<String, TableSchema>;
 
 /// For `check`, which uses no network and writes nothing.
-pub async fn check(lake: &Lake, flow: &Flow) -> Result<(), ConfigError> {
-    if lake.is_folder() { fit(lake, flow, &Schemas::new(), false).await.map(drop) } else { Ok(()) }
+pub async fn check(config: &Config, lake: &Lake, flow: &Flow) -> Result<(), ConfigError> {
+    if lake.is_folder() { fit(config, lake, flow, &Schemas::new(), false).await.map(drop) } else { Ok(()) }
 }
 
 /// With `has_backlog`, rows of the noted schemas may still be on their way to the lake.
 pub async fn admit(config: &Config, lake: Option<&Lake>, flow: &Flow, has_backlog: bool) -> Result<()> {
     let Some(lake) = lake else { return Ok(()) };
-    let path = config.data_dir.join("schemas.json");
-    let before: Schemas =
-        std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
-    let after = fit(lake, flow, &before, has_backlog).await?;
-    if after != before {
-        disk::write_whole(&path, [serde_json::to_vec(&after)?], IfExists::Replace)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
+    let before = noted(config);
+    let after = fit(config, lake, flow, &before, has_backlog).await?;
+    if after == before { Ok(()) } else { note(config, &after) }
+}
+
+fn noted(config: &Config) -> Schemas {
+    std::fs::read(config.data_dir.join(FILE))
+        .ok()
+        .and_then(|json| serde_json::from_slice(&json).ok())
+        .unwrap_or_default()
+}
+
+fn note(config: &Config, schemas: &Schemas) -> Result<()> {
+    let path = config.data_dir.join(FILE);
+    disk::write_whole(&path, [serde_json::to_vec(schemas)?], IfExists::Replace)
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn place(lake: &Lake, table: &TableName) -> String {
+    format!("{}/{table}", lake.name())
+}
+
+/// Why a stream's silver, or its rows that are on their way there, must be migrated, if so.
+pub async fn misfit(config: &Config, lake: &Lake, stream: &Stream) -> Result<Option<String>> {
+    let (table, wanted) = &stream.tables[1];
+    let earlier = [lake::read::schema(lake, table).await?, noted(config).remove(&place(lake, table))];
+    Ok(earlier.iter().flatten().find_map(|earlier| earlier.widened(wanted).err()))
+}
+
+/// For a table that has been migrated.
+pub fn forget(config: &Config, lake: &Lake, table: &TableName) -> Result<()> {
+    let mut schemas = noted(config);
+    schemas.remove(&place(lake, table)).map_or(Ok(()), |_| note(config, &schemas))
+}
+
+fn remedy(config: &Config, table: &TableName) -> String {
+    let TableName::Silver(stream) = table else { return "or move the table away".into() };
+    let files =
+        config.files.paths().into_iter().map(|path| format!(" --config {}", shell_quote(&path.to_string_lossy())));
+    format!("or rebuild the table from bronze with: edgehost replay{} {stream}", files.collect::<String>())
 }
 
 /// The schemas once the flow's rows are in their tables.
-async fn fit(lake: &Lake, flow: &Flow, before: &Schemas, has_backlog: bool) -> Result<Schemas, ConfigError> {
+async fn fit(
+    config: &Config,
+    lake: &Lake,
+    flow: &Flow,
+    before: &Schemas,
+    has_backlog: bool,
+) -> Result<Schemas, ConfigError> {
     let streams = flow.streams.iter().map(|it| ("stream", &*it.name, &it.tables[1]));
     let windows = flow.windows.iter().map(|it| ("window", it.name.as_str(), &it.tables[0]));
     let checks = streams.chain(windows).map(async |(noun, name, (table, wanted))| {
-        let place = format!("{}/{table}", lake.name());
+        let place = place(lake, table);
         let noted = before.get(&place);
         if noted.is_some_and(|noted| noted.widened(wanted).as_ref() == Ok(noted)) {
             return Ok(None);
@@ -55,7 +94,7 @@ async fn fit(lake: &Lake, flow: &Flow, before: &Schemas, has_backlog: bool) -> R
         match earlier.into_iter().flatten().try_fold((**wanted).clone(), |schema, earlier| earlier.widened(&schema)) {
             Ok(schema) => Ok(Some((place, schema))),
             Err(why) => Err(ConfigError(format!(
-                "{noun} {name:?} does not fit {place}: {why}; undo the change, use a new name for the column or the {noun}, or move the table away"
+                "{noun} {name:?} does not fit {place}: {why}; undo the change, use a new name for the column or the {noun}, {}", remedy(config, table)
             ))),
         }
     });

@@ -1,16 +1,17 @@
 //! The gateway's account of itself, for `GET /v1/status` and `edgehost status`.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::Gateway;
 use crate::config::Config;
-use crate::journal::{self, Memory, Recovered};
-use crate::model::{Counts, Totals, WindowCounts};
-use crate::outbox::{self, Progress, State};
-use crate::support::health::Report;
+use crate::journal::{self, Memory, Recovered, Refusal};
+use crate::model::{Counts, MICROS_PER_SECOND, Totals, WindowCounts, now_micros};
+use crate::outbox::{self, Checkpoint, Progress, State};
+use crate::support::health::{self, Report};
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -19,6 +20,7 @@ pub struct Status {
     pub streams: BTreeMap<String, StreamStatus>,
     pub windows: BTreeMap<String, WindowCounts>,
     pub disk: Disk,
+    pub backlog: Backlog,
     /// Sources, steps, the lake, sinks and the rest, by their place in the config.
     pub parts: BTreeMap<String, Report>,
 }
@@ -36,6 +38,44 @@ pub struct StreamStatus {
 pub struct Disk {
     pub used_bytes: u64,
     pub limit_bytes: u64,
+}
+
+/// All that the lake or a sink still lacks.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Backlog {
+    pub events: u64,
+    /// Of the oldest.
+    pub age_seconds: Option<u64>,
+    /// The parts that lack a checkpoint. With none, the events wait for the next.
+    pub waits_for: Vec<String>,
+    /// While one of those is down, at the rate at which the backlog has grown.
+    pub seconds_until_full: Option<u64>,
+}
+
+impl Backlog {
+    /// `newest` is when the first event after the checkpoints on disk came.
+    fn new(
+        data_dir: &Path,
+        progress: &Progress,
+        sealed: u64,
+        accepted: &BTreeMap<String, u64>,
+        newest: Option<i64>,
+    ) -> Self {
+        let events = accepted.values().sum::<u64>().saturating_sub(progress.events);
+        let files = outbox::checkpoints(data_dir);
+        let oldest = (progress.slowest() + 1..=sealed)
+            .find_map(|number| Checkpoint::open(&files.path(number)).ok()??.manifest.oldest);
+        let behind = progress.delivered.iter().filter(|(_, delivered)| **delivered < sealed);
+        Self {
+            events,
+            age_seconds: oldest
+                .or(newest)
+                .filter(|_| events > 0)
+                .map(|it| ((now_micros() - it).max(0) / MICROS_PER_SECOND) as u64),
+            waits_for: behind.map(|(consumer, _)| consumer.name().to_owned()).collect(),
+            seconds_until_full: None,
+        }
+    }
 }
 
 impl Status {
@@ -63,6 +103,7 @@ impl Status {
                 .map(|name| (name.clone(), windows.get(name).copied().unwrap_or_default()))
                 .collect(),
             disk,
+            backlog: Backlog::default(),
             parts: BTreeMap::new(),
         }
     }
@@ -74,19 +115,31 @@ impl Status {
         recovered.catch_up(&config.data_dir, &state.cursor)?;
         let used_bytes =
             journal::segments(&config.data_dir).size_bytes()? + outbox::checkpoints(&config.data_dir).size_bytes()?;
-        Ok(Self::new(config, &progress.settled, &recovered.accepted, &state.windows, used_bytes))
+        let backlog =
+            Backlog::new(&config.data_dir, &progress, state.checkpoint, &recovered.accepted, recovered.oldest);
+        Ok(Self { backlog, ..Self::new(config, &progress.settled, &recovered.accepted, &state.windows, used_bytes) })
     }
 }
 
 impl Gateway {
     pub fn status(&self) -> Status {
-        let settled = self.outbox.progress().borrow().settled.clone();
+        let (progress, sealed) = (self.outbox.progress().borrow().clone(), *self.outbox.sealed().borrow());
+        let (accepted, parts, newest) = (self.journal.accepted(), self.monitor.reports(), *self.pipeline.oldest());
+        let mut backlog = Backlog::new(&self.config.data_dir, &progress, sealed, &accepted, newest);
+        let is_down = |name: &String| parts.get(name).is_some_and(|report| report.state == health::State::Down);
+        backlog.seconds_until_full = match backlog.age_seconds.filter(|_| backlog.waits_for.iter().any(is_down)) {
+            _ if matches!(self.journal.check_ready(), Err(Refusal::Full(_))) => Some(0),
+            age => age.map(|age| {
+                (age.max(1) as f64 * self.budget.room_bytes() as f64 / self.budget.outbox.bytes().max(1) as f64) as u64
+            }),
+        };
         let used_bytes = self.budget.journal.bytes() + self.budget.outbox.bytes();
         let windows = self.pipeline.windows().clone();
         Status {
             running: true,
-            parts: self.monitor.reports(),
-            ..Status::new(&self.config, &settled, &self.journal.accepted(), &windows, used_bytes)
+            parts,
+            backlog,
+            ..Status::new(&self.config, &progress.settled, &accepted, &windows, used_bytes)
         }
     }
 }

@@ -22,8 +22,10 @@ struct Load {
     skipped_rows: AtomicU64,
 }
 
+type Watcher = (TableName, SyncSender<Rows>, Arc<Load>);
+
 #[derive(Default)]
-pub struct Watchers(Mutex<Vec<(TableName, SyncSender<Rows>, Arc<Load>)>>);
+pub struct Watchers(Mutex<Vec<Watcher>>);
 
 pub struct Watch {
     queue: Receiver<Rows>,

@@ -27,6 +27,8 @@ pub enum Mark {
     File { id: FileId, is_last: bool },
     /// The sources have nothing more.
     End,
+    /// It stands where damage was, and has no time.
+    Nothing,
 }
 
 /// Events and memos that are stored together or not at all.
@@ -36,6 +38,8 @@ pub struct Entry {
     pub(super) runs: Vec<PackedRun>,
     pub(super) memos: Vec<Memo>,
     pub(super) mark: Mark,
+    /// Zeros at the end of its frame.
+    pub(super) padding_bytes: usize,
 }
 
 pub(super) struct PackedRun {
@@ -67,6 +71,7 @@ impl Entry {
             runs: Vec::new(),
             memos: Vec::new(),
             mark: Mark::Live,
+            padding_bytes: 0,
         }
     }
 

@@ -74,7 +74,12 @@ pub fn segment_header(log: LogId) -> Vec<u8> {
 /// The format version and the log, if the header is whole.
 pub fn read_segment_header(header: &[u8; SEGMENT_HEADER_BYTES]) -> Option<(u32, LogId)> {
     let whole = header.starts_with(MAGIC) && crc32fast::hash(&header[..28]) == u32_at(header, 28);
-    whole.then_some((u32_at(header, 8), LogId(uuid::Uuid::from_slice(&header[12..28]).ok()?)))
+    whole.then_some((u32_at(header, 8), log_in(header)?))
+}
+
+/// What stands in the log's place in a header, whole or not.
+pub fn log_in(header: &[u8]) -> Option<LogId> {
+    uuid::Uuid::from_slice(header.get(12..28)?).ok().map(LogId)
 }
 
 #[derive(Clone, Copy)]
@@ -138,7 +143,8 @@ pub fn write_frame(
         size_bytes: 0,
     };
     let head = postcard::to_stdvec(&record).map_err(io::Error::other)?;
-    let body = || std::iter::once(&head[..]).chain(entry.runs.iter().map(|run| &run.bytes[..]));
+    let padding = vec![0; entry.padding_bytes];
+    let body = || std::iter::once(&head[..]).chain(entry.runs.iter().map(|run| &run.bytes[..])).chain([&padding[..]]);
     let body_bytes = body().map(<[u8]>::len).sum::<usize>().try_into().map_err(io::Error::other)?;
     let header = FrameHeader { crc: 0, body_bytes, synced: synced.try_into().map_err(io::Error::other)? };
     out.write_all(MARK)?;

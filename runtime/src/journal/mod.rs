@@ -8,6 +8,7 @@
 
 mod entry;
 mod format;
+pub mod inspect;
 mod memory;
 mod partition;
 mod reader;
@@ -28,7 +29,8 @@ pub use entry::{Entry, Events, FileId, Mark};
 pub use format::{Record, Run};
 pub use memory::{Key, Memo, Memory, Shelf};
 pub use partition::Stamp;
-pub use reader::Reader;
+pub use reader::{Finding, Flaw, Reader};
+pub use writer::Writer;
 
 use crate::config::ByteSize;
 use crate::model::limits::{BATCH_BYTES, IN_FLIGHT_BYTES};
@@ -41,6 +43,10 @@ use crate::support::health::{Health, Report, State};
 pub struct Position {
     pub segment: u64,
     pub offset: u64,
+}
+
+impl Position {
+    const END: Self = Self { segment: u64::MAX, offset: 0 };
 }
 
 /// How far the journal has been worked through. It may lie inside the frame at `position`: of
@@ -133,6 +139,8 @@ pub struct Journal(Arc<Shared>);
 pub struct Recovered {
     pub memory: Memory,
     pub accepted: BTreeMap<String, u64>,
+    /// When the oldest event that no checkpoint has was received.
+    pub oldest: Option<i64>,
 }
 
 pub fn segments(data_dir: &Path) -> Numbered {
@@ -141,15 +149,21 @@ pub fn segments(data_dir: &Path) -> Numbered {
 
 impl Recovered {
     pub fn new(memory: Memory, totals: &Totals) -> Self {
-        Self { memory, accepted: totals.iter().map(|(stream, counts)| (stream.clone(), counts.total())).collect() }
+        Self {
+            memory,
+            oldest: None,
+            accepted: totals.iter().map(|(stream, counts)| (stream.clone(), counts.total())).collect(),
+        }
     }
 
     /// Reads the journal from `cursor` on, and changes nothing on disk.
     pub fn catch_up(&mut self, data_dir: &Path, cursor: &Cursor) -> Result<()> {
         let mut reader = Reader::new(segments(data_dir), cursor.position, None);
-        while let Some((_, log, record)) = reader.next(Position { segment: u64::MAX, offset: 0 })? {
+        while let Some((_, log, record)) = reader.next(Position::END)? {
             for run in &record.runs {
-                *self.accepted.entry(run.stream.to_owned()).or_default() += run.count - cursor.done_of(log, run);
+                let events = run.count - cursor.done_of(log, run);
+                *self.accepted.entry(run.stream.to_owned()).or_default() += events;
+                self.oldest = self.oldest.or((events > 0).then_some(record.received_at));
             }
             for memo in record.memos.into_owned() {
                 self.memory.apply(memo);
@@ -164,16 +178,31 @@ impl Journal {
     pub fn open(
         data_dir: &Path,
         cursor: &Cursor,
-        mut recovered: Recovered,
+        recovered: Recovered,
         budget: Arc<Budget>,
         health: Health,
     ) -> Result<(Self, JoinHandle<()>)> {
+        let (journal, mut writer) = Self::recover(data_dir, cursor, recovered, budget, health)?;
+        Ok((journal, std::thread::Builder::new().name("journal".into()).spawn(move || while writer.turn() {})?))
+    }
+
+    /// As [`Self::open`], for a caller that runs the writer itself.
+    pub fn recover(
+        data_dir: &Path,
+        cursor: &Cursor,
+        mut recovered: Recovered,
+        budget: Arc<Budget>,
+        health: Health,
+    ) -> Result<(Self, Writer)> {
         let segments = segments(data_dir);
         let settle = || {
             disk::create_dirs(&segments.dir)?;
             // After a kill, the tail may be in the page cache only, and it is about to be relied on.
             let numbers = segments.list()?;
-            numbers.iter().try_for_each(|number| std::fs::File::open(segments.path(*number))?.sync_data())?;
+            numbers
+                .iter()
+                .map(|number| segments.path(*number))
+                .try_for_each(|path| disk::sync_file(&std::fs::File::open(&path)?, &path))?;
             disk::sync_dir(&segments.dir)?;
             budget.journal.add(segments.size_bytes()?);
             anyhow::Ok(numbers.last().copied())
@@ -192,8 +221,7 @@ impl Journal {
             advanced: Condvar::new(),
         }));
         journal.free_before(cursor.position)?;
-        let writer = writer::Writer::new(journal.0.clone(), end.segment);
-        Ok((journal, std::thread::Builder::new().name("journal".into()).spawn(|| writer.run())?))
+        Ok((journal.clone(), Writer::new(journal.0, end.segment)))
     }
 
     /// Whether an entry of about `size_bytes` may be appended now.

@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 
 use super::format::{self, FRAME_HEADER_BYTES, FrameHeader, SEGMENT_HEADER_BYTES};
 use super::{Position, Record};
@@ -20,8 +21,30 @@ pub struct Reader {
     segments: Numbered,
     position: Position,
     open: Option<Segment>,
-    /// Without it, the reader reports nothing and writes nothing.
+    /// Without it, the reader writes nothing, and only collects its `findings`.
     health: Option<Health>,
+    pub(super) findings: Vec<Finding>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Flaw {
+    /// A write that never finished.
+    Torn,
+    /// The segment's header, whose log could still be told.
+    Header,
+    Damaged,
+}
+
+#[derive(Serialize)]
+pub struct Finding {
+    #[serde(skip)]
+    pub segment: u64,
+    #[serde(skip)]
+    pub log: Option<LogId>,
+    pub offset: u64,
+    pub size_bytes: u64,
+    pub flaw: Flaw,
 }
 
 struct Segment {
@@ -43,7 +66,7 @@ impl Segment {
             self.buffer.resize(length.max(READ_AHEAD_BYTES).min(end - offset) as usize, 0);
             self.buffer.shrink_to(2 * MIB);
             self.buffer_offset = offset;
-            self.file.read_exact_at(&mut self.buffer, offset)?;
+            disk::read_at(&self.file, &mut self.buffer, offset)?;
         }
         Ok(Some(&self.buffer[(offset - self.buffer_offset) as usize..][..length as usize]))
     }
@@ -82,7 +105,7 @@ fn is_plainly_torn(tail: &[u8]) -> bool {
 
 impl Reader {
     pub(super) fn new(segments: Numbered, from: Position, health: Option<Health>) -> Self {
-        Self { segments, position: from, open: None, health }
+        Self { segments, position: from, open: None, health, findings: Vec::new() }
     }
 
     /// Where the next record is looked for.
@@ -127,9 +150,8 @@ impl Reader {
                     || log_of(&self.segments.path(self.position.segment + 1)) == Some(segment.log);
                 self.position.offset = later.first().filter(|_| was_synced).map_or(limit, |(at, _)| *at);
                 let skipped = segment.bytes(offset, self.position.offset - offset, limit)?.unwrap_or_default().to_vec();
-                if was_synced || !later.is_empty() || !is_plainly_torn(&skipped) {
-                    self.set_aside(offset, &skipped);
-                }
+                let (is_torn, log) = (!was_synced && later.is_empty() && is_plainly_torn(&skipped), segment.log);
+                self.report(if is_torn { Flaw::Torn } else { Flaw::Damaged }, Some(log), offset, &skipped);
             }
         }
         Ok(None)
@@ -148,15 +170,8 @@ impl Reader {
             return Ok(());
         };
         let mut header = [0; SEGMENT_HEADER_BYTES];
-        if file.metadata()?.len() > header.len() as u64 {
-            file.read_exact_at(&mut header, 0)?;
-        }
-        let Some((version, log)) = format::read_segment_header(&header) else {
-            // A power cut during a segment's first write leaves it empty or full of zeros.
-            let content = std::fs::read(&path)?;
-            if memchr::memmem::find(&content, format::MARK).is_some() {
-                self.set_aside(0, &content);
-            }
+        let known = file.read_exact_at(&mut header, 0).ok().and_then(|()| format::read_segment_header(&header));
+        let Some((version, log)) = known.map_or_else(|| self.without_header(&path), |known| Ok(Some(known)))? else {
             self.leave_segment();
             return Ok(());
         };
@@ -170,14 +185,51 @@ impl Reader {
         Ok(())
     }
 
-    fn set_aside(&self, offset: u64, bytes: &[u8]) {
-        let Some(health) = &self.health else { return };
-        let dir = self.segments.dir.join("damaged");
-        let path = dir.join(format!("{:012}-{offset}", self.position.segment));
-        let fate = match disk::create_dirs(&dir).and_then(|()| disk::write_whole(&path, [bytes], IfExists::Replace)) {
-            Ok(()) => format!("they are kept in {}", path.display()),
-            Err(error) => format!("they could not be kept: {error}"),
-        };
-        health.fault("damaged", format_args!("{} bytes of the journal are damaged or torn; {fate}", bytes.len()));
+    /// Every frame's checksum covers the log, so the first frame can confirm a guess at it: a
+    /// neighbour's, or the header's with a byte changed.
+    fn without_header(&mut self, path: &Path) -> Result<Option<(u32, LogId)>> {
+        let (content, number) = (disk::read_past_bad_sectors(path)?, self.position.segment);
+        let guess = content.split_at_checked(SEGMENT_HEADER_BYTES).and_then(|(header, frames)| {
+            let frame = FrameHeader::read(frames.first_chunk()?)?;
+            let (body, written) =
+                (frames.get(FRAME_HEADER_BYTES..frame.frame_bytes() as usize)?, format::log_in(header)?);
+            let near = (0..16 * 256).filter(|_| body.len() <= MIB).map(|change| {
+                let mut id = written.0.into_bytes();
+                id[change / 256] ^= change as u8;
+                LogId(uuid::Uuid::from_bytes(id))
+            });
+            let neighbours = [number.wrapping_sub(1), number + 1].map(|it| log_of(&self.segments.path(it)));
+            let mut guesses = std::iter::once(written).chain(neighbours.into_iter().flatten()).chain(near);
+            guesses.find(|log| frame.matches(*log, SEGMENT_HEADER_BYTES as u64, body))
+        });
+        match guess {
+            Some(log) => self.report(Flaw::Header, Some(log), 0, &content[..SEGMENT_HEADER_BYTES]),
+            None if memchr::memmem::find(&content, format::MARK).is_some() => {
+                self.report(Flaw::Damaged, None, 0, &content)
+            }
+            // A power cut during a segment's first write leaves it empty or full of zeros.
+            None => {}
+        }
+        Ok(guess.map(|log| (format::VERSION, log)))
     }
+
+    fn report(&mut self, flaw: Flaw, log: Option<LogId>, offset: u64, bytes: &[u8]) {
+        let (segment, size_bytes) = (self.position.segment, bytes.len() as u64);
+        let Some(health) = &self.health else {
+            return self.findings.push(Finding { segment, log, offset, size_bytes, flaw });
+        };
+        if flaw != Flaw::Torn {
+            let fate = match keep_damaged(&self.segments, segment, offset, bytes) {
+                Ok(path) => format!("they are kept in {}", path.display()),
+                Err(error) => format!("they could not be kept: {error}"),
+            };
+            health.fault("damaged", format_args!("{size_bytes} bytes of the journal are damaged or torn; {fate}"));
+        }
+    }
+}
+
+pub(super) fn keep_damaged(segments: &Numbered, segment: u64, offset: u64, bytes: &[u8]) -> io::Result<PathBuf> {
+    let dir = segments.dir.join("damaged");
+    let path = dir.join(format!("{segment:012}-{offset}"));
+    disk::create_dirs(&dir).and_then(|()| disk::write_whole(&path, [bytes], IfExists::Replace)).map(|()| path)
 }

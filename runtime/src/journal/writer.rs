@@ -29,7 +29,7 @@ fn add(counter: Option<&mut u64>, amount: u64) -> Option<u64> {
 }
 
 impl Writer {
-    pub fn new(shared: Arc<Shared>, segment: u64) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, segment: u64) -> Self {
         shared.health.up("");
         Self {
             shared,
@@ -41,22 +41,20 @@ impl Writer {
         }
     }
 
-    pub fn run(mut self) {
-        while let Some(mut group) = self.next_group() {
-            // While writing fails, even an empty entry is written, to learn whether it works again.
-            group.entries.retain(|entry| !entry.is_empty() || self.is_failing);
-            if group.entries.is_empty() {
-                group.outcome.send_replace(Some(Ok(())));
-                continue;
+    /// Waits for a group and writes it. Returns false once the journal is closed.
+    pub fn turn(&mut self) -> bool {
+        let Some(mut group) = self.next_group() else { return false };
+        // While writing fails, even an empty entry is written, to learn whether it works again.
+        group.entries.retain(|entry| !entry.is_empty() || self.is_failing);
+        if !group.entries.is_empty() {
+            if let Err(error) = self.write(&group.entries) {
+                self.fail(group, &error);
+                return true;
             }
-            match self.write(&group.entries) {
-                Ok(()) => {
-                    self.publish(&group.entries);
-                    group.outcome.send_replace(Some(Ok(())));
-                }
-                Err(error) => self.fail(group, &error),
-            }
+            self.publish(&group.entries);
         }
+        group.outcome.send_replace(Some(Ok(())));
+        true
     }
 
     fn next_group(&self) -> Option<Group> {
@@ -90,7 +88,7 @@ impl Writer {
             })?;
         }
         file.flush()?;
-        file.get_ref().sync_data()?;
+        disk::sync_file(file.get_ref(), &segments.path(self.end.segment))?;
         if synced == 0 {
             disk::sync_dir(&segments.dir)?;
         }
@@ -125,7 +123,8 @@ impl Writer {
         self.shared.health.down(format_args!("cannot write to {}: {error}", self.shared.segments.dir.display()));
         if let Some(file) = self.file.take() {
             let (file, _unwritten) = file.into_parts();
-            _ = file.set_len(self.end.offset).and_then(|()| file.sync_data());
+            let path = self.shared.segments.path(self.end.segment);
+            _ = disk::truncate(&file, &path, self.end.offset).and_then(|()| disk::sync_file(&file, &path));
             if self.end.offset == 0 {
                 _ = self.shared.segments.remove(self.end.segment);
             }

@@ -1,6 +1,7 @@
 //! The Delta actions that a commit is made of.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use deltalake_core::kernel::{Action, Add, Transaction};
@@ -8,6 +9,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::files::File;
 use crate::model::now_micros;
 use crate::model::table::{Column, TableSchema};
 
@@ -22,12 +24,8 @@ pub fn now_millis() -> i64 {
     now_micros() / 1000
 }
 
-pub fn txn(app_id: &str, version: u64) -> Result<Value> {
-    Ok(serde_json::to_value(Action::Txn(Transaction::new_with_last_update(
-        app_id,
-        version as i64,
-        Some(now_millis()),
-    )))?)
+pub fn txn(app_id: &str, version: i64) -> Result<Value> {
+    Ok(serde_json::to_value(Action::Txn(Transaction::new_with_last_update(app_id, version, Some(now_millis()))))?)
 }
 
 fn escape(text: &str) -> String {
@@ -70,12 +68,17 @@ pub fn add(
     Ok(action)
 }
 
+/// It is no `data_change` when the same commit adds the same rows.
+pub fn remove(file: &File, data_change: bool) -> Value {
+    json!({"remove": {"path": file.url, "deletionTimestamp": now_millis(), "dataChange": data_change, "size": file.size_bytes}})
+}
+
 /// `plugins` lists the builds that each step ran for the commit's rows.
-pub fn commit_info(gateway: &str, plugins: &BTreeMap<&String, Vec<&String>>) -> Value {
+pub fn commit_info(operation: &str, gateway: &str, plugins: &BTreeMap<&String, Vec<&String>>) -> Value {
     json!({"commitInfo": {
         "timestamp": now_millis(),
-        "operation": "STREAMING UPDATE",
-        "operationParameters": {"outputMode": "Append"},
+        "operation": operation,
+        "operationParameters": {},
         "engineInfo": concat!("edgehost/", env!("CARGO_PKG_VERSION")),
         "edgehost": {"gateway": gateway, "plugins": plugins},
     }})
@@ -86,7 +89,7 @@ pub fn protocol() -> Value {
 }
 
 /// The body of a `metaData` action. What others have put in it is kept.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Metadata(pub Value);
 
 impl Metadata {
@@ -95,11 +98,10 @@ impl Metadata {
             "id": uuid::Uuid::new_v4(),
             "format": {"provider": "parquet", "options": {}},
             "schemaString": r#"{"type":"struct","fields":[]}"#,
-            "partitionColumns": schema.partition_by,
             "configuration": {},
             "createdTime": now_millis(),
         });
-        Self(empty).with_columns(&schema.columns)
+        Self(empty).with_schema(schema)
     }
 
     fn schema_json(&self) -> Result<Value> {
@@ -112,16 +114,24 @@ impl Metadata {
         Ok(TableSchema { columns, partition_by: Vec::deserialize(&self.0["partitionColumns"])?, keys: Vec::new() })
     }
 
-    pub fn with_columns(mut self, added: &[Column]) -> Result<Self> {
+    /// A column that stays as it is keeps what others have noted of it.
+    pub fn with_schema(mut self, wanted: &TableSchema) -> Result<Self> {
         let mut schema = self.schema_json()?;
-        let fields = schema["fields"].as_array_mut().context("its schema has no fields")?;
-        fields.extend(
-            added
-                .iter()
-                .map(|column| json!({"name": column.name, "type": column.kind, "nullable": true, "metadata": {}})),
-        );
-        self.0["schemaString"] = schema.to_string().into();
+        let old = schema["fields"].as_array().context("its schema has no fields")?;
+        let fields = wanted.columns.iter().map(|Column { name, kind }| {
+            let same = old.iter().find(|field| field["name"] == *name && field["type"] == kind.name());
+            same.cloned().unwrap_or_else(|| json!({"name": name, "type": kind, "nullable": true, "metadata": {}}))
+        });
+        schema["fields"] = fields.collect();
+        (self.0["schemaString"], self.0["partitionColumns"]) = (schema.to_string().into(), json!(wanted.partition_by));
         Ok(self)
+    }
+
+    pub fn with_history(mut self, history: Duration) -> Self {
+        for key in ["delta.deletedFileRetentionDuration", "delta.logRetentionDuration"] {
+            self.0["configuration"][key] = format!("interval {} seconds", history.as_secs()).into();
+        }
+        self
     }
 
     pub fn action(&self) -> Value {

@@ -16,8 +16,15 @@ use object_store::{
 
 use crate::support::disk::{self, IfExists};
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct SyncedFolder(LocalFileSystem);
+
+impl Default for SyncedFolder {
+    /// The folder of a date goes with its last file.
+    fn default() -> Self {
+        Self(LocalFileSystem::new().with_automatic_cleanup(true))
+    }
+}
 
 async fn write(path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
     let write = move || {

@@ -3,13 +3,17 @@
 //! Data and progress commit together, and a commit is made only on the version whose `txn` was read.
 //! So a checkpoint can be delivered any number of times and is in each table once.
 
-mod actions;
+pub mod actions;
+pub mod audit;
+pub mod files;
 mod local;
 mod log;
 pub mod read;
+pub mod rewrite;
 mod store;
 mod table;
-mod txn;
+pub mod txn;
+pub mod upkeep;
 mod writer;
 
 use std::path::{Path, PathBuf};
@@ -21,6 +25,7 @@ use serde::Deserialize;
 use url::Url;
 
 pub use store::Lake;
+use upkeep::{Keep, UpkeepConfig};
 pub use writer::Writer;
 
 use crate::config::{At, ConfigError, OptionValue, Period, Section};
@@ -31,6 +36,9 @@ struct Keys {
     url: Option<At<String>>,
     commit_every: Option<Period>,
     options: IndexMap<At<String>, OptionValue>,
+    compact: Option<bool>,
+    keep: IndexMap<At<String>, Period>,
+    history: Option<Period>,
     single_writer: bool,
     instance_credentials: bool,
 }
@@ -39,7 +47,9 @@ pub struct LakeConfig {
     pub enabled: bool,
     /// Also the time between checkpoints.
     pub commit_every: Duration,
-    single_writer: bool,
+    pub upkeep: UpkeepConfig,
+    /// With `single_writer`: the file by which this machine's processes take turns to commit.
+    turns: Option<PathBuf>,
     location: Location,
 }
 
@@ -76,7 +86,20 @@ impl LakeConfig {
             }
         };
         let commit_every = keys.commit_every.map_or(Duration::from_secs(10), |period| period.0);
-        Ok(Self { enabled, commit_every, single_writer: keys.single_writer, location })
+        let upkeep = UpkeepConfig {
+            compact: keys.compact.unwrap_or(true),
+            keep: Keep::read(section, &keys.keep)?,
+            history: keys.history.map(|period| Duration::from_secs(period.0.as_secs().max(1))),
+            every_commits: 50,
+            fewest_files: 10,
+        };
+        Ok(Self {
+            enabled,
+            commit_every,
+            upkeep,
+            turns: keys.single_writer.then(|| data_dir.join("commit.lock")),
+            location,
+        })
     }
 }
 

@@ -2,31 +2,19 @@
 
 use anyhow::Result;
 use arrow::array::RecordBatch;
-use deltalake_core::kernel::Snapshot;
-use futures::TryStreamExt;
 
-use super::Lake;
+use super::files::File;
 use super::log::Log;
-use super::txn;
+use super::{Lake, txn};
 use crate::model::partition::{Partition, Place};
 use crate::model::table::{TableName, TableSchema};
-use crate::outbox::parquet;
 
 /// A table as of one version.
 pub struct Contents {
-    lake: Lake,
-    name: TableName,
+    log: Log,
     pub schema: TableSchema,
     /// Oldest first.
     pub files: Vec<File>,
-}
-
-pub struct File {
-    path: String,
-    /// When its commit was drafted, in milliseconds.
-    pub written_at: i64,
-    /// In the order of the schema's `partition_by`.
-    pub partition: Vec<Option<String>>,
 }
 
 /// A table's schema, if the table exists.
@@ -46,20 +34,13 @@ pub async fn places(lake: &Lake, stream: &str, partitions: &[Partition]) -> Resu
 impl Contents {
     /// `None` if the table does not exist yet.
     pub async fn list(lake: &Lake, name: &TableName) -> Result<Option<Self>> {
-        let Some(schema) = schema(lake, name).await? else { return Ok(None) };
-        let log = lake.log_store(name)?;
-        let snapshot = Snapshot::try_new(&*log, None).await?;
-        let files = snapshot.file_views(&*log, None).map_ok(|file| {
-            let mut values = file.partition_values_map();
-            let partition = schema.partition_by.iter().map(|column| values.remove(column).flatten()).collect();
-            File { path: file.path().into_owned(), written_at: file.modification_time(), partition }
-        });
-        let mut files: Vec<File> = files.try_collect().await?;
-        files.sort_by_key(|file| file.written_at);
-        Ok(Some(Self { lake: lake.clone(), name: name.clone(), schema, files }))
+        let log = Log::with_files(lake, name)?;
+        let Some(head) = log.head().await? else { return Ok(None) };
+        let files = head.files.oldest_first().into_iter().cloned().collect();
+        Ok(Some(Self { log, schema: head.metadata.schema()?, files }))
     }
 
     pub async fn read(&self, file: &File) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-        parquet::read(self.lake.get(&format!("{}/{}", self.name, file.path)).await?, &self.schema, &file.partition)
+        file.rows(&self.log, &self.schema).await
     }
 }

@@ -6,20 +6,23 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use deltalake_core::logstore::{LogStoreRef, StorageConfig, default_logstore};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3Key};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientOptions, Error, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{ClientOptions, Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use url::Url;
 
 use super::local::SyncedFolder;
-use super::{LakeConfig, Location};
+use super::{LakeConfig, Location, UpkeepConfig};
 use crate::config::ConfigError;
 use crate::model::table::TableName;
 use crate::support::{describe, disk};
 
+const CLOCK: &str = "_edgehost/clock";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
-/// An upload may take as long as it would on an uplink this slow.
+/// A transfer may take as long as it would on an uplink this slow.
 const SLOWEST_BYTES_PER_SECOND: u64 = 8 << 10;
 
 /// The writer retries without end and reports each failure, so the client gives up quickly. Its
@@ -42,10 +45,16 @@ pub struct Lake {
     name: String,
     secrets: Vec<String>,
     must_probe: bool,
+    turns: Option<std::path::PathBuf>,
+    pub(super) upkeep: Arc<UpkeepConfig>,
 }
 
 pub(super) async fn bounded<T>(limit: Duration, request: impl Future<Output = T>) -> Result<T> {
     tokio::time::timeout(limit, request).await.ok().with_context(|| format!("no answer within {limit:?}"))
+}
+
+fn time_for(size_bytes: u64) -> Duration {
+    REQUEST_TIMEOUT + Duration::from_secs(size_bytes / SLOWEST_BYTES_PER_SECOND)
 }
 
 impl Lake {
@@ -59,7 +68,7 @@ impl Lake {
                 let existing = path.ancestors().find(|it| it.exists()).unwrap_or(&path);
                 let path = existing.canonicalize()?.join(path.strip_prefix(existing)?);
                 let url = Url::from_directory_path(&path).ok().with_context(|| format!("{name} cannot be a lake"))?;
-                Ok(Self { store: Arc::new(SyncedFolder::default()), url, name, secrets: Vec::new(), must_probe: false })
+                Ok(Self::on(Arc::new(SyncedFolder::default()), url, config))
             }
             Location::S3(url, builder) => {
                 let builder = builder.clone().map_err(ConfigError)?;
@@ -69,9 +78,16 @@ impl Lake {
                     .collect();
                 let store =
                     builder.build().map_err(|why| ConfigError(format!("the lake's options are wrong: {why}")))?;
-                Ok(Self { store: Arc::new(store), url: url.clone(), name, secrets, must_probe: !config.single_writer })
+                let (must_probe, turns) = (config.turns.is_none(), config.turns.clone());
+                Ok(Self { secrets, must_probe, turns, ..Self::on(Arc::new(store), url.clone(), config) })
             }
         }
+    }
+
+    /// On a store that keeps its word about create-only writes.
+    pub fn on(store: Arc<dyn ObjectStore>, url: Url, config: &LakeConfig) -> Self {
+        let (name, upkeep) = (config.to_string(), config.upkeep.clone().into());
+        Self { store, url, name, secrets: Vec::new(), must_probe: false, turns: None, upkeep }
     }
 
     pub fn name(&self) -> &str {
@@ -104,22 +120,29 @@ impl Lake {
 
     /// Returns false if the mode is `Create` and the file exists. After an error, it may exist.
     pub(super) async fn put(&self, relative: &str, bytes: Bytes, mode: PutMode) -> Result<bool> {
-        let limit = REQUEST_TIMEOUT + Duration::from_secs(bytes.len() as u64 / SLOWEST_BYTES_PER_SECOND);
+        let limit = time_for(bytes.len() as u64);
         let only_if_new = mode == PutMode::Create;
+        // Upkeep and `replay` commit too, and such a store would let them overwrite a commit.
+        let turn = match self.turns.clone().filter(|_| only_if_new) {
+            Some(path) => Some(tokio::task::spawn_blocking(move || disk::wait_for_lock(&path)).await??),
+            None => None,
+        };
+        if turn.is_some() && self.exists(relative).await? {
+            return Ok(false);
+        }
         match bounded(limit, self.store.put_opts(&self.path(relative)?, bytes.into(), mode.into())).await? {
             Err(Error::AlreadyExists { .. }) if only_if_new => Ok(false),
             other => Ok(other.map(|_| true)?),
         }
     }
 
-    pub(super) async fn get(&self, relative: &str) -> Result<Bytes> {
-        Ok(bounded(REQUEST_TIMEOUT, self.store.get(&self.path(relative)?)).await??.bytes().await?)
-    }
-
     pub(super) async fn get_if_present(&self, relative: &str) -> Result<Option<Bytes>> {
         match bounded(REQUEST_TIMEOUT, self.store.get(&self.path(relative)?)).await? {
             Err(Error::NotFound { .. }) => Ok(None),
-            found => Ok(Some(bounded(REQUEST_TIMEOUT, found?.bytes()).await??)),
+            found => {
+                let found = found?;
+                Ok(Some(bounded(time_for(found.meta.size), found.bytes()).await??))
+            }
         }
     }
 
@@ -128,6 +151,30 @@ impl Lake {
             Err(Error::NotFound { .. }) => Ok(false),
             other => Ok(other.map(|_| true)?),
         }
+    }
+
+    pub(super) fn list(&self, folder: &str) -> Result<BoxStream<'static, Result<ObjectMeta>>> {
+        let next = async |mut files: BoxStream<'static, object_store::Result<ObjectMeta>>| {
+            anyhow::Ok(bounded(4 * REQUEST_TIMEOUT, files.try_next()).await??.map(|file| (file, files)))
+        };
+        Ok(futures::stream::try_unfold(self.store.list(Some(&self.path(folder)?)), next).boxed())
+    }
+
+    /// A file that is already gone is no error.
+    pub(super) async fn delete(&self, files: Vec<Path>) -> Result<()> {
+        let mut outcomes = self.store.delete_stream(futures::stream::iter(files).map(Ok).boxed());
+        while let Some(outcome) = bounded(4 * REQUEST_TIMEOUT, outcomes.next()).await? {
+            if !matches!(outcome, Err(Error::NotFound { .. })) {
+                outcome?;
+            }
+        }
+        Ok(())
+    }
+
+    /// By the store's clock, which does not go wrong with a gateway's.
+    pub(super) async fn now_millis(&self) -> Result<i64> {
+        self.put(CLOCK, Bytes::from_static(b"now"), PutMode::Overwrite).await?;
+        Ok(bounded(REQUEST_TIMEOUT, self.store.head(&self.path(CLOCK)?)).await??.last_modified.timestamp_millis())
     }
 
     /// A commit that a killed process left in a local table may not be on the disk yet.

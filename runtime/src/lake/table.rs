@@ -1,12 +1,10 @@
 //! Commits to one Delta table, exactly once.
 //!
-//! The Delta library's own commit retries on a newer version without our `txn` check, so the commit
-//! file is written here: create-only, right after the version whose `txn` was read. When another
-//! writer has taken that version, its commits are read and the draft is made again. After any other
-//! failure, what was known of the table is forgotten.
+//! A commit is drafted on one version, and leaves out what that version's `txn` covers. When another
+//! writer has taken the next, the draft is made again. After any other failure, what was known of
+//! the table is forgotten.
 
 use std::collections::{BTreeMap, HashSet};
-use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use arrow::array::{AsArray, Int64Array};
@@ -15,30 +13,24 @@ use arrow::datatypes::Int64Type;
 use futures::{StreamExt, TryStreamExt};
 use object_store::PutMode;
 use serde_json::Value;
-use tracing::warn;
 
 use super::actions::{self, Metadata};
-use super::log::{Head, Log};
+use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
 use super::store::Lake;
-use super::txn::Ledger;
+use super::txn::{self, Ledger};
 use crate::model::Counts;
 use crate::model::table::{SEQ, TableName};
 use crate::outbox::{Checkpoint, DataFile, Part, parquet};
+use crate::support::digest;
 use crate::support::health::Health;
 
-/// Readers start from the last Delta checkpoint, so this bounds how many commits they open.
-const COMMITS_PER_LOG_CHECKPOINT: u64 = 50;
-const CONFLICTS_IN_A_ROW: u32 = 20;
-/// After a conflict, a writer waits a random part of this for each conflict before it.
-const JITTER: Duration = Duration::from_millis(25);
 const PARALLEL_UPLOADS: usize = 4;
 
 pub struct Table {
-    lake: Lake,
-    name: TableName,
     log: Log,
     health: Health,
     head: Option<Head>,
+    exists: bool,
     /// Files that a failed try has already uploaded, so that a poor uplink still makes progress.
     uploaded: parking_lot::Mutex<HashSet<uuid::Uuid>>,
 }
@@ -60,51 +52,37 @@ impl Table {
     pub fn new(lake: &Lake, name: &TableName, health: &Health) -> Result<Self> {
         Ok(Self {
             log: Log::new(lake, name)?,
-            lake: lake.clone(),
-            name: name.clone(),
             health: health.clone(),
             head: None,
+            exists: false,
             uploaded: Default::default(),
         })
     }
 
     /// Commits what the table lacks of `parts`, which are in order and have one schema.
     pub async fn commit(&mut self, gateway: &str, parts: &[(&Checkpoint, &Part)]) -> Result<Option<Committed>> {
-        if self.head.is_some() && !parts.iter().any(|(_, part)| is_recorded(part)) {
+        if self.exists && !parts.iter().any(|(_, part)| is_recorded(part)) {
             return Ok(None);
         }
         let mut head = match self.head.take() {
             // If someone has removed the table, the next commit must start a new one.
-            Some(head) if self.lake.exists(&self.log.commit_path(head.version)).await? => Some(head),
+            Some(head) if self.log.lake.exists(&self.log.commit_path(head.version)).await? => Some(head),
             _ => self.log.head().await?,
         };
         for conflicts in 0..CONFLICTS_IN_A_ROW {
             let Some(draft) = self.draft(head.as_ref(), gateway, parts, conflicts > 0).await? else {
                 self.uploaded.lock().clear();
-                self.head = head;
+                (self.head, self.exists) = (head, true);
                 return Ok(None);
             };
             let version = head.as_ref().map_or(0, |head| head.version + 1);
-            let lines: String = draft.actions.iter().map(|action| format!("{action}\n")).collect();
-            if self.lake.put(&self.log.commit_path(version), lines.into(), PutMode::Create).await? {
-                let mut positions = head.map(|head| head.positions).unwrap_or_default();
-                positions.extend(draft.positions);
-                self.head = Some(Head { version, metadata: draft.metadata, positions });
+            if let Outcome::Committed = self.log.commit(&mut head, &draft.actions).await? {
                 self.uploaded.lock().clear();
-                if version > 0
-                    && version % COMMITS_PER_LOG_CHECKPOINT == 0
-                    && let Err(error) = self.log.write_checkpoint().await
-                {
-                    warn!("cannot write a Delta checkpoint for {}: {}", self.name, self.lake.describe(&error));
-                }
+                (self.head, self.exists) = (head, true);
                 return Ok(Some(Committed { version, rows: draft.rows }));
             }
             self.health.count("conflicts", 1);
-            tokio::time::sleep((JITTER * conflicts).mul_f64(fastrand::f64())).await;
-            head = match head {
-                Some(head) => self.log.follow(head).await?,
-                None => self.log.head().await?,
-            };
+            head = self.log.give_way(head, conflicts).await?;
         }
         bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
     }
@@ -117,7 +95,7 @@ impl Table {
         parts: &[(&Checkpoint, &Part)],
         follows_conflict: bool,
     ) -> Result<Option<Draft>> {
-        let mut ledger = Ledger::new(head.map(|head| &head.positions));
+        let mut ledger = Ledger::new(head);
         let (mut files, mut plugins) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
         for (checkpoint, part) in parts.iter().filter(|(_, part)| is_recorded(part)) {
             let position = ledger.position(part);
@@ -127,7 +105,7 @@ impl Table {
             let has = position.unwrap_or(0);
             files.extend(part.files.iter().map(|file| (*checkpoint, *part, file, has)));
             let counts = match &part.tally {
-                Some(_) if part.span.is_some() && has > part.seqs.start => Some(counts_from(checkpoint, part, has)?),
+                Some(_) if has > part.seqs.start => Some(counts_from(checkpoint, part, has)?),
                 tally => tally.as_ref().map(|tally| tally.counts),
             };
             ledger.advance(part, counts);
@@ -136,41 +114,33 @@ impl Table {
                 builds.extend((!builds.contains(&build)).then_some(build));
             }
         }
-        let positions = ledger.drafted;
-        let Some((_, Part { schema, .. })) = parts.first().filter(|_| head.is_none() || !positions.is_empty()) else {
+        let Some((_, Part { schema, .. })) = parts.first().filter(|_| head.is_none() || !ledger.is_empty()) else {
             return Ok(None);
         };
 
-        let mut actions = vec![actions::commit_info(gateway, &plugins)];
-        let metadata = match head {
-            None => {
-                let metadata = Metadata::new(schema)?;
-                actions.extend([actions::protocol(), metadata.action()]);
-                metadata
+        let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins)];
+        if let Some(head) = head {
+            let old = head.metadata.schema()?;
+            let new =
+                old.widened(schema).map_err(|why| anyhow!("{why}; move the table's folder away to start it anew"))?;
+            if new != old {
+                actions.push(head.metadata.clone().with_schema(&new)?.action());
             }
-            Some(head) => {
-                let old = head.metadata.schema()?;
-                let new = old
-                    .widened(schema)
-                    .map_err(|why| anyhow!("{why}; move the table's folder away to start it anew"))?;
-                let metadata = head.metadata.clone().with_columns(&new.columns[old.columns.len()..])?;
-                actions.extend((new != old).then(|| metadata.action()));
-                metadata
-            }
-        };
+        } else {
+            let metadata = Metadata::new(schema)?.with_history(self.log.lake.upkeep.history_of_new_table());
+            actions.extend([actions::protocol(), metadata.action()]);
+        }
         // One time for all of a commit's files lets a reader tell commits apart.
-        let now = actions::now_millis();
+        let attempt = Attempt { now: actions::now_millis(), vacuum: ledger.get(txn::VACUUM), follows_conflict };
         let uploads: Vec<_> = files
             .into_iter()
-            .map(|(checkpoint, part, file, has)| self.upload(checkpoint, part, file, has, now, follows_conflict))
+            .map(|(checkpoint, part, file, has)| self.upload(checkpoint, part, file, has, attempt))
             .collect();
         let added: Vec<_> = futures::stream::iter(uploads).buffered(PARALLEL_UPLOADS).try_collect().await?;
         let rows = added.iter().flatten().map(|(_, rows)| rows).sum();
         actions.extend(added.into_iter().flatten().map(|(action, _)| action));
-        for (app_id, position) in &positions {
-            actions.push(actions::txn(app_id, *position)?);
-        }
-        Ok(Some(Draft { actions, metadata, positions, rows }))
+        actions.extend(ledger.actions()?);
+        Ok(Some(Draft { actions, rows }))
     }
 
     /// Uploads a file's rows from `_seq` = `has` on. Returns its `add` action and how many they are.
@@ -180,38 +150,51 @@ impl Table {
         part: &Part,
         file: &DataFile,
         has: u64,
-        now: i64,
-        follows_conflict: bool,
+        Attempt { now, vacuum, follows_conflict }: Attempt,
     ) -> Result<Option<(Value, u64)>> {
-        let (mut id, mut rows, mut size_bytes, mut stats, mut trimmed) =
-            (file.id, file.rows, file.blob.size_bytes, file.stats.clone(), None);
+        // The same rows keep their name, so that a try which failed leaves no second copy of them. But a
+        // vacuum may be about to delete what was uploaded before it.
+        let id = match (has.saturating_sub(part.seqs.start), vacuum.unwrap_or(0)) {
+            (0, 0) => file.id,
+            (cut, vacuum) => uuid::Uuid::from_bytes(digest::of_parts(&[
+                file.id.as_bytes(),
+                &cut.to_le_bytes(),
+                &vacuum.to_le_bytes(),
+            ])),
+        };
+        let (mut rows, mut size_bytes, mut stats, mut trimmed) =
+            (file.rows, file.blob.size_bytes, file.stats.clone(), None);
         // The table stops inside this part. Another worker, or a restored or cloned `data_dir`, has
         // cut its checkpoints elsewhere.
         if has > part.seqs.start {
             let Some(rest) = rows_from(checkpoint.read(file)?, part, file, has)? else { return Ok(None) };
-            (id, rows, size_bytes, stats, trimmed) =
-                (uuid::Uuid::new_v4(), rest.rows, rest.bytes.len() as u64, rest.stats, Some(rest.bytes));
+            (rows, size_bytes, stats, trimmed) = (rest.rows, rest.bytes.len() as u64, rest.stats, Some(rest.bytes));
         }
         let path = actions::file_path(&part.schema, &file.partition, id);
-        // Since a try that failed, a vacuum may have taken the file, or an operator the table.
+        // Since a try that failed, an operator may have taken the file or the table.
         let was_uploaded = self.uploaded.lock().contains(&id);
-        if !was_uploaded || !(follows_conflict || self.lake.exists(&format!("{}/{path}", self.name)).await?) {
+        if !was_uploaded || !(follows_conflict || self.log.lake.exists(&self.log.path(&path)).await?) {
             let bytes = trimmed.map_or_else(|| checkpoint.read(file), Ok)?;
-            self.lake.put(&format!("{}/{path}", self.name), bytes, PutMode::Overwrite).await?;
+            self.log.lake.put(&self.log.path(&path), bytes, PutMode::Overwrite).await?;
             self.uploaded.lock().insert(id);
         }
         Ok(Some((actions::add(path, &part.schema, &file.partition, size_bytes, stats, now)?, rows)))
     }
 }
 
+#[derive(Clone, Copy)]
+struct Attempt {
+    now: i64,
+    vacuum: Option<i64>,
+    follows_conflict: bool,
+}
+
 struct Draft {
     actions: Vec<Value>,
-    metadata: Metadata,
-    positions: BTreeMap<String, u64>,
     rows: u64,
 }
 
-/// What became of the records of a partition's silver part from `first_seq` on.
+/// What became of the events of a silver part from `first_seq` on.
 fn counts_from(checkpoint: &Checkpoint, silver: &Part, first_seq: u64) -> Result<Counts> {
     let mut rows = [0; 3];
     for (rows, table) in rows.iter_mut().zip(TableName::of_stream(&silver.stream)) {
@@ -222,7 +205,7 @@ fn counts_from(checkpoint: &Checkpoint, silver: &Part, first_seq: u64) -> Result
         }
     }
     let [all, written, rejected] = rows;
-    Ok(Counts { written, rejected, filtered: all - written - rejected })
+    Ok(Counts { written, rejected, filtered: all.saturating_sub(written + rejected) })
 }
 
 fn rows_from(

@@ -9,6 +9,7 @@ use tracing::info;
 
 use super::Lake;
 use super::table::Table;
+use super::upkeep::Due;
 use crate::model::table::TableName;
 use crate::outbox::{Checkpoint, Consumer, Outbox, Part};
 use crate::support::backoff::Backoff;
@@ -24,21 +25,26 @@ pub struct Writer {
     outbox: Arc<Outbox>,
     health: Health,
     tables: BTreeMap<TableName, Table>,
+    due: Due,
     probed: bool,
 }
 
 impl Writer {
-    pub fn new(lake: Lake, gateway: &str, outbox: Arc<Outbox>, health: Health) -> Self {
-        Self { lake, gateway: gateway.to_owned(), outbox, health, tables: BTreeMap::new(), probed: false }
+    pub fn new(lake: Lake, gateway: &str, outbox: Arc<Outbox>, health: Health, due: Due) -> Self {
+        Self { lake, gateway: gateway.to_owned(), outbox, health, tables: BTreeMap::new(), due, probed: false }
     }
 
-    /// Never gives up. A change of `hurry` ends a pause between tries.
-    pub async fn run(mut self, mut hurry: watch::Receiver<()>) -> Result<()> {
+    /// Never gives up. A change of `hurry` ends a pause between tries. `tables` get a turn of upkeep
+    /// once the backlog from before the start is delivered.
+    pub async fn run(mut self, mut hurry: watch::Receiver<()>, mut tables: Vec<TableName>) -> Result<()> {
         let (mut sealed, mut backoff) = (self.outbox.sealed(), Backoff::default());
         loop {
             let last = *sealed.borrow_and_update();
             match self.deliver(last).await {
                 Ok(delivered) => {
+                    if delivered >= last && !tables.is_empty() {
+                        self.due.send_modify(|due| due.extend(tables.drain(..)));
+                    }
                     self.health.up(self.lake.name());
                     backoff.reset();
                     sealed.wait_for(|sealed| *sealed > delivered).await?;
@@ -55,7 +61,7 @@ impl Writer {
     }
 
     /// One round. Returns the last checkpoint that the lake then has.
-    async fn deliver(&mut self, last: u64) -> Result<u64> {
+    pub async fn deliver(&mut self, last: u64) -> Result<u64> {
         if !self.probed {
             self.lake.probe().await.with_context(|| format!("{} cannot be written", self.lake.name()))?;
             self.probed = true;
@@ -71,14 +77,17 @@ impl Writer {
                 .for_each(|part| by_table.entry(&part.table).or_default().push((checkpoint, part)));
         }
 
-        // One table's trouble does not keep this round from the others. But a Kafka partition is
-        // resumed where silver stands, so silver gets its rows only when every other table has them.
+        // One table's trouble does not keep this round from the others. But `audit`, `replay` and Kafka's
+        // workers go by where silver stands, so it waits for the tables that its events also reach.
         let (silver, others): (Vec<_>, Vec<_>) =
             by_table.into_iter().partition(|(name, _)| matches!(name, TableName::Silver(_)));
-        let (mut outcome, mut others_failed) = (Ok(()), false);
+        let (mut outcome, mut failed) = (Ok(()), Vec::new());
         for (name, parts) in others.into_iter().chain(silver) {
-            let is_silver = matches!(name, TableName::Silver(_));
-            if is_silver && others_failed && parts.iter().any(|(_, part)| part.span.is_some()) {
+            let is_needed = |other: &&TableName| match other {
+                TableName::Alerts => parts.iter().any(|(_, part)| part.span.is_some()),
+                _ => other.stream() == name.stream(),
+            };
+            if failed.iter().any(is_needed) && matches!(name, TableName::Silver(_)) {
                 continue;
             }
             let committed = self
@@ -88,7 +97,7 @@ impl Writer {
             if let (Err(error), Ok(())) = (&committed, &outcome) {
                 self.health.down(format_args!("events wait on disk, because {}", self.lake.describe(error)));
             }
-            others_failed |= !is_silver && committed.is_err();
+            failed.extend(committed.is_err().then_some(name));
             outcome = outcome.and(committed);
         }
         outcome?;
@@ -124,6 +133,9 @@ impl Writer {
         for run in runs {
             if let Some(committed) = table.commit(&self.gateway, run).await? {
                 self.health.count("commits", 1);
+                if committed.version.is_multiple_of(self.lake.upkeep.every_commits) && committed.version > 0 {
+                    self.due.send_modify(|due| _ = due.insert(name.clone()));
+                }
                 if committed.rows > 0 {
                     info!("committed {} rows to {name} (version {})", committed.rows, committed.version);
                 }

@@ -47,6 +47,13 @@ pub struct Span {
     pub partition: Partition,
     pub from: u64,
     pub to: Place,
+    /// Records below this are being read again, and windows have had them.
+    pub windowed_below: u64,
+}
+
+/// Whether a `_log` is a partition's, and not a journal's.
+pub fn is_partition(log: &str) -> bool {
+    Uuid::try_parse(log).is_ok_and(|id| id.get_version_num() == 8)
 }
 
 impl Partition {
@@ -54,11 +61,11 @@ impl Partition {
         format!("kafka/{}/{}/{}/{}", self.cluster, self.topic, self.number, self.stream)
     }
 
-    /// It ends in the partition's number.
+    /// It is a UUID of version 8, and ends in the partition's number.
     pub fn log(&self, generation: u64) -> LogId {
         let mut id = digest::of_parts(&[self.cluster.as_bytes(), self.topic.as_bytes(), &generation.to_le_bytes()]);
         id[12..].copy_from_slice(&self.number.to_be_bytes());
-        LogId(Uuid::from_bytes(id))
+        LogId(uuid::Builder::from_custom_bytes(id).into_uuid())
     }
 }
 
@@ -72,6 +79,10 @@ impl Place {
     pub fn at(generation: u64, next: u64) -> Self {
         Self { generation, next, last: None }
     }
+
+    pub fn order(self) -> (u64, u64) {
+        (self.generation, self.next)
+    }
 }
 
 impl Span {
@@ -81,7 +92,7 @@ impl Span {
 
     /// What to tell the operator if Kafka deleted these offsets before they were read.
     pub fn as_gap(&self) -> String {
-        let Self { partition, from, to } = self;
+        let Self { partition, from, to, .. } = self;
         format!("gap: Kafka deleted offsets {from} to {} of {partition} before they were delivered", to.next - 1)
     }
 }

@@ -33,6 +33,14 @@ impl TableName {
         [Self::Bronze(stream.into()), Self::Silver(stream.into()), Self::Rejects(stream.into()), Self::Alerts]
     }
 
+    /// The stream, or the window, whose bronze, silver or rejects it is.
+    pub fn stream(&self) -> Option<&str> {
+        match self {
+            Self::Bronze(name) | Self::Silver(name) | Self::Rejects(name) => Some(name),
+            Self::Gold(_) | Self::Alerts => None,
+        }
+    }
+
     pub fn of_window(window: &str) -> [Self; 3] {
         [Self::Gold(window.into()), Self::Rejects(window.into()), Self::Alerts]
     }
@@ -255,6 +263,18 @@ impl TableSchema {
     pub fn arrow(&self) -> SchemaRef {
         let fields = self.columns.iter().map(|column| Field::new(&column.name, column.kind.data_type(), true));
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    }
+
+    /// As [`Self::widened`], but where the two disagree, `newer` has its way.
+    pub fn migrated(&self, newer: &Self) -> Self {
+        let mut schema = Self { partition_by: newer.partition_by.clone(), ..self.clone() };
+        for new in &newer.columns {
+            match schema.columns.iter_mut().find(|old| old.name.to_lowercase() == new.name.to_lowercase()) {
+                Some(old) => *old = new.clone(),
+                None => schema.columns.push(new.clone()),
+            }
+        }
+        schema
     }
 
     /// The schema of a table that holds rows of both `self` and `newer`, or why there is none.

@@ -75,7 +75,7 @@ impl Wire {
         self.input.first().is_some_and(|byte| byte >> 4 == PUBLISH)
     }
 
-    /// Reads once, after [`Self::next`] has run dry and its packets are dropped. It can be cancelled.
+    /// Reads once, after [`Self::next_packet`] has run dry and its packets are dropped. It can be cancelled.
     /// Returns false at the end of the connection.
     pub async fn fill(&mut self) -> Result<bool> {
         let mut wanted = self.read_bytes;
@@ -119,7 +119,7 @@ impl Wire {
     /// Waits for one packet.
     pub async fn receive(&mut self) -> Result<Packet> {
         loop {
-            if let Some(packet) = self.next()? {
+            if let Some(packet) = self.next_packet()? {
                 return Ok(packet);
             }
             ensure!(self.fill().await?, "the connection was closed");
@@ -127,7 +127,7 @@ impl Wire {
     }
 
     /// The next packet that has been read whole. A CONNECT sets the version.
-    pub fn next(&mut self) -> Result<Option<Packet>> {
+    pub fn next_packet(&mut self) -> Result<Option<Packet>> {
         let whole = sizes(&self.input)?
             .filter(|(header, rest)| self.input.len() >= header + rest && self.excess_bytes.unwrap_or(0) == 0);
         let Some((header, rest)) = whole else { return Ok(None) };

@@ -12,7 +12,7 @@ use arrow::compute::interleave_record_batch;
 use arrow::datatypes::{DataType, Date32Type, Int64Type};
 
 use super::container::BlobList;
-use super::parquet::{FileWriter, stored_columns};
+use super::parquet::{FileWriter, FinishedFile, stored_columns};
 use super::{DataFile, Part};
 use crate::model::limits::{BATCH_ROWS, MIB, PARTITIONS_PER_CHECKPOINT};
 use crate::model::table::{TableName, TableSchema};
@@ -57,6 +57,9 @@ impl Rows {
         self.batch.get_array_memory_size() + self.batch.num_columns() * COLUMN_OVERHEAD_BYTES
     }
 }
+
+/// With its partition's values.
+pub type PartitionFile = (Vec<Option<String>>, FinishedFile);
 
 struct Partition {
     values: Vec<Option<String>>,
@@ -133,6 +136,13 @@ impl Table {
         self.waiting_bytes = 0;
         Ok(())
     }
+
+    fn finish(mut self) -> Result<Vec<PartitionFile>> {
+        self.compress()?;
+        self.partitions.sort_by(|a, b| a.values.cmp(&b.values));
+        let files = self.partitions.into_iter().filter_map(|partition| Some((partition.values, partition.file?)));
+        files.map(|(partition, file)| Ok((partition, file.finish()?))).collect()
+    }
 }
 
 /// The rows of the checkpoint that is being made.
@@ -174,25 +184,20 @@ impl Builder {
     }
 
     /// Finishes the files of a part.
-    pub fn finish(&mut self, part: &Part, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
-        let Some(mut table) = self.tables.remove(&(part.table.clone(), part.stream.as_str().into(), part.partition()))
-        else {
-            return Ok(Vec::new());
-        };
-        table.compress()?;
-        table.partitions.sort_by(|a, b| a.values.cmp(&b.values));
-        let files = table.partitions.into_iter().filter_map(|partition| Some((partition.values, partition.file?)));
-        files
-            .map(|(partition, file)| {
-                let file = file.finish()?;
-                Ok(DataFile {
-                    id: uuid::Uuid::new_v4(),
-                    partition,
-                    rows: file.rows,
-                    stats: file.stats,
-                    blob: blobs.add(file.bytes),
-                })
-            })
-            .collect()
+    pub(super) fn finish(&mut self, part: &Part, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
+        let table = self.tables.remove(&(part.table.clone(), part.stream.as_str().into(), part.partition()));
+        let files = table.map(Table::finish).transpose()?.into_iter().flatten().map(|(partition, file)| DataFile {
+            id: uuid::Uuid::new_v4(),
+            partition,
+            rows: file.rows,
+            stats: file.stats,
+            blob: blobs.add(file.bytes),
+        });
+        Ok(files.collect())
+    }
+
+    /// Finishes the files of a builder that has had rows of one table.
+    pub fn into_files(self) -> Result<Vec<PartitionFile>> {
+        self.tables.into_values().next().map_or(Ok(Vec::new()), Table::finish)
     }
 }

@@ -14,8 +14,10 @@ use crate::model::partition::{Places, Span};
 use crate::model::table::{TableName, TableSchema};
 use crate::model::{Counts, LogId, Totals, WindowCounts};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest {
+    /// When its first event was received.
+    pub oldest: Option<i64>,
     /// The counts of all logs, up to this checkpoint's end.
     pub totals: Totals,
     #[serde(default)]
@@ -24,7 +26,7 @@ pub struct Manifest {
 }
 
 /// All that a range of one stream's events put in one table, which may be nothing.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Part {
     pub table: TableName,
     pub schema: TableSchema,
@@ -47,7 +49,7 @@ impl Part {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Tally {
-    /// What became of the stream's events in this log, up to the part's end; of a partition, in this part alone.
+    /// What became of the part's events.
     pub counts: Counts,
     /// The SHA-256 of each step's plugin.
     pub plugins: BTreeMap<String, String>,
@@ -72,7 +74,7 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn open(path: &Path) -> Result<Option<Self>> {
+    pub fn open(path: &Path) -> Result<Option<Self>> {
         Ok(container::read(path)?.map(|(manifest, blobs)| Self { manifest, blobs }))
     }
 
@@ -88,8 +90,6 @@ pub struct State<B = Bytes> {
     pub checkpoint: u64,
     pub cursor: Cursor,
     pub totals: Totals,
-    /// The counts of the cursor's log alone.
-    pub log_totals: Totals,
     #[serde(default)]
     pub windows: BTreeMap<String, WindowCounts>,
     #[serde(default)]
@@ -104,7 +104,6 @@ impl<B> State<B> {
             checkpoint: self.checkpoint,
             cursor: self.cursor.clone(),
             totals: self.totals.clone(),
-            log_totals: self.log_totals.clone(),
             windows: self.windows.clone(),
             places: self.places.clone(),
             plugins,

@@ -2,7 +2,6 @@
 //! an alert.
 
 use std::sync::Arc;
-use std::sync::mpsc::Receiver;
 
 use anyhow::Result;
 
@@ -12,7 +11,6 @@ use super::container::{self, BlobList};
 use super::{MemoryLog, Outbox, Part, Rows, State};
 use crate::journal::{Journal, Memo};
 use crate::support::backoff::Backoff;
-use crate::support::health::Health;
 
 pub enum Message {
     Rows(Vec<Rows>),
@@ -25,19 +23,20 @@ pub struct Seal {
     /// Their files are still to be filled in.
     pub parts: Vec<Part>,
     pub memos: Vec<Memo>,
+    /// When its first event was received.
+    pub oldest: Option<i64>,
 }
 
 pub struct Checkpointer {
     pub outbox: Arc<Outbox>,
     pub journal: Journal,
     pub memory: MemoryLog,
-    pub health: Health,
 }
 
 impl Checkpointer {
-    /// Runs until the sender is dropped. `ask_for_seal` is told the number of a checkpoint that is full.
-    pub fn run(mut self, messages: Receiver<Message>, ask_for_seal: impl Fn(u64)) -> Result<()> {
-        self.health.up("");
+    /// Runs to the end of `messages`. `ask_for_seal` is told the number of a checkpoint that is full.
+    pub fn run(&mut self, messages: impl IntoIterator<Item = Message>, ask_for_seal: impl Fn(u64)) -> Result<()> {
+        self.outbox.health.up("");
         let mut builder = Builder::default();
         for message in messages {
             match message {
@@ -53,13 +52,13 @@ impl Checkpointer {
         Ok(())
     }
 
-    fn seal(&mut self, mut builder: Builder, Seal { state, mut parts, memos }: Seal) -> Result<()> {
+    fn seal(&mut self, mut builder: Builder, Seal { state, mut parts, memos, oldest }: Seal) -> Result<()> {
         let mut blobs = BlobList::default();
         for part in &mut parts {
             part.files = builder.finish(part, &mut blobs)?;
         }
-        let manifest = Manifest { totals: state.totals.clone(), places: state.places.clone(), parts };
-        let Outbox { files, budget, sealed, .. } = &*self.outbox;
+        let manifest = Manifest { oldest, totals: state.totals.clone(), places: state.places.clone(), parts };
+        let Outbox { files, budget, sealed, health, .. } = &*self.outbox;
         // Each try writes every byte again, to new files: a failed fsync is never just repeated.
         let mut store = || {
             let size_bytes = container::write(&files.path(state.checkpoint), &manifest, &blobs.parts)?;
@@ -71,15 +70,15 @@ impl Checkpointer {
             match store() {
                 Ok(size_bytes) => break size_bytes,
                 Err(error) => {
-                    self.health.down(format_args!("cannot write a checkpoint to {}: {error}", files.dir.display()))
+                    health.down(format_args!("cannot write a checkpoint to {}: {error}", files.dir.display()))
                 }
             }
             std::thread::sleep(backoff.next_pause());
         });
-        self.health.up("");
+        health.up("");
         sealed.send_replace(state.checkpoint);
         if let Err(error) = self.journal.free_before(state.cursor.position) {
-            self.health.fault("errors", format_args!("cannot delete a journal segment: {error}"));
+            health.fault("errors", format_args!("cannot delete a journal segment: {error}"));
         }
         Ok(())
     }

@@ -64,9 +64,9 @@ impl MemoryLog {
         }
         let (file, block) =
             (OpenOptions::new().write(true).create(true).truncate(false).open(&self.path)?, block(memos)?);
-        file.set_len(self.size_bytes)?;
+        disk::truncate(&file, &self.path, self.size_bytes)?;
         file.write_all_at(&block, self.size_bytes)?;
-        file.sync_data()?;
+        disk::sync_file(&file, &self.path)?;
         self.size_bytes += block.len() as u64;
         Ok(())
     }

@@ -14,6 +14,7 @@ mod builder;
 mod checkpoint;
 mod checkpointer;
 mod container;
+pub mod damage;
 mod memory_log;
 mod merge;
 pub mod parquet;
@@ -27,9 +28,9 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use tracing::warn;
+use tracing::{error, warn};
 
-pub use builder::Rows;
+pub use builder::{Builder, Rows};
 pub use checkpoint::{Checkpoint, DataFile, Part, State, Tally};
 pub use checkpointer::{Checkpointer, Message, Seal};
 pub use memory_log::MemoryLog;
@@ -38,6 +39,7 @@ pub use merge::Merged;
 use crate::model::Totals;
 use crate::model::partition::Places;
 use crate::support::disk::{self, Budget, Numbered};
+use crate::support::health::Health;
 
 /// Who reads checkpoints.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -67,6 +69,12 @@ pub struct Progress {
     /// How far each Kafka partition had been read by the last checkpoint that every consumer has.
     #[serde(default)]
     pub places: Places,
+    /// The same for the lake alone.
+    #[serde(default)]
+    pub places_of_lake: Places,
+    /// How many events had been accepted by the last checkpoint that every consumer has.
+    #[serde(default)]
+    pub events: u64,
 }
 
 impl Progress {
@@ -84,6 +92,10 @@ impl Progress {
     }
 }
 
+fn all_events(totals: &Totals) -> u64 {
+    totals.values().map(|counts| counts.total()).sum()
+}
+
 fn folder(data_dir: &Path) -> PathBuf {
     data_dir.join("outbox")
 }
@@ -93,6 +105,7 @@ pub fn checkpoints(data_dir: &Path) -> Numbered {
 }
 
 pub struct Outbox {
+    pub health: Health,
     files: Numbered,
     budget: Arc<Budget>,
     /// The last checkpoint's number. They start at 1.
@@ -102,9 +115,9 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    /// Opens the outbox whose last checkpoint is `sealed`. A new consumer starts after it.
-    pub fn open(data_dir: &Path, sealed: u64, consumers: &[Consumer], budget: Arc<Budget>) -> Result<Arc<Self>> {
-        let files = checkpoints(data_dir);
+    /// Opens the outbox whose last checkpoint left `state`. A new consumer starts after it.
+    pub fn open(data_dir: &Path, state: &State, consumers: &[Consumer], budget: Arc<Budget>) -> Result<Arc<Self>> {
+        let (files, sealed) = (checkpoints(data_dir), state.checkpoint);
         let before = Progress::load(data_dir)?;
         for (gone, delivered) in
             before.delivered.iter().filter(|(name, delivered)| !consumers.contains(name) && **delivered < sealed)
@@ -119,8 +132,14 @@ impl Outbox {
         let oldest = files.list()?.first().filter(|_| before.delivered.is_empty()).map(|first| first.saturating_sub(1));
         let start =
             |consumer: &Consumer| before.delivered.get(consumer).copied().or(oldest).unwrap_or(sealed).min(sealed);
-        let progress =
+        let mut progress =
             Progress { delivered: consumers.iter().map(|it| (it.clone(), start(it))).collect(), ..before.clone() };
+        if progress.slowest() == sealed {
+            (progress.places, progress.events) = (state.places.clone(), all_events(&state.totals));
+        }
+        if progress.delivered.get(&Consumer::lake()) == Some(&sealed) {
+            progress.places_of_lake = state.places.clone();
+        }
         let tidy = || {
             disk::create_dirs(&files.dir)?;
             disk::remove_drafts(&files.dir)?;
@@ -136,6 +155,7 @@ impl Outbox {
         };
         budget.outbox.add(tidy().with_context(|| format!("cannot open the outbox in {}", files.dir.display()))?);
         Ok(Arc::new(Self {
+            health: Health::new("outbox"),
             files,
             budget,
             sealed: watch::Sender::new(sealed),
@@ -156,13 +176,24 @@ impl Outbox {
         self.progress.borrow().delivered.get(consumer).copied().unwrap_or(0)
     }
 
-    /// A sealed checkpoint, unless an operator has taken it away.
+    /// A sealed checkpoint without any damage, unless nothing is left of it.
     pub fn checkpoint(&self, number: u64) -> Result<Option<Checkpoint>> {
-        let checkpoint = Checkpoint::open(&self.files.path(number))?;
-        if checkpoint.is_none() {
-            warn!("{} is gone, so its rows cannot be delivered", self.files.path(number).display());
+        let path = self.files.path(number);
+        if let (Some(whole), None) = damage::open_checked(&path)? {
+            return Ok(Some(whole));
         }
-        Ok(checkpoint)
+        let _one_at_a_time = self.saving.lock();
+        let size_bytes = || path.metadata().map_or(0, |it| it.len());
+        let ((rest, damage), size_before) = (damage::open_checked(&path)?, size_bytes());
+        if let Some(damage) = damage {
+            damage.set_aside(rest.as_ref())?;
+            self.budget.outbox.subtract(size_before.saturating_sub(size_bytes()));
+            self.health.count("damaged", 1);
+            error!("{damage}");
+        } else if rest.is_none() {
+            warn!("{} is gone, so its rows cannot be delivered", path.display());
+        }
+        Ok(rest)
     }
 
     /// Records that a consumer has every checkpoint up to `number`. This blocks on the disk.
@@ -171,15 +202,16 @@ impl Outbox {
         let before = self.progress.borrow().clone();
         let mut progress = before.clone();
         progress.delivered.insert(consumer.clone(), number);
+        let manifest = |number| Checkpoint::open(&self.files.path(number)).ok().flatten().map(|it| it.manifest);
         if progress.settled_through() > before.settled_through()
-            && let Some(checkpoint) = self.checkpoint(progress.settled_through())?
+            && let Some(manifest) = manifest(progress.settled_through())
         {
-            progress.settled = checkpoint.manifest.totals;
+            (progress.settled, progress.places_of_lake) = (manifest.totals, manifest.places);
         }
         if progress.slowest() > before.slowest()
-            && let Some(checkpoint) = self.checkpoint(progress.slowest())?
+            && let Some(manifest) = manifest(progress.slowest())
         {
-            progress.places = checkpoint.manifest.places;
+            (progress.events, progress.places) = (all_events(&manifest.totals), manifest.places);
         }
         let save = || container::write(&self.files.dir.join("progress"), &progress, &[]);
         let saved = save();

@@ -17,6 +17,8 @@ use crate::model::table::{SEQ, TableSchema};
 /// Columns of whole documents, which neither repeat nor help a reader skip files.
 pub const DOCUMENT_COLUMNS: [&str; 3] = ["payload", "_extra", "row"];
 
+const GROUP_BYTES: usize = 8 << 20;
+
 /// A file in the making, held in memory.
 pub struct FileWriter(ArrowWriter<Vec<u8>>);
 
@@ -57,6 +59,15 @@ impl FileWriter {
     pub fn write_group(&mut self, batches: impl IntoIterator<Item = Result<RecordBatch>>) -> Result<()> {
         batches.into_iter().try_for_each(|batch| anyhow::Ok(self.0.write(&batch?)?))?;
         Ok(self.0.flush()?)
+    }
+
+    /// Adds to a row group that ends by itself, before it takes much memory.
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.0.write(batch)?;
+        if self.0.memory_size() >= GROUP_BYTES {
+            self.0.flush()?;
+        }
+        Ok(())
     }
 
     pub fn size_bytes(&self) -> usize {

@@ -40,7 +40,7 @@ use crate::model::bronze::BronzeBuilder;
 use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, MIB};
 use crate::model::partition::Span;
 use crate::model::table::TableName;
-use crate::model::{Counts, LogId, now_micros};
+use crate::model::{Counts, LogId, Totals, now_micros};
 use crate::outbox::{Message, Part, Rows, Seal, State, Tally};
 use crate::support::health::Monitor;
 
@@ -102,8 +102,11 @@ pub struct Pipeline {
 #[derive(Default)]
 struct Open {
     since: Option<Instant>,
+    /// When its first event was received.
+    oldest: Option<i64>,
     /// By stream, and by the id of each window that has closed any.
     first_seq: BTreeMap<Arc<str>, u64>,
+    counts: Totals,
     partitions: BTreeMap<Lane, partitions::Covered>,
     memos: HashMap<Key, Memo>,
     journal_bytes: u64,
@@ -141,28 +144,34 @@ impl Pipeline {
     /// Returns only with an error. The process may end at any moment: the journal has the rest.
     pub fn run(mut self, mut reader: Reader) -> Result<()> {
         loop {
-            // Taken first, so that a flush covers all that was durable when it was asked for.
-            let requests = self.remote.take_requests();
-            let end = self.journal.end();
-            while let Some((position, log, record)) = reader.next(end)? {
-                self.take(position, log, record)?;
-            }
-            self.run_batches()?;
-            self.move_to(reader.position());
-            if self.is_due() {
-                self.seal()?;
-            }
-            for request in requests {
-                self.seal()?;
-                match request {
-                    Request::Flush(done) => _ = done.send(self.state.checkpoint),
-                    Request::Replace(flow, done) => _ = done.send(self.replace(flow)),
-                }
-            }
+            let end = self.turn(&mut reader)?;
             let to_seal = self.open.since.map(|since| self.settings.checkpoint_every.saturating_sub(since.elapsed()));
             let pause = to_seal.into_iter().chain(self.tick()).fold(Duration::from_secs(3600), Duration::min);
             self.journal.wait_beyond(end, pause);
         }
+    }
+
+    /// Works through all that is durable and all that was asked. Returns where the journal ended.
+    pub fn turn(&mut self, reader: &mut Reader) -> Result<Position> {
+        // Taken first, so that a flush covers all that was durable when it was asked for.
+        let requests = self.remote.take_requests();
+        let end = self.journal.end();
+        while let Some((position, log, record)) = reader.next(end)? {
+            self.take(position, log, record)?;
+        }
+        self.run_batches()?;
+        self.move_to(reader.position());
+        if self.is_due() {
+            self.seal()?;
+        }
+        for request in requests {
+            self.seal()?;
+            match request {
+                Request::Flush(done) => _ = done.send(self.state.checkpoint),
+                Request::Replace(flow, done) => _ = done.send(self.replace(flow)),
+            }
+        }
+        Ok(end)
     }
 
     /// Journals the clock if a window waits for it, and returns when to look again. Each log needs a
@@ -177,6 +186,13 @@ impl Pipeline {
             drop(self.journal.append(|_| Entry::marked(&"clock".into(), Mark::Tick)));
         }
         Some(if pause.is_zero() { SHORTEST_TICK } else { pause })
+    }
+
+    fn note_event(&mut self, received_at: i64) {
+        if self.open.oldest.is_none() {
+            self.open.oldest = Some(received_at);
+            *self.remote.oldest() = Some(received_at);
+        }
     }
 
     fn move_to(&mut self, position: Position) {
@@ -197,11 +213,10 @@ impl Pipeline {
             }
             self.state.cursor.log = log;
             self.state.cursor.next_seq.clear();
-            self.state.log_totals.clear();
         }
         self.open.since.get_or_insert_with(Instant::now);
         let file = if let Mark::File { id, .. } = record.mark { Some(id) } else { None };
-        if file.is_none() && !self.windows.is_empty() {
+        if file.is_none() && record.mark != Mark::Nothing && !self.windows.is_empty() {
             self.timeline.push(Moment::Clock(record.received_at));
         }
         if record.runs.iter().any(|run| run.span.is_some()) {
@@ -221,6 +236,7 @@ impl Pipeline {
             let (stream, end) = (self.streams[index].name.clone(), run.first_seq + run.count);
             let mut unnoted = run.first_seq + done;
             for (seq, (envelope, payload)) in (run.first_seq..).zip(run.events()).skip(done as usize) {
+                self.note_event(record.received_at);
                 let (_, batch) = self.batches.entry(index).or_insert_with(|| (seq, BronzeBuilder::default()));
                 batch.push(record.received_at, record.source, envelope, payload);
                 self.batched_bytes += payload.len();
@@ -261,7 +277,7 @@ impl Pipeline {
                 stream.process(&batch.finish(&self.settings.gateway, self.state.cursor.log, first_seq))?;
             let name = stream.name.clone();
             self.state.cursor.next_seq.insert(name.to_string(), first_seq + counts.total());
-            for totals in [&mut self.state.totals, &mut self.state.log_totals] {
+            for totals in [&mut self.state.totals, &mut self.open.counts] {
                 *totals.entry(name.to_string()).or_default() += counts;
             }
             self.open.since.get_or_insert_with(Instant::now);
@@ -334,21 +350,22 @@ impl Pipeline {
     /// Ends the open checkpoint, if anything has happened in it.
     fn seal(&mut self) -> Result<()> {
         self.run_batches()?;
-        let Open { since: Some(_), first_seq, partitions, memos, .. } = std::mem::take(&mut self.open) else {
+        let Open { since: Some(_), first_seq, counts, partitions, memos, oldest, .. } = std::mem::take(&mut self.open)
+        else {
             return Ok(());
         };
         self.save_states(|name| first_seq.contains_key(name) || partitions.keys().any(|(stream, _)| stream == name));
-        let State { cursor, log_totals, .. } = &self.state;
+        let cursor = &self.state.cursor;
         let mut parts = Vec::new();
         for (name, first_seq) in first_seq {
-            let counts = log_totals.get(&*name).copied().unwrap_or_default();
+            let counts = counts.get(&*name).copied().unwrap_or_default();
             parts.extend(self.parts(&name, cursor.log, first_seq..cursor.next_seq[&*name], counts, None));
         }
         for ((name, _), partitions::Covered { span, counts }) in partitions {
             parts.extend(self.parts(&name, span.log(), span.from..span.to.next, counts, Some(&span)));
         }
         self.state.checkpoint += 1;
-        let seal = Seal { state: self.state.clone(), parts, memos: memos.into_values().collect() };
+        let seal = Seal { state: self.state.clone(), parts, oldest, memos: memos.into_values().collect() };
         self.outlets.outbox.send(Message::Seal(seal.into())).ok().context("the outbox has stopped")
     }
 }

@@ -46,13 +46,13 @@ fn bronze_of<'a>(
 
 /// Interleaves the partitions by time of receipt, each in its own order, so that one's rows do not
 /// close the windows of another's.
-fn moments(lanes: &[(Lane, Bronze)]) -> Vec<Moment> {
+fn moments(lanes: &[(Lane, Bronze, u64)]) -> Vec<Moment> {
     let mut order = Vec::new();
-    for (at, (_, bronze)) in lanes.iter().enumerate() {
+    for (at, (_, bronze, windowed_below)) in lanes.iter().enumerate() {
         let mut latest = i64::MIN;
         for (time, seq) in bronze.received_at.values().iter().zip(bronze.seq.values()) {
             latest = latest.max(*time);
-            order.push((latest, at, *seq as u64));
+            order.extend(Some((latest, at, *seq as u64)).filter(|(.., seq)| seq >= windowed_below));
         }
     }
     order.sort_unstable();
@@ -93,9 +93,12 @@ impl Pipeline {
                 batches.keep(rows);
             }
             self.outlets.send(&self.settings, self.state.checkpoint + 1, rows)?;
+            if run.count > 0 {
+                self.note_event(record.received_at);
+            }
             self.cover(&lane, span, counts);
             self.state.cursor.pass_span(run);
-            lanes.push((lane, bronze));
+            lanes.push((lane, bronze, span.windowed_below));
         }
         if self.windows.is_empty() { Ok(()) } else { self.run_windows(&moments(&lanes), &batches) }
     }

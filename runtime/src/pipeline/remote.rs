@@ -20,6 +20,7 @@ pub(super) enum Request {
 struct Asked {
     requests: Mutex<Vec<Request>>,
     checkpoint: AtomicU64,
+    oldest: Mutex<Option<i64>>,
     loaded: Mutex<Loaded>,
     windows: Mutex<BTreeMap<String, WindowCounts>>,
 }
@@ -62,6 +63,11 @@ impl Remote {
     /// What has become of the events of files, since it was last taken.
     pub fn loaded(&self) -> MutexGuard<'_, Loaded> {
         self.asked.loaded.lock()
+    }
+
+    /// When the first event of the newest checkpoint, open or sealed, was received.
+    pub fn oldest(&self) -> MutexGuard<'_, Option<i64>> {
+        self.asked.oldest.lock()
     }
 
     pub fn windows(&self) -> MutexGuard<'_, BTreeMap<String, WindowCounts>> {

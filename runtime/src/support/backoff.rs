@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(200);
+const FIRST: Duration = Duration::from_millis(if cfg!(test) { 1 } else { 200 });
 const LONGEST: Duration = Duration::from_secs(15);
 
 #[derive(Default)]

@@ -4,11 +4,54 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+/// Every sync goes through here or [`sync_dir`], where the simulation can stand in for the disk.
+pub fn sync_file(file: &File, _path: &Path) -> io::Result<()> {
+    #[cfg(test)]
+    if let Some(outcome) = crate::simulation::disk::sync(_path) {
+        return outcome;
+    }
+    file.sync_data()
+}
+
 pub fn sync_dir(dir: &Path) -> io::Result<()> {
+    #[cfg(test)]
+    if let Some(outcome) = crate::simulation::disk::sync(dir) {
+        return outcome;
+    }
     File::open(dir)?.sync_all()
+}
+
+pub fn truncate(file: &File, _path: &Path, size_bytes: u64) -> io::Result<()> {
+    #[cfg(test)]
+    crate::simulation::disk::note_truncation(_path);
+    file.set_len(size_bytes)
+}
+
+/// Like `read_exact_at`, but a sector that the disk cannot read comes back as zeros, for a checksum to find.
+pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    const SECTOR_BYTES: usize = 4096;
+    match file.read_exact_at(buffer, offset) {
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+        other => return other,
+    }
+    let (first, rest) = buffer.split_at_mut((SECTOR_BYTES - offset as usize % SECTOR_BYTES).min(buffer.len()));
+    let (mut at, mut is_any_read) = (offset, false);
+    for sector in std::iter::once(first).chain(rest.chunks_mut(SECTOR_BYTES)) {
+        is_any_read |= file.read_exact_at(sector, at).inspect_err(|_| sector.fill(0)).is_ok();
+        at += sector.len() as u64;
+    }
+    // A disk that has gone away is not damaged, and may come back.
+    if is_any_read { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EIO)) }
+}
+
+pub fn read_past_bad_sectors(path: &Path) -> io::Result<Vec<u8>> {
+    let file = File::open(path)?;
+    let mut bytes = vec![0; file.metadata()?.len() as usize];
+    read_at(&file, &mut bytes, 0).map(|()| bytes)
 }
 
 fn parent(path: &Path) -> &Path {
@@ -44,7 +87,7 @@ pub fn write_whole<B: AsRef<[u8]>>(
     let write = || {
         let mut file = BufWriter::new(File::create(&draft)?);
         parts.into_iter().try_for_each(|part| file.write_all(part.as_ref()))?;
-        file.into_inner()?.sync_all()?;
+        sync_file(&file.into_inner()?, &draft)?;
         match if_exists {
             IfExists::Replace => fs::rename(&draft, path),
             IfExists::Fail => fs::hard_link(&draft, path),
@@ -97,6 +140,13 @@ pub fn is_being_written(_: &Path) -> bool {
     false
 }
 
+/// Waits for the lock of a file, which lasts until the file is dropped.
+pub fn wait_for_lock(path: &Path) -> io::Result<File> {
+    create_dirs(parent(path))?;
+    let file = File::options().create(true).append(true).open(path)?;
+    file.lock().map(|()| file)
+}
+
 /// Turns "not found" into `None`.
 pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
@@ -139,6 +189,8 @@ impl Numbered {
 
     /// Returns how many bytes were freed.
     pub fn remove(&self, number: u64) -> io::Result<u64> {
+        #[cfg(test)]
+        crate::simulation::disk::step();
         let path = self.path(number);
         let Some(metadata) = if_present(fs::metadata(&path))? else { return Ok(0) };
         fs::remove_file(path).map(|()| metadata.len())
@@ -181,6 +233,11 @@ impl Budget {
     /// Whether the journal may grow by `bytes` and still leave room for its checkpoints.
     pub fn admits(&self, bytes: u64) -> bool {
         self.outbox.bytes() + Self::COPIES * (self.journal.bytes() + bytes) <= self.limit_bytes
+    }
+
+    /// How much more the outbox may take before senders are pushed back.
+    pub fn room_bytes(&self) -> u64 {
+        self.limit_bytes.saturating_sub(self.outbox.bytes() + Self::COPIES * self.journal.bytes())
     }
 
     /// The most that one append can hold and still fit once the backlog has gone.

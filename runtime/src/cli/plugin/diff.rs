@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
-use chrono::NaiveDate;
 use serde_json::Value;
 
 use super::fate::{self, Fate, Verdict};
 use super::pair;
+use crate::cli::replay::Dates;
 use crate::cli::{print, runtime};
 use crate::config::{At, Config, ConfigError, find_stream};
 use crate::gateway;
@@ -31,12 +31,8 @@ pub struct Args {
     /// Another build for the steps of this name
     #[arg(long, value_name = "STEP=FILE.wasm", value_parser = pair, group = "change")]
     plugin: Vec<(String, String)>,
-    /// The first ingest date, such as 2026-03-01
-    #[arg(long, value_name = "DATE")]
-    from: Option<NaiveDate>,
-    /// The last ingest date
-    #[arg(long, value_name = "DATE")]
-    to: Option<NaiveDate>,
+    #[command(flatten)]
+    dates: Dates,
     /// How many changed events to print for each stream; 0 is all. All are counted
     #[arg(long, value_name = "N", default_value_t = 10)]
     limit: u64,
@@ -119,7 +115,7 @@ fn diff_stream(
     mut new: Stream,
     runtime: &tokio::runtime::Handle,
 ) -> Result<()> {
-    let table = TableName::Bronze(old.name.to_string());
+    let (table, dates) = (TableName::Bronze(old.name.to_string()), args.dates.range()?);
     let unreadable = |error| anyhow!("cannot read {table} in {}: {}", lake.name(), lake.describe(&error));
     print::line(&old.name)?;
     column_changes(&old, &new).iter().try_for_each(|change| print::line(format_args!("  {change}")))?;
@@ -127,8 +123,7 @@ fn diff_stream(
     let contents = runtime.block_on(Contents::list(lake, &table)).map_err(unreadable)?;
     for (contents, file) in contents.iter().flat_map(|contents| contents.files.iter().map(move |file| (contents, file)))
     {
-        let date: Option<NaiveDate> = file.partition.first().and_then(|date| date.as_ref()?.parse().ok());
-        if args.from.is_some_and(|from| date < Some(from)) || args.to.is_some_and(|to| date > Some(to)) {
+        if !file.date().is_some_and(|date| dates.contains(&date)) {
             continue;
         }
         for batch in runtime.block_on(contents.read(file)).map_err(unreadable)? {
@@ -159,9 +154,7 @@ fn diff_stream(
 }
 
 pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
-    if args.from.zip(args.to).is_some_and(|(from, to)| from > to) {
-        return Err(ConfigError("--from is after --to".into()).into());
-    }
+    args.dates.range()?;
     let current = Config::load(paths)?;
     let mut changed = Config::load(if args.new.is_empty() { paths } else { &args.new })?;
     swap_plugins(&mut changed, &args.plugin)?;

@@ -55,13 +55,16 @@ pub struct Group {
     pub numbers: Vec<Summary>,
 }
 
+/// The long tells apart what a double cannot.
+type Rank = (f64, i64);
+
 pub struct Figures {
     pub choice: Choice,
     pub all: Group,
     pub groups: BTreeMap<Option<String>, Group>,
     pub times: Option<(i64, i64)>,
-    /// The highest first, each with all of its cells. The long tells apart what a double cannot.
-    pub top: Vec<((f64, i64), Vec<Option<String>>)>,
+    /// The highest first, each with all of its cells.
+    pub top: Vec<(Rank, Vec<Option<String>>)>,
 }
 
 fn number(column: &dyn Array, row: usize) -> Option<f64> {
@@ -70,7 +73,7 @@ fn number(column: &dyn Array, row: usize) -> Option<f64> {
     column.is_valid(row).then(|| double().or_else(long)).flatten().filter(|value| value.is_finite())
 }
 
-fn rank(column: &dyn Array, row: usize) -> Option<(f64, i64)> {
+fn rank(column: &dyn Array, row: usize) -> Option<Rank> {
     Some((number(column, row)?, column.as_primitive_opt::<Int64Type>().map_or(0, |longs| longs.value(row))))
 }
 

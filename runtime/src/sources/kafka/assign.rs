@@ -29,23 +29,35 @@ impl Reader {
         let own: Vec<Option<Place>> = partitions.iter().map(|it| intake.journal.recall(memo_key(it))).collect();
         // Read before the lake is: what is delivered after this still counts as waiting.
         let delivered: Vec<_> = partitions.iter().map(|it| intake.downstream.delivered(it)).collect();
+        let handed_to_lake: Vec<_> = partitions.iter().map(|it| intake.downstream.handed_to_lake(it)).collect();
         let group = client::group_offsets(&self.client, partitions)?;
         let lake = match intake.downstream.in_lake(stream, partitions) {
             // A worker that has every partition was the only one to write them, so it can go on alone.
-            Err(_) if self.is_alone && own.iter().all(Option::is_some) => delivered.clone(),
+            Err(_) if self.is_alone && own.iter().all(Option::is_some) => handed_to_lake.clone(),
             places => places.context("the lake must say where to go on")?,
         };
         let known = (0..partitions.len()).map(|at| Known {
             lake: lake[at],
             group: group[at],
             own: own[at],
-            own_counts: self.is_alone || own[at] != delivered[at],
+            own_counts: match setup.has_lake {
+                // The lake was off or has been replaced, so it lacks rows that no longer wait here.
+                true if lake[at].map(Place::order) < handed_to_lake[at].map(Place::order) => false,
+                false if group[at].is_none() => true,
+                _ => self.is_alone || own[at] != delivered[at],
+            },
         });
         let mut known: Vec<Known> = known.collect();
         // All are marked at once, so that one which has no mark later is new, and is read whole.
         if setup.start == Start::Latest && known.iter().all(Known::is_nothing) {
-            let ends = self.probe.ends(&partitions.iter().collect::<Vec<_>>())?;
-            let marks: Vec<Place> = ends.into_iter().map(|end| Place::at(setup.first_generation, end)).collect();
+            let (held, is_new) = (
+                self.probe.ranges(&partitions.iter().collect::<Vec<_>>())?,
+                self.awaited.contains(&partitions[0].topic),
+            );
+            let marks: Vec<Place> = held
+                .into_iter()
+                .map(|it| Place::at(setup.first_generation, if is_new { it.start } else { it.end }))
+                .collect();
             client::commit(&self.client, partitions.iter().zip(marks.iter().copied()))?;
             known.iter_mut().zip(marks).for_each(|(known, mark)| known.group = Some(GroupOffset::Ours(mark)));
         }
@@ -100,6 +112,9 @@ impl Reader {
                 notices.push(("topics_made_again", format!("{partition} {what}")));
             }
             let mut reading = Reading::new(partition, resume, delivered, held.end);
+            let windowed =
+                [known.lake, known.own].into_iter().flatten().filter(|it| it.generation == resume.generation);
+            reading.windowed_below = windowed.map(|place| place.next).max().unwrap_or(0);
             if resume.next < held.start {
                 let span = reading.move_on(Place::at(resume.generation, held.start), &mut entry);
                 notices.push(("gaps", span.as_gap()));

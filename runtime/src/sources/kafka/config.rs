@@ -92,11 +92,13 @@ impl KafkaConfig {
         self.routes.values().find_map(|stream| undivided.get(stream))
     }
 
+    pub fn is_in_group_of(&self, other: &Self) -> bool {
+        self.group == other.group && self.client.get("bootstrap.servers") == other.client.get("bootstrap.servers")
+    }
+
     /// A topic that both read as one group, so that each would get a part of it.
     pub fn splits_topic_with(&self, other: &Self) -> Option<&String> {
-        let brokers = |config: &Self| config.client.get("bootstrap.servers").map(str::to_owned);
-        let is_one_group = self.group == other.group && brokers(self) == brokers(other);
-        self.routes.keys().find(|topic| is_one_group && other.routes.contains_key(*topic))
+        self.routes.keys().find(|topic| self.is_in_group_of(other) && other.routes.contains_key(*topic))
     }
 
     /// How it shares the work, for the operator.

@@ -31,6 +31,8 @@ pub trait Downstream: Send + Sync {
     fn in_lake(&self, stream: &str, partitions: &[Partition]) -> Result<Vec<Option<Place>>>;
     /// How far the lake and every sink have what this process, or an earlier one on its disk, read.
     fn delivered(&self, partition: &Partition) -> Option<Place>;
+    /// The same for the lake alone, which passes over what was read while it was turned off.
+    fn handed_to_lake(&self, partition: &Partition) -> Option<Place>;
     /// Has what is in the journal delivered without waiting for the next commit's time.
     fn hurry(&self);
 }

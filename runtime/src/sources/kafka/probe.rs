@@ -27,7 +27,7 @@ impl Probe {
     pub fn new(config: &KafkaConfig, health: &Health) -> Result<Self> {
         let mut client = config.client.clone();
         client.set("enable.partition.eof", "true").set("queued.min.messages", "1").set("fetch.wait.max.ms", "10");
-        client.set("max.partition.fetch.bytes", "65536").remove("group.instance.id");
+        client.set("max.partition.fetch.bytes", "65536").remove("group.instance.id").remove("client.rack");
         client::connect(&client, health).map(Self)
     }
 

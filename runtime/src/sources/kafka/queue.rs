@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+use std::time::Instant;
 
 use super::record::Record;
 use crate::journal::{Entry, Key, Memo, Shelf};
@@ -25,6 +26,9 @@ pub struct Reading {
     pub end: u64,
     /// The place and the end when the topic was last seen to be the same.
     pub verified: (Place, u64),
+    pub windowed_below: u64,
+    /// When a record last left it, or it was asked whether it has any.
+    pub heard: Instant,
     pub is_paused: bool,
     waiting: VecDeque<Record>,
     waiting_bytes: usize,
@@ -37,7 +41,18 @@ pub fn memo_key(partition: &Partition) -> Key {
 impl Reading {
     pub fn new(partition: Partition, journalled: Place, committed: Place, end: u64) -> Self {
         let (waiting, verified) = (VecDeque::new(), (journalled, end));
-        Self { partition, journalled, committed, end, verified, is_paused: false, waiting, waiting_bytes: 0 }
+        Self {
+            partition,
+            journalled,
+            committed,
+            end,
+            verified,
+            windowed_below: 0,
+            heard: Instant::now(),
+            is_paused: false,
+            waiting,
+            waiting_bytes: 0,
+        }
     }
 
     /// The first offset that has not been fetched.
@@ -63,7 +78,12 @@ impl Reading {
             self.verified.0 = to;
         }
         entry.remember(Memo::set(memo_key(&self.partition), &to));
-        Span { partition: self.partition.clone(), from: std::mem::replace(&mut self.journalled, to).next, to }
+        Span {
+            partition: self.partition.clone(),
+            from: std::mem::replace(&mut self.journalled, to).next,
+            to,
+            windowed_below: self.windowed_below,
+        }
     }
 }
 
@@ -135,6 +155,7 @@ impl Queue {
         }
         for (at, (last, count, bytes)) in taken {
             let reading = &mut self.readings[at];
+            reading.heard = Instant::now();
             let span = reading.move_on(Place { next: last.offset + 1, last: Some(last), ..reading.journalled }, entry);
             entry.push_span(span, count, bytes);
         }

@@ -1,5 +1,6 @@
 //! The source's loop: follow the group, fetch, journal, and commit the group's offsets.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -27,7 +28,7 @@ use crate::support::health::Health;
 const POLL: Duration = Duration::from_millis(100);
 const REVIEW_EVERY: Duration = Duration::from_secs(5);
 /// With no record for this long, a partition that seems behind is asked whether it has any.
-const QUIET: Duration = Duration::from_millis(300);
+pub(super) const QUIET: Duration = Duration::from_millis(300);
 /// How long the group is kept waiting for this worker's rows to be delivered.
 const HAND_OVER: Duration = Duration::from_secs(3);
 const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
@@ -52,13 +53,15 @@ pub struct Reader {
     pub(super) queue: Queue,
     /// The last loss, which stays in `status`.
     pub(super) notice: Option<String>,
-    is_taken_up: bool,
+    pub(super) is_taken_up: bool,
+    /// Topics that were seen not to exist, so that all of their records are new.
+    pub(super) awaited: BTreeSet<String>,
     backoff: Backoff,
     down_since: Option<Instant>,
     /// When to take the partitions up, if they are not, and else when to review them.
     due: Instant,
     commit_due: Instant,
-    pub(super) last_record: Instant,
+    last_record: Instant,
     pub(super) ends_asked: Instant,
     /// Or handed over.
     taken_up: Instant,
@@ -83,6 +86,7 @@ impl Reader {
             queue: Queue::default(),
             notice: None,
             is_taken_up: false,
+            awaited: BTreeSet::new(),
             backoff: Backoff::default(),
             down_since: None,
             due: now,
@@ -99,7 +103,7 @@ impl Reader {
         if !self.is_alone {
             self.client.subscribe(&self.config.routes.keys().map(String::as_str).collect::<Vec<_>>())?;
         }
-        while !self.intake.stop.is_cancelled() && !(self.intake.once && self.has_all()) {
+        while !(self.intake.stop.is_cancelled() || (self.intake.once && self.has_all())) {
             if let Err(error) = self.step() {
                 let causes = [self.probe.take_cause(), self.client.context().cause.lock().take()];
                 let cause = causes.into_iter().flatten().next().map(|cause| format!(" ({cause})"));
@@ -246,7 +250,8 @@ impl Reader {
         if self.is_alone {
             self.ask_for_ends()?;
         }
-        if self.last_record.elapsed() >= QUIET && self.queue.readings.iter().any(Reading::is_starved) {
+        // In a group, a partition that waits its turn holds up no other, and is not worth the question.
+        if self.is_alone || self.last_record.elapsed() >= QUIET {
             self.pass_empty_offsets()?;
         }
         while !self.queue.is_empty() && self.intake.journal.check_ready().is_ok() {

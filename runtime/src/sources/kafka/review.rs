@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 
 use super::probe::Search;
-use super::reader::Reader;
+use super::reader::{QUIET, Reader};
 use crate::model::partition::{Partition, Place};
 use crate::model::{MICROS_PER_SECOND, now_micros};
 
@@ -24,12 +24,20 @@ impl Reader {
     /// A transaction's markers take up offsets and are never fetched. Left at a partition's end,
     /// they would hold up the others and show as lag.
     pub(super) fn pass_empty_offsets(&mut self) -> Result<()> {
-        self.last_record = Instant::now();
         let mut entry = self.entry();
-        let starved: Vec<_> = self.queue.readings.iter_mut().filter(|reading| reading.is_starved()).collect();
+        let readings = self.queue.readings.iter_mut();
+        let mut starved: Vec<_> = readings.filter(|it| it.is_starved() && it.heard.elapsed() >= QUIET).collect();
+        if starved.is_empty() {
+            return Ok(());
+        }
+        // Asked afresh: a new leader that is behind would find no record where there is one.
+        let ends = self.probe.ends(&starved.iter().map(|it| &it.partition).collect::<Vec<_>>())?;
         let searches = starved.iter().map(|it| Search { partition: &it.partition, from: it.fetched(), wanted: 0 });
         let found = self.probe.find(&searches.collect::<Vec<_>>())?;
-        for (reading, _) in starved.into_iter().zip(found).filter(|(_, found)| found.is_none()) {
+        starved.iter_mut().for_each(|reading| reading.heard = Instant::now());
+        for ((reading, _), _) in
+            starved.into_iter().zip(ends).zip(found).filter(|((it, end), found)| found.is_none() && *end >= it.end)
+        {
             let span = reading.move_on(Place { next: reading.end, ..reading.journalled }, &mut entry);
             entry.push_span(span, 0, Vec::new());
         }
@@ -42,14 +50,17 @@ impl Reader {
         self.probe.take_cause();
         let topics = self.config.routes.iter().map(|(topic, stream)| self.probe.partitions(topic, stream));
         let topics = topics.collect::<Result<Vec<_>>>()?;
-        let has_more = self.is_alone && !topics.iter().map(Vec::len).eq(self.partition_counts.iter().copied());
+        let has_more = self.is_taken_up && !topics.iter().map(Vec::len).eq(self.partition_counts.iter().copied());
         let exists =
             |partition: &Partition| topics.iter().any(|all| all.get(partition.number as usize) == Some(partition));
         if has_more || !self.queue.partitions().into_iter().all(exists) || !self.verify()? {
             self.put_down();
         }
-        let missing = self.config.routes.keys().zip(&topics).find(|(_, partitions)| partitions.is_empty());
-        missing.map_or(Ok(()), |(topic, _)| Err(anyhow!("topic {topic:?} does not exist, and is read once it does")))
+        let mut missing = self.config.routes.keys().zip(&topics).filter(|(_, partitions)| partitions.is_empty());
+        self.awaited.extend(missing.clone().map(|(topic, _)| topic.clone()));
+        missing
+            .next()
+            .map_or(Ok(()), |(topic, _)| Err(anyhow!("topic {topic:?} does not exist, and is read once it does")))
     }
 
     /// Whether each partition can go on where it is. The place that is compared is one from before

@@ -142,7 +142,7 @@ impl Receiver {
         let (mut packets, mut size_bytes, mut needs_memory, mut is_stored) = (Vec::new(), 0, false, false);
         // What came before a malformed packet is still taken.
         let malformed = loop {
-            let packet = match wire.next() {
+            let packet = match wire.next_packet() {
                 Ok(Some(packet)) => packet,
                 other => break other.err(),
             };

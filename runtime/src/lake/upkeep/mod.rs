@@ -1,0 +1,133 @@
+//! Keeps tables healthy: drops old dates, merges small files, and deletes what no reader needs.
+//!
+//! Any writer may do it, at the same time as others. Each change is a commit on the version that it
+//! was checked against, and work that another writer has overtaken is dropped.
+
+mod compact;
+mod config;
+mod expire;
+mod vacuum;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value;
+use tokio::sync::watch;
+
+pub use config::{Keep, UpkeepConfig};
+
+use super::Lake;
+use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
+use crate::model::table::TableName;
+use crate::support::health::Health;
+
+/// A table that gets few commits is looked at this often.
+const LOOK_EVERY: Duration = Duration::from_secs(3600);
+
+/// The tables that are due. One stays in it until its turn is over.
+pub type Due = Arc<watch::Sender<BTreeSet<TableName>>>;
+
+pub struct Upkeep {
+    lake: Lake,
+    gateway: String,
+    health: Health,
+    clock: expire::Clock,
+    vacuumed: BTreeMap<TableName, Instant>,
+}
+
+/// One table's turn.
+struct Turn<'a> {
+    log: Log,
+    head: Head,
+    gateway: &'a str,
+    health: &'a Health,
+}
+
+impl Turn<'_> {
+    /// Commits what `draft` makes of the newest version, unless that is `None`. Returns whether it did.
+    async fn commit(&mut self, mut draft: impl FnMut(&Head) -> Result<Option<Vec<Value>>>) -> Result<bool> {
+        for conflicts in 0..CONFLICTS_IN_A_ROW {
+            let Some(actions) = draft(&self.head)? else { return Ok(false) };
+            let mut head = Some(std::mem::take(&mut self.head));
+            let outcome = self.log.commit(&mut head, &actions).await?;
+            let is_done = matches!(outcome, Outcome::Committed);
+            if !is_done || head.is_none() {
+                head = self.log.give_way(head, if is_done { 0 } else { conflicts }).await?;
+            }
+            self.head = head.context("it has been removed")?;
+            if is_done {
+                return Ok(true);
+            }
+        }
+        bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+    }
+
+    /// The table's own properties say how long history is kept, so that every program agrees.
+    async fn set_history(&mut self) -> Result<()> {
+        let (Some(history), gateway) = (self.log.lake.upkeep.history, self.gateway) else { return Ok(()) };
+        let draft = |head: &Head| {
+            let actions = [
+                super::actions::commit_info("SET TBLPROPERTIES", gateway, &BTreeMap::new()),
+                head.metadata.clone().with_history(history).action(),
+            ];
+            Ok(((head.file_retention, head.log_retention) != (history, history)).then(|| actions.to_vec()))
+        };
+        self.commit(draft).await.map(drop)
+    }
+}
+
+impl Upkeep {
+    pub fn new(lake: Lake, gateway: &str, health: Health) -> Self {
+        health.up("");
+        Self { lake, gateway: gateway.to_owned(), health, clock: Default::default(), vacuumed: BTreeMap::new() }
+    }
+
+    /// Never gives up. What fails is tried again at the table's next turn.
+    pub async fn run(mut self, due: Due, tables: Vec<TableName>) -> Result<()> {
+        let (mut changes, mut failures) = (due.subscribe(), BTreeMap::new());
+        let mut hours = tokio::time::interval_at(tokio::time::Instant::now() + LOOK_EVERY, LOOK_EVERY);
+        hours.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            // A table that is always due must not keep the others waiting.
+            let round = changes.borrow_and_update().clone();
+            for table in &round {
+                match self.tend(table).await {
+                    Ok(()) => failures.remove(table),
+                    Err(error) => failures.insert(table.clone(), format!("{table}: {}", self.lake.describe(&error))),
+                };
+                match failures.values().next() {
+                    Some(why) => self.health.down(why),
+                    None => self.health.up(""),
+                }
+                due.send_modify(|due| _ = due.remove(table));
+            }
+            if !round.is_empty() {
+                crate::support::process::release_free_memory();
+            }
+            tokio::select! {
+                changed = changes.changed() => changed?,
+                _ = hours.tick() => due.send_modify(|due| due.extend(tables.iter().cloned())),
+            }
+        }
+    }
+
+    pub async fn tend(&mut self, table: &TableName) -> Result<()> {
+        let log = Log::with_files(&self.lake, table)?;
+        let Some(head) = log.head().await? else { return Ok(()) };
+        let mut turn = Turn { log, head, gateway: &self.gateway, health: &self.health };
+        turn.set_history().await?;
+        if let Some(keep) = self.lake.upkeep.keep.of(table).filter(|_| self.clock.is_steady(&self.health)) {
+            turn.expire(keep).await?;
+        }
+        let unread = if self.lake.upkeep.compact { turn.compact().await? } else { None };
+        // Listing a whole table is the costly part.
+        let pause = (turn.head.file_retention / 4).min(LOOK_EVERY);
+        if self.vacuumed.get(table).is_none_or(|last| last.elapsed() >= pause) {
+            turn.vacuum().await?;
+            self.vacuumed.insert(table.clone(), Instant::now());
+        }
+        unread.map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,152 @@
+//! A disk that keeps only what it must.
+//!
+//! The code under test works on a real folder. Its syncs come here instead, and note what is durable.
+//! A power cut rebuilds the folder from that, with a random part of everything since.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use fastrand::Rng;
+
+use super::faults::{self, Sabotage};
+
+/// Smaller than any real sector, so that small writes tear too.
+const SECTOR_BYTES: usize = 64;
+
+struct Inode {
+    /// Keeps the content within reach, and the number from being used again.
+    file: File,
+    durable: Vec<u8>,
+    /// A sync failed for these bytes. As on Linux, a later one does not write them.
+    dropped: Option<Range<usize>>,
+}
+
+/// By name: a file's inode, or `None` for a folder.
+type Listing = BTreeMap<OsString, Option<u64>>;
+
+pub struct Shadow {
+    root: PathBuf,
+    inodes: HashMap<u64, Inode>,
+    folders: HashMap<PathBuf, Listing>,
+}
+
+impl Inode {
+    fn content(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; self.file.metadata()?.len() as usize];
+        self.file.read_exact_at(&mut bytes, 0).map(|()| bytes)
+    }
+
+    fn after_power_cut(&self, rng: &mut Rng) -> io::Result<Vec<u8>> {
+        let (old, mut new) = (&self.durable, self.content()?);
+        match rng.u8(..4) {
+            0 => return Ok(old.clone()),
+            1 => return Ok(new),
+            2 => new.resize(rng.usize(old.len().min(new.len())..=old.len().max(new.len())), 0),
+            _ => {}
+        }
+        for sector in (0..new.len()).step_by(SECTOR_BYTES).filter(|_| rng.u8(..4) == 0) {
+            (sector..new.len().min(sector + SECTOR_BYTES)).for_each(|at| new[at] = old.get(at).copied().unwrap_or(0));
+        }
+        Ok(new)
+    }
+}
+
+impl Shadow {
+    pub fn new(root: &Path) -> Self {
+        Self { root: root.to_owned(), inodes: HashMap::new(), folders: HashMap::new() }
+    }
+
+    fn inode(&mut self, path: &Path) -> io::Result<(u64, &mut Inode)> {
+        let file = File::open(path)?;
+        let number = file.metadata()?.ino();
+        Ok((number, self.inodes.entry(number).or_insert(Inode { file, durable: Vec::new(), dropped: None })))
+    }
+
+    fn list(&mut self, dir: &Path) -> io::Result<Listing> {
+        let entries = fs::read_dir(dir)?.map(|entry| {
+            let entry = entry?;
+            let inode = if entry.file_type()?.is_dir() { None } else { Some(self.inode(&entry.path())?.0) };
+            Ok((entry.file_name(), inode))
+        });
+        entries.collect()
+    }
+
+    /// Each change to a folder survives or not by itself.
+    fn survivors(&mut self, dir: &Path, rng: &mut Rng, all: &mut Vec<(PathBuf, Option<Vec<u8>>)>) -> io::Result<()> {
+        let (old, new) = (self.folders.remove(dir).unwrap_or_default(), self.list(dir)?);
+        for name in old.keys().chain(new.keys().filter(|name| !old.contains_key(*name))) {
+            // A draft's name is random, and must not change what the seed draws.
+            let listing = if name.as_encoded_bytes().starts_with(b".") || rng.bool() { &old } else { &new };
+            match listing.get(name) {
+                Some(Some(inode)) => all.push((dir.join(name), Some(self.inodes[inode].after_power_cut(rng)?))),
+                Some(None) => {
+                    all.push((dir.join(name), None));
+                    self.survivors(&dir.join(name), rng, all)?;
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub fn cut_power(&mut self, rng: &mut Rng) -> io::Result<()> {
+        let (root, mut all) = (self.root.clone(), Vec::new());
+        self.survivors(&root, rng, &mut all)?;
+        *self = Self::new(&root);
+        fs::remove_dir_all(&root)?;
+        all.insert(0, (root, None));
+        for (path, content) in &all {
+            let Some(content) = content else {
+                fs::create_dir(path)?;
+                continue;
+            };
+            fs::write(path, content)?;
+            self.inode(path)?.1.durable.clone_from(content);
+        }
+        for (dir, _) in all.into_iter().filter(|(_, content)| content.is_none()) {
+            let listing = self.list(&dir)?;
+            self.folders.insert(dir, listing);
+        }
+        Ok(())
+    }
+}
+
+/// Stands in for the sync of a file or a folder. `None` on a thread that simulates nothing.
+pub fn sync(path: &Path) -> Option<io::Result<()>> {
+    faults::with(|_| ())?;
+    faults::step();
+    let (fails, is_folder) = (faults::fails(), path.is_dir());
+    let is_taken_out = faults::is_sabotaged(|sabotage| match sabotage {
+        Sabotage::FileSync(name) => !is_folder && path.parent().is_some_and(|dir| dir.ends_with(name)),
+        Sabotage::FolderSync(name) => is_folder && path.ends_with(name),
+        Sabotage::Txn => false,
+    });
+    faults::with(|faults::World { disk, .. }| {
+        if is_folder && !fails && !is_taken_out {
+            let listing = disk.list(path)?;
+            disk.folders.insert(path.to_owned(), listing);
+        } else if !is_folder && !is_taken_out {
+            let (_, inode) = disk.inode(path)?;
+            let mut content = inode.content()?;
+            if fails {
+                inode.dropped = Some(inode.durable.len().min(content.len())..content.len());
+            } else {
+                inode.dropped.clone().and_then(|range| content.get_mut(range)).into_iter().for_each(|it| it.fill(0));
+                inode.durable = content;
+            }
+        }
+        if fails { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    })
+}
+
+/// Bytes that are written again after this are written for real.
+pub fn note_truncation(path: &Path) {
+    faults::with(|world| world.disk.inode(path).map(|(_, inode)| inode.dropped = None));
+}
+
+pub use faults::step;

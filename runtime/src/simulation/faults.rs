@@ -1,0 +1,125 @@
+//! Decides, from a seed, what goes wrong at each step of the disk and the store.
+
+use std::cell::RefCell;
+use std::path::Path;
+
+use fastrand::Rng;
+
+use super::disk::Shadow;
+
+/// Unwinds the simulated process.
+pub struct Crash;
+
+/// Takes a safeguard out, to show that the simulation notices.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sabotage {
+    /// In the folder of this name.
+    FileSync(&'static str),
+    FolderSync(&'static str),
+    Txn,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    pub seed: u64,
+    pub crash_at: Vec<u64>,
+    /// For each step.
+    pub crash_chance: f64,
+    pub failure_chance: f64,
+    pub has_upkeep: bool,
+    pub sabotage: Option<Sabotage>,
+}
+
+impl Plan {
+    pub fn random(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (crash_chance, failure_chance) = (rng.f64() * 0.06, rng.f64() * 0.1);
+        Self { seed, crash_chance, failure_chance, has_upkeep: seed.is_multiple_of(4), ..Self::default() }
+    }
+
+    pub fn crashing_at(steps: &[u64]) -> Self {
+        Self { crash_at: steps.to_vec(), ..Self::default() }
+    }
+}
+
+pub struct World {
+    pub plan: Plan,
+    pub rng: Rng,
+    pub disk: Shadow,
+    steps: u64,
+    is_calm: bool,
+    has_failed: bool,
+    has_just_failed: bool,
+}
+
+thread_local!(static WORLD: RefCell<Option<World>> = const { RefCell::new(None) });
+
+/// `None` on a thread that simulates nothing.
+pub fn with<T>(change: impl FnOnce(&mut World) -> T) -> Option<T> {
+    WORLD.with_borrow_mut(|world| world.as_mut().map(change))
+}
+
+pub struct Active;
+
+impl Drop for Active {
+    fn drop(&mut self) {
+        WORLD.set(None);
+    }
+}
+
+pub fn activate(plan: Plan, data_dir: &Path) -> Active {
+    let (rng, disk) = (Rng::with_seed(!plan.seed), Shadow::new(data_dir));
+    WORLD.set(Some(World { plan, rng, disk, steps: 0, is_calm: false, has_failed: false, has_just_failed: false }));
+    Active
+}
+
+/// A moment at which the process may end.
+pub fn step() {
+    let crashes = with(|world| {
+        world.steps += 1;
+        let by_chance = !world.is_calm && world.rng.f64() < world.plan.crash_chance;
+        by_chance || world.plan.crash_at.contains(&(world.steps - 1))
+    });
+    if crashes == Some(true) {
+        std::panic::resume_unwind(Box::new(Crash));
+    }
+}
+
+/// Never twice in a row: a write that can be neither synced nor taken back may turn up after a power
+/// cut, though its sender was told that it failed.
+pub fn fails() -> bool {
+    let fails = with(|world| {
+        world.has_just_failed = !world.is_calm && !world.has_just_failed && world.rng.f64() < world.plan.failure_chance;
+        world.has_failed |= world.has_just_failed;
+        world.has_just_failed
+    });
+    fails == Some(true)
+}
+
+/// Whether anything was made to fail since this was last asked.
+pub fn take_failure() -> bool {
+    with(|world| std::mem::take(&mut world.has_failed)) == Some(true)
+}
+
+pub fn choose(ways: usize) -> usize {
+    with(|world| world.rng.usize(..ways)).unwrap_or(0)
+}
+
+pub fn is_sabotaged(sabotage: impl Fn(Sabotage) -> bool) -> bool {
+    with(|world| world.plan.sabotage.is_some_and(sabotage)) == Some(true)
+}
+
+/// Nothing more goes wrong by chance.
+pub fn calm() {
+    with(|world| world.is_calm = true);
+}
+
+pub fn steps() -> u64 {
+    with(|world| world.steps).unwrap_or(0)
+}
+
+/// After a mere kill, what was not synced is still there, and is still not synced.
+pub fn after_crash() -> std::io::Result<()> {
+    let cut = with(|world| if world.rng.u8(..3) > 0 { world.disk.cut_power(&mut world.rng) } else { Ok(()) });
+    cut.unwrap_or(Ok(()))
+}

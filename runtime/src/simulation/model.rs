@@ -1,0 +1,136 @@
+//! What is sent, and what the lake must then hold.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+
+use crate::journal::{Entry, Mark, Memo, Memory, Shelf};
+use crate::lake::Lake;
+use crate::lake::audit::Audit;
+use crate::lake::read::Contents;
+use crate::model::bronze::Envelope;
+use crate::model::{MICROS_PER_DAY, MICROS_PER_SECOND, now_micros, text};
+
+pub const CONFIG: &str = r#"
+    disk_limit = "1MiB"
+    [streams.s]
+    time = "at"
+    columns = { n = "long", key = "string", v = "long", at = "timestamp" }
+    [[streams.s.steps]]
+    plugin = "threshold"
+    with = { key = "key", rules = [{ name = "high", when = "v > 80", level = "critical" }] }
+    [windows.w]
+    from = ["s"]
+    by = ["key"]
+    size = "1m"
+    columns = { total = "sum(v)" }
+"#;
+const REQUESTS: usize = 8;
+const EVENTS_PER_REQUEST: usize = 3;
+const MINUTE: i64 = 60 * MICROS_PER_SECOND;
+
+struct Event {
+    n: usize,
+    key: &'static str,
+    /// Without it, the event is rejected.
+    v: Option<i64>,
+    at: i64,
+}
+
+impl Event {
+    fn json(&self) -> String {
+        let (Self { n, key, at, .. }, v) = (self, self.v.map_or("\"bad\"".into(), |v| v.to_string()));
+        // The padding fills journal segments, so that they are closed and freed.
+        format!(r#"{{"n":{n},"key":"{key}","v":{v},"at":{at}}}{}"#, " ".repeat(if n % 8 == 7 { 34_000 } else { 0 }))
+    }
+}
+
+/// Sends each request again until it is acknowledged, and never after that.
+pub struct Sender {
+    events: Vec<Event>,
+    pub acknowledged: usize,
+}
+
+async fn column_texts(lake: &Lake, table: &str, columns: &[&str]) -> Result<Vec<String>> {
+    let mut rows = Vec::new();
+    for contents in Contents::list(lake, &table.parse().unwrap()).await?.iter() {
+        for file in &contents.files {
+            for batch in contents.read(file).await? {
+                let batch = batch?;
+                let cell = |name: &&str, row| text::cell(&batch[*name], row).unwrap_or_default().trim_end().to_owned();
+                rows.extend(
+                    (0..batch.num_rows())
+                        .map(|row| columns.iter().map(|it| cell(it, row)).collect::<Vec<_>>().join(" ")),
+                );
+            }
+        }
+    }
+    Ok(rows)
+}
+
+impl Sender {
+    pub fn new(seed: u64) -> Self {
+        let (mut rng, start) = (Rng::with_seed(seed), (now_micros() / MICROS_PER_DAY - 1) * MICROS_PER_DAY);
+        let events = (0..REQUESTS * EVENTS_PER_REQUEST).map(|n| Event {
+            n,
+            key: ["a", "b"][rng.usize(..2)],
+            v: Some(rng.i64(50..110)).filter(|_| rng.u8(..12) > 0),
+            at: start + n as i64 * MINUTE / 7,
+        });
+        Self { events: events.collect(), acknowledged: 0 }
+    }
+
+    /// The last is the end of the input.
+    pub fn requests(&self) -> usize {
+        REQUESTS + 1
+    }
+
+    /// With an idempotency key, as HTTP has it.
+    pub fn entry(&self, request: usize, memory: &Memory) -> Entry {
+        let (source, key) = ("test".into(), Shelf::IdempotencyKeys.key(&[&request.to_le_bytes()]));
+        let Some(events) = self.events.chunks(EVENTS_PER_REQUEST).nth(request) else {
+            return Entry::marked(&source, Mark::End);
+        };
+        let mut entry = Entry::new(&source);
+        if memory.get::<bool>(key).is_none() {
+            let payloads: Vec<String> = events.iter().map(Event::json).collect();
+            entry.push("s", Envelope::default(), 0, payloads.iter().map(String::as_bytes));
+            entry.remember(Memo::set(key, &true));
+        }
+        entry
+    }
+
+    pub async fn compare(&self, lake: &Lake) -> Result<()> {
+        let (mut silver, mut rejects, mut alerts) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut totals, mut is_high) = (BTreeMap::<_, i64>::new(), BTreeMap::new());
+        for event @ Event { n, key, v, at } in &self.events {
+            let Some(v) = v else {
+                rejects.push(event.json().trim_end().to_owned());
+                continue;
+            };
+            silver.push(format!("{n} {v}"));
+            *totals.entry((at / MINUTE * MINUTE, key)).or_default() += v;
+            if is_high.insert(key, *v > 80).unwrap_or(false) != (*v > 80) {
+                alerts.push(format!("{} {key} {}", text::time(*at), if *v > 80 { "critical" } else { "resolved" }));
+            }
+        }
+        let gold = totals.iter().map(|((start, key), total)| format!("{} {key} {total}", text::time(*start)));
+        let tables: [(_, &[_], Vec<String>); 5] = [
+            ("bronze/s", &["payload"], self.events.iter().map(|it| it.json().trim_end().to_owned()).collect()),
+            ("silver/s", &["n", "v"], silver),
+            ("rejects/s", &["payload"], rejects),
+            ("gold/w", &["window_start", "key", "total"], gold.collect()),
+            ("alerts", &["event_time", "key", "level"], alerts),
+        ];
+        for (table, columns, mut expected) in tables {
+            let mut found = column_texts(lake, table, columns).await?;
+            found.sort();
+            expected.sort();
+            ensure!(found == expected, "{table} differs from the model: {found:?}, not {expected:?}");
+        }
+        let audit = Audit::of(lake, "s").await?;
+        ensure!(audit.problems.is_empty() && audit.pending == 0, "the audit says {}", serde_json::json!(audit));
+        Ok(())
+    }
+}
