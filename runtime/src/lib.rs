@@ -21,6 +21,8 @@ pub mod mqtt;
 pub mod outbox;
 pub mod pipeline;
 pub mod plugin;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod properties;
 #[cfg(test)]
 mod simulation;
 pub mod sinks;

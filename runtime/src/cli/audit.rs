@@ -61,7 +61,9 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
             print::line(format_args!("{events} events of {name} wait on this gateway's disk."))?;
         }
         problems.iter().try_for_each(|problem| print::line(describe(problem)))?;
-        if problems.is_empty() {
+        if problems.is_empty() && streams.values().all(|audit| audit.accepted == 0) {
+            print::line(format_args!("{} holds no event of these streams.", lake.name()))?;
+        } else if problems.is_empty() {
             print::line(format_args!("Every event in {} is accounted for, once.", lake.name()))?;
         }
     }

@@ -2,6 +2,7 @@
 
 pub mod control;
 mod intake;
+mod recount;
 mod reload;
 pub mod replay;
 pub mod schemas;

@@ -13,8 +13,9 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::Date32Type;
 use chrono::NaiveDate;
 
+use super::recount::{After, Before, Remade, recount};
 use crate::lake::read::Contents;
-use crate::lake::rewrite::{Rewrite, Selection, Tally};
+use crate::lake::rewrite::{Census, Rewrite, Selection, entry};
 use crate::lake::txn::{self, Ledger};
 use crate::lake::{Lake, actions, files};
 use crate::model::Counts;
@@ -31,7 +32,9 @@ pub struct Replay {
     /// Silver's position in each log, when the replay began.
     passed: BTreeMap<String, u64>,
     selection: Selection,
-    pub outcome: Outcome,
+    /// For silver and for rejects, by log.
+    remade: [BTreeMap<String, Remade>; 2],
+    outcome: Outcome,
 }
 
 #[derive(Default)]
@@ -42,12 +45,18 @@ pub struct Outcome {
 }
 
 /// Rows of dates that `keep` has dropped are not brought back.
-fn kept(lake: &Lake, rows: &Rows) -> Result<RecordBatch> {
-    let dates = [EVENT_DATE, INGEST_DATE].into_iter().find_map(|name| rows.batch.column_by_name(name));
-    let Some((first, dates)) = lake.first_kept(&rows.table).zip(dates) else { return Ok(rows.batch.clone()) };
-    let is_kept =
-        BooleanArray::from_unary(dates.as_primitive::<Date32Type>(), |day| day >= Date32Type::from_naive_date(first));
-    Ok(filter_record_batch(&rows.batch, &is_kept)?)
+fn kept(lake: &Lake, rows: &Rows, remade: &mut BTreeMap<String, Remade>) -> Result<RecordBatch> {
+    let first = lake.first_kept(&rows.table).map(Date32Type::from_naive_date);
+    let dates = [EVENT_DATE, INGEST_DATE]
+        .into_iter()
+        .find_map(|name| rows.batch.column_by_name(name))
+        .context("it has no date")?;
+    let is_kept = files::ids(&rows.batch)?.zip(dates.as_primitive::<Date32Type>()).map(|((log, seq), date)| {
+        let Remade { added, dropped } = entry(remade, log);
+        if date >= first { added } else { dropped }.insert(seq);
+        Some(date >= first)
+    });
+    Ok(filter_record_batch(&rows.batch, &is_kept.collect::<BooleanArray>())?)
 }
 
 impl Replay {
@@ -66,6 +75,7 @@ impl Replay {
             rejects,
             passed,
             selection: Selection::new(),
+            remade: Default::default(),
             outcome: Outcome::default(),
         }))
     }
@@ -75,10 +85,7 @@ impl Replay {
         let is_new = files::ids(batch)?.map(|(log, seq)| {
             let is_passed = self.passed.get(log).is_some_and(|position| seq < *position);
             self.outcome.not_passed += u64::from(!is_passed);
-            if is_passed && !self.selection.contains_key(log) {
-                self.selection.insert(log.to_owned(), Default::default());
-            }
-            Some(is_passed && self.selection.get_mut(log).is_some_and(|seqs| seqs.insert(seq)))
+            Some(is_passed && entry(&mut self.selection, log).insert(seq))
         });
         Ok(filter_record_batch(batch, &is_new.collect())?)
     }
@@ -99,11 +106,10 @@ impl Replay {
                 }
                 let made = self.stream.process(&Bronze::from_batch(&events)?)?;
                 self.outcome.counts += made.counts;
-                for (rewrite, (table, _)) in
-                    [&mut self.silver, &mut self.rejects].into_iter().zip(&self.stream.tables[1..])
-                {
+                let tables = [&mut self.silver, &mut self.rejects].into_iter().zip(&mut self.remade);
+                for ((rewrite, remade), (table, _)) in tables.zip(&self.stream.tables[1..]) {
                     for rows in made.rows.iter().filter(|rows| rows.table == *table) {
-                        rewrite.push(&kept(&self.lake, rows)?, file.written_at).await?;
+                        rewrite.push(&kept(&self.lake, rows, remade)?, file.written_at).await?;
                     }
                 }
             }
@@ -116,47 +122,72 @@ impl Replay {
     }
 
     pub async fn commit(self, gateway: &str) -> Result<Outcome> {
-        let Self { stream, silver, mut rejects, passed, selection, outcome, .. } = self;
+        let Self { stream, mut silver, mut rejects, passed, selection, remade, outcome, .. } = self;
         if selection.is_empty() && !silver.is_migration {
             return Ok(outcome);
         }
-        let of = |tally: &Tally, log: &str| tally.get(log).copied().unwrap_or(0);
-        // Counted in rejects itself, which a replay that was killed between its commits has left behind.
-        let [_, rejects_left] = rejects.plan(&selection, &passed).await?;
-        let changes = selection.iter().map(|(log, seqs)| {
-            let [written, filtered, rejected] =
-                [txn::WRITTEN, txn::FILTERED, txn::REJECTED].map(|it| silver.note(log, it));
-            let now_rejected = of(&rejects_left, log) + of(&rejects.new_rows, log) + rejects.note(log, txn::EXPIRED);
-            // Where all of a log is replayed, its counts start afresh, which heals them too.
-            let uncounted = seqs.len() as i64 - (written + filtered + rejected);
-            let before = (uncounted >= 0).then(|| written - silver.note(log, txn::EXPIRED));
-            (log, of(&silver.new_rows, log), before, now_rejected - rejected, uncounted.max(0))
+        let (name, replays) = (&*stream.name, silver.replays.unwrap_or(0) + 1);
+        // After a replay that was killed between its commits, silver's count is not that of rejects.
+        let is_in_step = silver.replays == rejects.replays;
+        let counts = selection.keys().map(|log| {
+            (log, [txn::WRITTEN, txn::FILTERED, txn::REJECTED].map(|it| silver.ledger().note(log, name, it)))
         });
-        let changes: Vec<_> = changes.collect();
-        let recount = |replaced: &Tally, ledger: &mut Ledger<'_>| {
-            for (log, new_rows, before, rejected, uncounted) in &changes {
-                let written = new_rows - before.unwrap_or_else(|| of(replaced, log));
-                for (name, change) in [
-                    (txn::WRITTEN, written),
-                    (txn::REJECTED, *rejected),
-                    (txn::FILTERED, uncounted - written - rejected),
-                ] {
-                    ledger.add(txn::note_id(log, &stream.name, name), change);
-                }
+        let counts: BTreeMap<_, _> = counts.collect();
+        let uncounted = |log: &String| selection[log].len() as i64 - counts[log].iter().sum::<i64>();
+        let (nothing, none) = (Remade::default(), Default::default());
+        let after = |table: usize, log: &String, [own, other]: [&Census; 2], ledger: &Ledger<'_>| {
+            let before = Before {
+                counted: [Some(counts[log][0]), is_in_step.then_some(counts[log][2])][table],
+                expired: ledger.note(log, name, txn::EXPIRED),
+                expired_below: ledger.note(log, name, txn::EXPIRED_BELOW) as u64,
+                left: own.left.get(log).copied().unwrap_or(0),
+                own: own.replaced.get(log).unwrap_or(&none),
+                other: other.replaced.get(log).unwrap_or(&none),
+            };
+            recount(&before, remade[table].get(log).unwrap_or(&nothing), uncounted(log) >= 0)
+        };
+        let note_expired = |table: usize, log: &String, after: &After, ledger: &mut Ledger<'_>| {
+            let change = after.expired - ledger.note(log, name, txn::EXPIRED);
+            if change != 0 {
+                ledger.add(txn::note_id(log, name, txn::EXPIRED), change);
+                let last = remade[table].get(log).and_then(|it| it.dropped.max());
+                last.into_iter()
+                    .for_each(|last| ledger.raise(txn::note_id(log, name, txn::EXPIRED_BELOW), last as i64 + 1));
             }
         };
-        let catch_up = |_: &Tally, ledger: &mut Ledger<'_>| {
-            selection.keys().for_each(|log| ledger.raise(txn::app_id(log, &stream.name), passed[log] as i64));
+
+        let (in_silver, in_rejects) =
+            (silver.plan(&selection, &passed).await?, rejects.plan(&selection, &passed).await?);
+        let for_silver = |census: &Census, ledger: &mut Ledger<'_>| {
+            for (log, [written, _, rejected]) in &counts {
+                let now = after(0, log, [census, &in_rejects], ledger);
+                let rejected = after(1, log, [&in_rejects, census], &rejects.ledger()).counted - rejected;
+                let (written, filtered) =
+                    (now.counted - written, uncounted(log).max(0) - (now.counted - written) - rejected);
+                for (note, change) in [(txn::WRITTEN, written), (txn::FILTERED, filtered), (txn::REJECTED, rejected)] {
+                    ledger.add(txn::note_id(log, name, note), change);
+                }
+                note_expired(0, log, &now, ledger);
+            }
+            ledger.raise(txn::REPLAYS.into(), replays);
+        };
+        let for_rejects = |census: &Census, ledger: &mut Ledger<'_>| {
+            for log in selection.keys() {
+                note_expired(1, log, &after(1, log, [census, &in_silver], ledger), ledger);
+                ledger.raise(txn::app_id(log, name), passed[log] as i64);
+            }
+            ledger.raise(txn::REPLAYS.into(), replays);
         };
         let builds = stream.builds();
         let info =
             actions::commit_info("REPLAY", gateway, &builds.iter().map(|(step, build)| (step, vec![build])).collect());
         let [_, (silver_name, _), (rejects_name, _), _] = &stream.tables;
-        silver.commit((&selection, &passed), info.clone(), recount).await.with_context(|| silver_name.to_string())?;
-        rejects
-            .commit((&selection, &passed), info, catch_up)
+        silver
+            .commit((&selection, &passed), info.clone(), for_silver)
             .await
-            .with_context(|| format!("silver is rebuilt, but not {rejects_name}; run this again"))?;
+            .with_context(|| silver_name.to_string())?;
+        let unfinished = || format!("silver is rebuilt, but not {rejects_name}; run this again");
+        rejects.commit((&selection, &passed), info, for_rejects).await.with_context(unfinished)?;
         Ok(outcome)
     }
 }

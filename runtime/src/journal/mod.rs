@@ -7,7 +7,7 @@
 //! - What a source must remember is written in the same frame as its events.
 
 mod entry;
-mod format;
+pub(crate) mod format;
 pub mod inspect;
 mod memory;
 mod partition;
@@ -46,7 +46,7 @@ pub struct Position {
 }
 
 impl Position {
-    const END: Self = Self { segment: u64::MAX, offset: 0 };
+    pub const END: Self = Self { segment: u64::MAX, offset: 0 };
 }
 
 /// How far the journal has been worked through. It may lie inside the frame at `position`: of
@@ -199,10 +199,7 @@ impl Journal {
             disk::create_dirs(&segments.dir)?;
             // After a kill, the tail may be in the page cache only, and it is about to be relied on.
             let numbers = segments.list()?;
-            numbers
-                .iter()
-                .map(|number| segments.path(*number))
-                .try_for_each(|path| disk::sync_file(&std::fs::File::open(&path)?, &path))?;
+            numbers.iter().try_for_each(|number| disk::sync_again(&segments.path(*number)))?;
             disk::sync_dir(&segments.dir)?;
             budget.journal.add(segments.size_bytes()?);
             anyhow::Ok(numbers.last().copied())

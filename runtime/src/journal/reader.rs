@@ -104,7 +104,7 @@ fn is_plainly_torn(tail: &[u8]) -> bool {
 }
 
 impl Reader {
-    pub(super) fn new(segments: Numbered, from: Position, health: Option<Health>) -> Self {
+    pub(crate) fn new(segments: Numbered, from: Position, health: Option<Health>) -> Self {
         Self { segments, position: from, open: None, health, findings: Vec::new() }
     }
 

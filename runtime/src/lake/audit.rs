@@ -11,6 +11,7 @@ use roaring::RoaringTreemap as Seqs;
 use serde::Serialize;
 
 use super::log::{Log, Positions};
+use super::rewrite::entry;
 use super::{Lake, files, txn};
 use crate::model::partition::is_partition;
 use crate::model::table::TableName;
@@ -48,6 +49,8 @@ struct Held {
 struct Table<'a> {
     name: TableName,
     stream: &'a str,
+    /// `None` if it does not exist.
+    version: Option<u64>,
     positions: Positions,
     logs: BTreeMap<String, Held>,
 }
@@ -82,14 +85,12 @@ fn within(seqs: &Seqs, from: u64, below: u64) -> Seqs {
 impl<'a> Table<'a> {
     async fn read(lake: &Lake, name: TableName, stream: &'a str, problems: &mut Vec<Problem>) -> Result<Self> {
         let log = Log::with_files(lake, &name)?;
-        let head = log.head().await.with_context(|| format!("cannot read {name}"))?.unwrap_or_default();
+        let head = log.head().await.with_context(|| format!("cannot read {name}"))?;
+        let (version, head) = (head.as_ref().map(|head| head.version), head.unwrap_or_default());
         let mut logs = BTreeMap::<String, Held>::new();
         for file in head.files.live.values() {
             let see = |log: &str, seq| {
-                if !logs.contains_key(log) {
-                    logs.insert(log.to_owned(), Held::default());
-                }
-                let Some(held) = logs.get_mut(log) else { return };
+                let held = entry(&mut logs, log);
                 if !held.seqs.insert(seq) {
                     held.repeated.insert(seq);
                 }
@@ -102,7 +103,7 @@ impl<'a> Table<'a> {
             let seqs = file.extent.iter().map(|it| [*it.seqs.start(), *it.seqs.end()]).collect();
             problems.push(Problem { table: name.clone(), log: file.extent.clone().map(|it| it.log), seqs, what });
         }
-        Ok(Self { name, stream, positions: head.positions, logs })
+        Ok(Self { name, stream, version, positions: head.positions, logs })
     }
 
     fn position(&self, log: &str) -> u64 {
@@ -120,6 +121,15 @@ impl Audit {
         let mut silver = Table::read(lake, silver, stream, &mut audit.problems).await?;
         let mut rejects = Table::read(lake, rejects, stream, &mut audit.problems).await?;
         let mut bronze = Table::read(lake, bronze, stream, &mut audit.problems).await?;
+        // Bronze's first commit comes a moment before silver's.
+        if silver.version.is_none() && bronze.version > Some(0) {
+            audit.problems.push(Problem {
+                table: silver.name.clone(),
+                log: None,
+                seqs: Vec::new(),
+                what: "the table is missing".into(),
+            });
+        }
         let logs = [&bronze, &silver, &rejects].into_iter().flat_map(|table| {
             table.logs.keys().cloned().chain(txn::logs(&table.positions, stream).map(|(log, _)| log.to_owned()))
         });
@@ -196,6 +206,9 @@ impl Audit {
             }
         }
         let unaccounted = expected.min(passed as i64).min(found as i64 + expired) - written - filtered - rejected;
+        if is_whole && filtered < 0 {
+            report(silver, &Seqs::new(), format!("{} events are counted twice", -filtered));
+        }
         if is_whole && unaccounted > 0 {
             report(silver, &unplaced, format!("{unaccounted} events are neither written, filtered nor rejected"));
         }

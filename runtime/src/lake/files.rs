@@ -9,7 +9,7 @@ use arrow::datatypes::Int64Type;
 use bytes::Bytes;
 use chrono::NaiveDate;
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
@@ -163,7 +163,10 @@ impl File {
 
 /// Calls `see` with each row's `_log` and `_seq`, and decodes no other column.
 pub fn each_id(bytes: Bytes, mut see: impl FnMut(&str, u64)) -> Result<()> {
-    let builder = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
+    let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(
+        bytes,
+        ArrowReaderOptions::new().with_skip_arrow_metadata(true),
+    )?;
     let wanted = ProjectionMask::columns(builder.parquet_schema(), [LOG, SEQ]);
     for batch in builder.with_projection(wanted).build()? {
         ids(&batch?)?.for_each(|(log, seq)| see(log, seq));

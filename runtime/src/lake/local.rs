@@ -1,8 +1,10 @@
 //! A folder as an object store whose writes survive a power cut. The stock one never syncs, and can
 //! leave an empty Delta commit behind.
 
+use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,22 +15,40 @@ use object_store::{
     CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, PutMode,
     PutMultipartOptions, PutOptions, PutPayload, PutResult, Result, UploadPart,
 };
+use parking_lot::Mutex;
 
 use crate::support::disk::{self, IfExists};
 
 #[derive(Debug)]
-pub struct SyncedFolder(LocalFileSystem);
+pub struct SyncedFolder(LocalFileSystem, Settled);
+
+/// Folders that are known to be durable.
+type Settled = Arc<Mutex<HashSet<PathBuf>>>;
+const FOLDERS_REMEMBERED: usize = 4096;
 
 impl Default for SyncedFolder {
     /// The folder of a date goes with its last file.
     fn default() -> Self {
-        Self(LocalFileSystem::new().with_automatic_cleanup(true))
+        Self(LocalFileSystem::new().with_automatic_cleanup(true), Settled::default())
     }
 }
 
-async fn write(path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
+fn settle(folder: &std::path::Path, settled: &Settled) -> std::io::Result<()> {
+    if !(folder.is_dir() && settled.lock().contains(folder)) {
+        settled.lock().remove(folder);
+        disk::create_dirs(folder)?;
+        let mut settled = settled.lock();
+        if settled.len() >= FOLDERS_REMEMBERED {
+            settled.clear();
+        }
+        settled.insert(folder.to_owned());
+    }
+    Ok(())
+}
+
+async fn write(settled: Settled, path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
     let write = move || {
-        let written = path.parent().map_or(Ok(()), disk::create_dirs).map_err(|error| (false, error));
+        let written = path.parent().map_or(Ok(()), |folder| settle(folder, &settled)).map_err(|error| (false, error));
         let written = written.and_then(|()| {
             disk::write_whole(&path, parts, if_exists)
                 .map_err(|error| (error.kind() == ErrorKind::AlreadyExists, error))
@@ -61,11 +81,11 @@ impl ObjectStore for SyncedFolder {
             PutMode::Create => IfExists::Fail,
             PutMode::Update(_) => return Err(unsupported("a conditional update")),
         };
-        write(self.0.path_to_filesystem(location)?, payload.into_iter().collect(), if_exists).await
+        write(self.1.clone(), self.0.path_to_filesystem(location)?, payload.into_iter().collect(), if_exists).await
     }
 
     async fn put_multipart_opts(&self, location: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        Ok(Box::new(Upload { path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
+        Ok(Box::new(Upload { settled: self.1.clone(), path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
@@ -96,6 +116,7 @@ impl ObjectStore for SyncedFolder {
 /// The Delta library writes a large log checkpoint in parts.
 #[derive(Debug)]
 struct Upload {
+    settled: Settled,
     path: PathBuf,
     parts: Vec<Bytes>,
 }
@@ -108,7 +129,7 @@ impl MultipartUpload for Upload {
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        write(self.path.clone(), std::mem::take(&mut self.parts), IfExists::Replace).await
+        write(self.settled.clone(), self.path.clone(), std::mem::take(&mut self.parts), IfExists::Replace).await
     }
 
     async fn abort(&mut self) -> Result<()> {

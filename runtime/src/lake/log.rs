@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use delta_kernel::engine::arrow_data::EngineDataArrowExt;
 use delta_kernel::{Engine, Snapshot, SnapshotRef};
+use futures::TryStreamExt;
 use object_store::PutMode;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -148,6 +149,17 @@ impl Log {
         Ok(hint.and_then(|json| serde_json::from_slice::<Value>(&json).ok()?["version"].as_u64()))
     }
 
+    /// Log cleanup frees the versions before a Delta checkpoint. A writer that was held up can then
+    /// put a commit there, which no reader will see. The hint may lag, so the log itself is listed.
+    async fn may_be_freed(&self, version: u64) -> Result<bool> {
+        let later = self.lake.list(&self.path("_delta_log"), Some(&self.commit_path(version)))?;
+        later
+            .try_any(|file| {
+                std::future::ready(file.location.filename().is_some_and(|name| name.contains(".checkpoint.")))
+            })
+            .await
+    }
+
     /// The kernel's calls block.
     async fn kernel<T: Send + 'static>(
         &self,
@@ -216,9 +228,15 @@ impl Log {
     /// Brings `head` up to date by reading only the commits that came after it.
     pub async fn follow(&self, head: Option<Head>) -> Result<Option<Head>> {
         let Some(mut head) = head else { return self.head().await };
+        let first = head.version + 1;
         for _ in 0..COMMITS_TO_FOLLOW {
             let Some(commit) = self.lake.get_if_present(&self.commit_path(head.version + 1)).await? else {
-                self.lake.sync_log(&self.name)?;
+                if head.version >= first {
+                    if self.may_be_freed(first).await? {
+                        break;
+                    }
+                    self.lake.sync_log(&self.name)?;
+                }
                 return Ok(Some(head));
             };
             if !head.apply(&commit, self.has_files)? {
@@ -236,7 +254,7 @@ impl Log {
         if !self.lake.put(&self.commit_path(version), lines.clone().into(), PutMode::Create).await? {
             return Ok(Outcome::Conflict);
         }
-        if self.last_checkpoint().await? >= Some(version) {
+        if self.may_be_freed(version).await? {
             *head = None;
             return Ok(Outcome::Unknown);
         }

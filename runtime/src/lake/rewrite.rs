@@ -22,14 +22,21 @@ use crate::outbox::{Builder, Rows, parquet};
 
 /// Events, by log.
 pub type Selection = BTreeMap<String, RoaringTreemap>;
-/// Rows, by log.
-pub type Tally = BTreeMap<String, i64>;
+/// What a table holds, by log.
+#[derive(Default)]
+pub struct Census {
+    /// The selected events that have a row.
+    pub replaced: Selection,
+    /// How many other rows lie below the positions that [`Rewrite::plan`] was given.
+    pub left: BTreeMap<String, i64>,
+}
 
-pub fn count(tally: &mut Tally, log: &str, rows: i64) {
-    match tally.get_mut(log) {
-        Some(sum) => *sum += rows,
-        None => _ = tally.insert(log.to_owned(), rows),
+/// The entry of a log, whose name is copied only if it is new.
+pub fn entry<'a, T: Default>(by_log: &'a mut BTreeMap<String, T>, log: &str) -> &'a mut T {
+    if !by_log.contains_key(log) {
+        by_log.insert(log.to_owned(), T::default());
     }
+    by_log.get_mut(log).expect("it has just been put there")
 }
 
 /// What is to become of one of the table's files.
@@ -37,9 +44,7 @@ pub fn count(tally: &mut Tally, log: &str, rows: i64) {
 struct Verdict {
     /// The files that hold the rest of its rows, if it goes.
     remainder: Option<Vec<Value>>,
-    replaced: Tally,
-    /// Its other rows, below the positions that [`Rewrite::plan`] was given.
-    left: Tally,
+    census: Census,
 }
 
 pub struct Rewrite {
@@ -51,11 +56,10 @@ pub struct Rewrite {
     pub is_migration: bool,
     waiting: Builder,
     added: Vec<Value>,
-    pub new_rows: Tally,
     verdicts: HashMap<String, Verdict>,
     /// By the store's clock, before the first upload.
     began_at: i64,
-    replays: Option<i64>,
+    pub replays: Option<i64>,
 }
 
 /// A column in another type, if every value survives the trip.
@@ -88,7 +92,6 @@ impl Rewrite {
             head,
             waiting: Builder::default(),
             added: Vec::new(),
-            new_rows: Tally::new(),
             verdicts: HashMap::new(),
         }))
     }
@@ -98,9 +101,8 @@ impl Rewrite {
         txn::logs(&self.head.positions, stream).map(|(log, position)| (log.to_owned(), position)).collect()
     }
 
-    pub fn note(&self, log: &str, name: &str) -> i64 {
-        let id = txn::note_id(log, self.log.name.stream().unwrap_or_default(), name);
-        self.head.positions.get(&id).copied().unwrap_or(0)
+    pub fn ledger(&self) -> Ledger<'_> {
+        Ledger::new(Some(&self.head))
     }
 
     /// Rows in the table's schema, whatever columns `batch` has.
@@ -141,7 +143,6 @@ impl Rewrite {
 
     /// `written_at` is that of the rows' bronze, so that they keep their place among the table's files.
     pub async fn push(&mut self, batch: &RecordBatch, written_at: i64) -> Result<()> {
-        files::ids(batch)?.for_each(|(log, _)| count(&mut self.new_rows, log, 1));
         self.waiting.push(&self.fitted(batch)?)?;
         if self.waiting.is_full() { self.flush(written_at).await } else { Ok(()) }
     }
@@ -161,7 +162,8 @@ impl Rewrite {
                 .get(&extent.log)
                 .is_some_and(|seqs| seqs.contains(first) || seqs.rank(last) > seqs.rank(first));
             if !holds_any && (last < passed(&extent.log) || first >= passed(&extent.log)) {
-                count(&mut verdict.left, &extent.log, if first < passed(&extent.log) { extent.rows as i64 } else { 0 });
+                *entry(&mut verdict.census.left, &extent.log) =
+                    if first < passed(&extent.log) { extent.rows as i64 } else { 0 };
                 return Ok(verdict);
             }
         }
@@ -170,7 +172,6 @@ impl Rewrite {
         // What bronze holds of a file that is gone or unreadable is brought back.
         let Some(batches) = file.fetch(&self.log).await?.and_then(read) else {
             tracing::warn!("{} of {} is missing or damaged, and is taken out of the table", file.path(), self.log.name);
-            file.extent.iter().for_each(|it| count(&mut verdict.replaced, &it.log, it.rows as i64));
             return Ok(Verdict { remainder: Some(Vec::new()), ..verdict });
         };
         let mut rest = Builder::default();
@@ -178,25 +179,24 @@ impl Rewrite {
             let batch = batch.with_context(|| format!("{} is damaged; delete it, and run this again", file.path()))?;
             let stays = files::ids(&batch)?.map(|(log, seq)| {
                 let goes = selection.get(log).is_some_and(|seqs| seqs.contains(seq));
-                count(
-                    if goes { &mut verdict.replaced } else { &mut verdict.left },
-                    log,
-                    (goes || seq < passed(log)).into(),
-                );
+                if goes {
+                    entry(&mut verdict.census.replaced, log).insert(seq);
+                } else {
+                    *entry(&mut verdict.census.left, log) += i64::from(seq < passed(log));
+                }
                 Some(!goes)
             });
             let stays: BooleanArray = stays.collect();
             rest.push(&self.fitted(&filter_record_batch(&batch, &stays)?)?)?;
         }
-        if self.is_migration || !verdict.replaced.is_empty() {
+        if self.is_migration || !verdict.census.replaced.is_empty() {
             verdict.remainder = Some(self.upload(rest, file.written_at).await?);
         }
         Ok(verdict)
     }
 
-    /// Examines the files that it has not seen. Returns the rows that will be replaced, and those below
-    /// `passed` that will be left.
-    pub async fn plan(&mut self, selection: &Selection, passed: &BTreeMap<String, u64>) -> Result<[Tally; 2]> {
+    /// Examines the files that it has not seen.
+    pub async fn plan(&mut self, selection: &Selection, passed: &BTreeMap<String, u64>) -> Result<Census> {
         self.verdicts.retain(|url, _| self.head.files.live.contains_key(url));
         let unseen: Vec<File> =
             self.head.files.live.values().filter(|it| !self.verdicts.contains_key(&it.url)).cloned().collect();
@@ -204,24 +204,23 @@ impl Rewrite {
             let verdict = self.examine(&file, selection, passed).await?;
             self.verdicts.insert(file.url, verdict);
         }
-        let mut sums = [Tally::new(), Tally::new()];
-        for Verdict { replaced, left, .. } in self.verdicts.values() {
-            for (sum, tally) in sums.iter_mut().zip([replaced, left]) {
-                tally.iter().for_each(|(log, rows)| count(sum, log, *rows));
-            }
+        let mut all = Census::default();
+        for Census { replaced, left } in self.verdicts.values().map(|verdict| &verdict.census) {
+            replaced.iter().for_each(|(log, seqs)| *entry(&mut all.replaced, log) |= seqs);
+            left.iter().for_each(|(log, rows)| *entry(&mut all.left, log) += rows);
         }
-        Ok(sums)
+        Ok(all)
     }
 
-    /// `note` is given the rows that are replaced, and writes the counts that go with the commit.
+    /// `note` writes the counts that go with the commit.
     pub async fn commit(
         mut self,
         (selection, passed): (&Selection, &BTreeMap<String, u64>),
         commit_info: Value,
-        note: impl Fn(&Tally, &mut Ledger<'_>),
+        note: impl Fn(&Census, &mut Ledger<'_>),
     ) -> Result<()> {
         for conflicts in 0..CONFLICTS_IN_A_ROW {
-            let [replaced, _] = self.plan(selection, passed).await?;
+            let census = self.plan(selection, passed).await?;
             let (head, old) = (&self.head, self.head.metadata.schema()?);
             ensure!(head.positions.get(txn::REPLAYS).copied() == self.replays, "another replay has just rebuilt it");
             ensure!(
@@ -242,8 +241,7 @@ impl Rewrite {
                 all.extend_from_slice(remainder);
             }
             let mut ledger = Ledger::new(Some(head));
-            ledger.add(txn::REPLAYS.into(), 1);
-            note(&replaced, &mut ledger);
+            note(&census, &mut ledger);
             all.extend(self.added.iter().cloned().chain(ledger.actions()?));
 
             let mut head = Some(std::mem::take(&mut self.head));

@@ -114,7 +114,7 @@ impl Lake {
     }
 
     /// `relative` is taken as it stands, `%` and all.
-    fn path(&self, relative: &str) -> Result<Path> {
+    pub(super) fn path(&self, relative: &str) -> Result<Path> {
         Ok(Path::parse(format!("{}/{relative}", Path::from_url_path(self.url.path())?))?)
     }
 
@@ -153,11 +153,16 @@ impl Lake {
         }
     }
 
-    pub(super) fn list(&self, folder: &str) -> Result<BoxStream<'static, Result<ObjectMeta>>> {
+    /// In any order. With `after`, only the files whose paths sort after it.
+    pub(super) fn list(&self, folder: &str, after: Option<&str>) -> Result<BoxStream<'static, Result<ObjectMeta>>> {
         let next = async |mut files: BoxStream<'static, object_store::Result<ObjectMeta>>| {
             anyhow::Ok(bounded(4 * REQUEST_TIMEOUT, files.try_next()).await??.map(|file| (file, files)))
         };
-        Ok(futures::stream::try_unfold(self.store.list(Some(&self.path(folder)?)), next).boxed())
+        let files = match after {
+            Some(after) => self.store.list_with_offset(Some(&self.path(folder)?), &self.path(after)?),
+            None => self.store.list(Some(&self.path(folder)?)),
+        };
+        Ok(futures::stream::try_unfold(files, next).boxed())
     }
 
     /// A file that is already gone is no error.

@@ -66,7 +66,9 @@ impl Table {
         }
         let mut head = match self.head.take() {
             // If someone has removed the table, the next commit must start a new one.
-            Some(head) if self.log.lake.exists(&self.log.commit_path(head.version)).await? => Some(head),
+            Some(head) if self.log.lake.exists(&self.log.commit_path(head.version)).await? => {
+                self.log.follow(Some(head)).await?
+            }
             _ => self.log.head().await?,
         };
         for conflicts in 0..CONFLICTS_IN_A_ROW {
@@ -121,8 +123,9 @@ impl Table {
         let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins)];
         if let Some(head) = head {
             let old = head.metadata.schema()?;
-            let new =
-                old.widened(schema).map_err(|why| anyhow!("{why}; move the table's folder away to start it anew"))?;
+            let new = old.widened(schema).map_err(|why| {
+                anyhow!("{why}; `edgehost replay`, with the config that made these rows, migrates silver")
+            })?;
             if new != old {
                 actions.push(head.metadata.clone().with_schema(&new)?.action());
             }

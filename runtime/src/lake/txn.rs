@@ -9,7 +9,7 @@
 //! edgehost/kafka/{cluster}/{topic}/{n}/{stream}  on silver: the partition's generation
 //! edgehost/vacuum                                files from before this time, in ms, that no commit
 //!                                                had named by then may be gone
-//! edgehost/replays                               how often the table was rebuilt
+//! edgehost/replays                               how often the stream was replayed
 //! ```
 
 use std::collections::BTreeMap;
@@ -77,6 +77,10 @@ impl<'a> Ledger<'a> {
 
     pub fn get(&self, id: &str) -> Option<i64> {
         self.drafted.get(id).or_else(|| self.committed?.get(id)).copied()
+    }
+
+    pub fn note(&self, log: &str, stream: &str, name: &str) -> i64 {
+        self.get(&note_id(log, stream, name)).unwrap_or(0)
     }
 
     pub fn add(&mut self, id: String, amount: i64) {

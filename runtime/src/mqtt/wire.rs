@@ -14,6 +14,7 @@ use super::packet::{from_v3, from_v5};
 use super::{Login, Packet, Publish, Receipt, Verdict, Version};
 use crate::model::limits::{EVENT_BYTES, KIB, REQUEST_BYTES};
 use crate::support::net::Connection;
+use crate::support::process;
 
 /// A larger packet must be a publish, and draws on the memory that a source's connections share.
 const SMALL_PACKET_BYTES: usize = 64 * KIB;
@@ -151,11 +152,11 @@ impl Wire {
             self.input.advance(header + rest);
             return Ok(short_cut);
         }
-        let read = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| match self.version {
+        let read = process::survive(|| match self.version {
             Version::V3 => Ok(from_v3(v3::Packet::read(&mut self.input, usize::MAX)?, is_cut)),
             Version::V5 => anyhow::Ok(from_v5(v5::Packet::read(&mut self.input, None)?, is_cut)),
-        }));
-        read.ok().context("a malformed packet")?.context("a malformed packet").map(Some)
+        });
+        read.context("a malformed packet")?.context("a malformed packet").map(Some)
     }
 
     fn send(&mut self, old: impl FnOnce() -> v3::Packet, new: impl FnOnce() -> v5::Packet) -> Result<()> {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::container::{self, BlobList, Damaged};
-use super::{Checkpoint, Progress, State, folder};
+use super::{Checkpoint, Progress, State, folder, memory_log};
 use crate::support::disk::{self, IfExists};
 
 #[derive(Serialize)]
@@ -30,13 +30,18 @@ fn unless_damaged<T>(read: Result<T>) -> Result<Option<T>> {
     }
 }
 
-/// The damage to `state` and `progress`.
+/// The damage to `state`, `progress` and `memory`.
 pub fn in_records(data_dir: &Path) -> Result<Vec<Damage>> {
     let state = unless_damaged(State::load(data_dir))?.is_none();
     let progress = unless_damaged(Progress::load(data_dir))?.is_none();
     let costs = [
-        (state, "state", "plugins, open windows and the counts in `status` start afresh"),
+        (state, "state", "plugins, open windows and the counts in `status` start afresh, and sinks may get rows again"),
         (progress, "progress", "sinks may get rows again"),
+        (
+            memory_log::is_damaged(&folder(data_dir).join("memory"))?,
+            "memory",
+            "some retries and files may be taken again",
+        ),
     ];
     let found = costs.into_iter().filter(|(is_damaged, ..)| *is_damaged);
     Ok(found.map(|(_, name, cost)| Damage { path: folder(data_dir).join(name), cost: cost.into() }).collect())
@@ -64,6 +69,20 @@ pub fn open_checked(path: &Path) -> Result<(Option<Checkpoint>, Option<Damage>)>
 }
 
 impl Damage {
+    fn start_afresh(&self) -> Result<()> {
+        let dir = self.path.parent().context("it is in no folder")?;
+        if self.path.ends_with("memory") {
+            memory_log::rewrite(&self.path)?;
+        } else if self.path.ends_with("state") {
+            // Every checkpoint counts as sealed, since the journal behind it may be gone.
+            let last = super::checkpoints(dir.parent().unwrap_or(dir)).list()?.pop();
+            State { checkpoint: last.unwrap_or(0), ..State::default() }.save(dir)?;
+        } else {
+            std::fs::remove_file(&self.path)?;
+        }
+        Ok(())
+    }
+
     /// Keeps a copy of the file, and puts `rest` in its place.
     pub fn set_aside(&self, rest: Option<&Checkpoint>) -> Result<()> {
         let kept = self.path.with_file_name("damaged");
@@ -71,7 +90,7 @@ impl Damage {
             disk::create_dirs(&kept)?;
             let copy = kept.join(self.path.file_name().unwrap_or_default());
             disk::write_whole(&copy, [disk::read_past_bad_sectors(&self.path)?], IfExists::Replace)?;
-            let Some(rest) = rest else { return Ok(std::fs::remove_file(&self.path)?) };
+            let Some(rest) = rest else { return self.start_afresh() };
             let (mut manifest, mut blobs) = (rest.manifest.clone(), BlobList::default());
             for file in manifest.parts.iter_mut().flat_map(|part| &mut part.files) {
                 file.blob = blobs.add(rest.read(file)?);

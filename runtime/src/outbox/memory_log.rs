@@ -3,7 +3,7 @@
 //!
 //! The file is a series of `length u32 | CRC-32 | memos in postcard's encoding`.
 
-use std::fs::{self, OpenOptions};
+use std::fs::OpenOptions;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -28,24 +28,36 @@ fn first_block(bytes: &[u8]) -> Option<(Vec<Memo>, &[u8])> {
     let (length, rest) = bytes.split_first_chunk()?;
     let (crc, rest) = rest.split_first_chunk()?;
     let (body, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-    (crc32fast::hash(body) == u32::from_le_bytes(*crc)).then_some((postcard::from_bytes(body).ok()?, rest))
+    // Decoding fails at once on noise, where the checksum would read it all.
+    let memos = postcard::from_bytes(body).ok()?;
+    (crc32fast::hash(body) == u32::from_le_bytes(*crc)).then_some((memos, rest))
 }
 
-/// The memory in a file, and the size of its whole blocks.
-fn read(path: &Path) -> io::Result<(Memory, u64)> {
-    let bytes = disk::if_present(fs::read(path))?.unwrap_or_default();
-    let (mut memory, mut rest) = (Memory::default(), &bytes[..]);
-    while let Some((memos, after)) = first_block(rest) {
+/// The memory in a file, where its last whole block ends, and whether there is damage before that.
+fn read(path: &Path) -> io::Result<(Memory, u64, bool)> {
+    let bytes = disk::if_present(disk::read_past_bad_sectors(path))?.unwrap_or_default();
+    let (mut memory, mut rest, mut is_damaged) = (Memory::default(), &bytes[..], false);
+    while let Some((skipped, (memos, after))) = (0..rest.len()).find_map(|at| Some((at, first_block(&rest[at..])?))) {
         memos.into_iter().for_each(|memo| _ = memory.apply(memo));
-        rest = after;
+        (rest, is_damaged) = (after, is_damaged || skipped > 0);
     }
-    Ok((memory, (bytes.len() - rest.len()) as u64))
+    Ok((memory, (bytes.len() - rest.len()) as u64, is_damaged))
+}
+
+pub(super) fn is_damaged(path: &Path) -> io::Result<bool> {
+    Ok(read(path)?.2)
+}
+
+/// Writes the file anew as one block, and returns its size.
+pub(super) fn rewrite(path: &Path) -> io::Result<u64> {
+    let live = block(&read(path)?.0.into_memos().collect::<Vec<_>>())?;
+    disk::write_whole(path, [&live], IfExists::Replace).map(|()| live.len() as u64)
 }
 
 impl MemoryLog {
     pub fn open(data_dir: &Path) -> io::Result<(Self, Memory)> {
         let path = super::folder(data_dir).join("memory");
-        let (memory, size_bytes) = read(&path)?;
+        let (memory, size_bytes, _) = read(&path)?;
         Ok((Self { path, size_bytes, rewrite_at_bytes: MIB as u64 }, memory))
     }
 
@@ -56,9 +68,8 @@ impl MemoryLog {
             return Ok(());
         }
         if self.size_bytes >= self.rewrite_at_bytes {
-            let live = block(&read(&self.path)?.0.into_memos().collect::<Vec<_>>())?;
-            let written = disk::write_whole(&self.path, [&live], IfExists::Replace);
-            self.size_bytes = if written.is_ok() { live.len() as u64 } else { read(&self.path)?.1 };
+            let written = rewrite(&self.path);
+            self.size_bytes = if let Ok(size_bytes) = written { size_bytes } else { read(&self.path)?.1 };
             self.rewrite_at_bytes = 2 * self.size_bytes + MIB as u64;
             written?;
         }
@@ -74,6 +85,8 @@ impl MemoryLog {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
     use crate::journal::Shelf;
 

@@ -105,6 +105,7 @@ impl Shadow {
                 fs::create_dir(path)?;
                 continue;
             };
+            faults::trace(format_args!("the power cut leaves {} bytes of {}", content.len(), path.display()));
             fs::write(path, content)?;
             self.inode(path)?.1.durable.clone_from(content);
         }
@@ -118,9 +119,12 @@ impl Shadow {
 
 /// Stands in for the sync of a file or a folder. `None` on a thread that simulates nothing.
 pub fn sync(path: &Path) -> Option<io::Result<()>> {
-    faults::with(|_| ())?;
+    if !faults::with(|world| path.starts_with(&world.disk.root))? {
+        return Some(Ok(()));
+    }
     faults::step();
     let (fails, is_folder) = (faults::fails(), path.is_dir());
+    faults::trace(format_args!("sync {}, fails: {fails}", path.display()));
     let is_taken_out = faults::is_sabotaged(|sabotage| match sabotage {
         Sabotage::FileSync(name) => !is_folder && path.parent().is_some_and(|dir| dir.ends_with(name)),
         Sabotage::FolderSync(name) => is_folder && path.ends_with(name),
@@ -145,7 +149,7 @@ pub fn sync(path: &Path) -> Option<io::Result<()>> {
 }
 
 /// Bytes that are written again after this are written for real.
-pub fn note_truncation(path: &Path) {
+pub fn note_rewrite(path: &Path) {
     faults::with(|world| world.disk.inode(path).map(|(_, inode)| inode.dropped = None));
 }
 

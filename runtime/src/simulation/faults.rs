@@ -73,6 +73,12 @@ pub fn activate(plan: Plan, data_dir: &Path) -> Active {
     Active
 }
 
+pub fn trace(what: std::fmt::Arguments<'_>) {
+    if std::env::var_os("EDGEHOST_TRACE").is_some() {
+        eprintln!("{what}");
+    }
+}
+
 /// A moment at which the process may end.
 pub fn step() {
     let crashes = with(|world| {
@@ -81,6 +87,7 @@ pub fn step() {
         by_chance || world.plan.crash_at.contains(&(world.steps - 1))
     });
     if crashes == Some(true) {
+        trace(format_args!("crash"));
         std::panic::resume_unwind(Box::new(Crash));
     }
 }

@@ -130,6 +130,7 @@ impl<'a> Gateway<'a> {
             self.journal_writer.turn();
             let outcomes = self.receipts.drain(..).map(|receipt| futures::executor::block_on(receipt.durable()));
             sender.acknowledged += outcomes.take_while(Result::is_ok).count();
+            faults::trace(format_args!("{} requests are acknowledged", sender.acknowledged));
         }
     }
 

@@ -4,7 +4,8 @@
 //! reports failure. At any of their steps the process may be killed or the power cut, in recovery too.
 //! Afterwards the lake must hold what a simple model says.
 //!
-//! `EDGEHOST_SEEDS=1000..50000 cargo test --lib simulation::any` runs other seeds.
+//! `EDGEHOST_SEEDS=1000..50000 cargo test --lib simulation::any` runs other seeds, and
+//! `EDGEHOST_TRACE=1` prints each step.
 
 pub mod disk;
 mod faults;

@@ -127,7 +127,12 @@ impl Sender {
             let mut found = column_texts(lake, table, columns).await?;
             found.sort();
             expected.sort();
-            ensure!(found == expected, "{table} differs from the model: {found:?}, not {expected:?}");
+            let lacks: Vec<_> = expected.iter().filter(|row| !found.contains(row)).collect();
+            let (rows, wanted) = (found.len(), expected.len());
+            ensure!(
+                found == expected,
+                "{table} differs from the model: it has {rows} rows of {wanted}, and lacks {lacks:?}"
+            );
         }
         let audit = Audit::of(lake, "s").await?;
         ensure!(audit.problems.is_empty() && audit.pending == 0, "the audit says {}", serde_json::json!(audit));

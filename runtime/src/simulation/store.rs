@@ -51,7 +51,9 @@ impl ObjectStore for Unreliable {
         }
         faults::step();
         self.land_some().await;
-        if !faults::fails() {
+        let fails = faults::fails();
+        faults::trace(format_args!("put {location}, fails: {fails}"));
+        if !fails {
             return self.real.put_opts(location, payload, options).await;
         }
         match faults::choose(3) {
@@ -71,12 +73,8 @@ impl ObjectStore for Unreliable {
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        // This one follows each commit, so the process may end knowing nothing of it.
-        if location.filename() == Some("_last_checkpoint") {
-            faults::step();
-            if faults::fails() {
-                return failure();
-            }
+        if location.extension() == Some("json") && faults::fails() {
+            return failure();
         }
         self.real.get_opts(location, options).await
     }
@@ -87,6 +85,12 @@ impl ObjectStore for Unreliable {
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
         self.real.list(prefix)
+    }
+
+    /// This follows each commit, so the process may end knowing nothing of one.
+    fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
+        faults::step();
+        self.real.list_with_offset(prefix, offset)
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {

@@ -25,9 +25,20 @@ pub fn sync_dir(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }
 
+/// Syncs a file that an earlier process wrote. After a failure Linux takes its pages for written, so
+/// they are written again, or the next try would succeed without them.
+pub fn sync_again(path: &Path) -> io::Result<()> {
+    let file = File::options().write(true).open(path)?;
+    sync_file(&file, path).inspect_err(|_| {
+        #[cfg(test)]
+        crate::simulation::disk::note_rewrite(path);
+        _ = fs::read(path).and_then(|bytes| file.write_all_at(&bytes, 0));
+    })
+}
+
 pub fn truncate(file: &File, _path: &Path, size_bytes: u64) -> io::Result<()> {
     #[cfg(test)]
-    crate::simulation::disk::note_truncation(_path);
+    crate::simulation::disk::note_rewrite(_path);
     file.set_len(size_bytes)
 }
 
@@ -58,16 +69,17 @@ fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Like `create_dir_all`, and syncs each folder that gains an entry.
+/// Like `create_dir_all`, and syncs each folder on the way. One that exists may have been made by a
+/// process that ended, or failed, before it synced.
 pub fn create_dirs(dir: &Path) -> io::Result<()> {
-    if dir.is_dir() {
-        return Ok(());
-    }
-    create_dirs(parent(dir))?;
-    match fs::create_dir(dir) {
-        Err(error) if !dir.is_dir() => Err(error),
-        _ => sync_dir(parent(dir)),
-    }
+    fs::create_dir_all(dir)?;
+    std::path::absolute(dir)?.ancestors().skip(1).try_for_each(|above| match sync_dir(above) {
+        // Nothing of ours was made in such a folder.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::EPERM | libc::EINVAL | libc::EROFS)) => {
+            Ok(())
+        }
+        other => other,
+    })
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -23,10 +23,8 @@ fn millis(file: &ObjectMeta) -> i64 {
 }
 
 /// Files of other programs are not covered by the commit that warns our writers.
-fn is_ours(name: &str) -> bool {
-    let id = [("part-", ".parquet"), (".", ".tmp")]
-        .iter()
-        .find_map(|(start, end)| name.strip_prefix(start)?.strip_suffix(end));
+fn is_ours(name: &str, start: &str, end: &str) -> bool {
+    let id = name.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
     id.is_some_and(|id| id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
 
@@ -43,10 +41,18 @@ impl Turn<'_> {
             [self.head.file_retention, self.head.log_retention].map(|it| now - it.as_millis() as i64);
         let last_checkpoint = self.log.last_checkpoint().await?;
         let (mut removed, mut strays, mut commits, mut first_needed) = (Vec::new(), Vec::new(), Vec::new(), 0);
-        let mut listing = self.log.lake.list(&self.log.name.to_string())?;
+        let table = self.log.name.to_string();
+        let (root, mut listing) = (self.log.lake.path(&table)?, self.log.lake.list(&table, None)?);
         while let Some(file) = listing.try_next().await? {
             let name = file.location.filename().unwrap_or_default();
-            let is_in_log = file.location.as_ref().contains("/_delta_log/");
+            let mut folders: Vec<_> = file.location.prefix_match(&root).into_iter().flatten().collect();
+            folders.pop();
+            let is_in_log = matches!(&folders[..], [only] if only.as_ref() == "_delta_log");
+            // As Delta has it, any other folder may be someone's own.
+            if !is_in_log && !folders.iter().all(|it| it.as_ref().contains('=') && !it.as_ref().starts_with(['_', '.']))
+            {
+                continue;
+            }
             match (name.split_once('.').and_then(|(version, _)| version.parse::<u64>().ok()), known.get(name)) {
                 (Some(version), _) if is_in_log && millis(&file) < log_horizon && Some(version) <= last_checkpoint => {
                     if name.ends_with(".checkpoint.parquet") {
@@ -56,7 +62,8 @@ impl Turn<'_> {
                 }
                 _ if removed.len() + strays.len() >= FILES_PER_TURN => {}
                 (_, Some(at)) if *at < file_horizon => removed.push(file),
-                (_, None) if is_ours(name) && millis(&file) < file_horizon => strays.push(file),
+                (_, None) if is_ours(name, ".", ".tmp") && millis(&file) < file_horizon => removed.push(file),
+                (_, None) if is_ours(name, "part-", ".parquet") && millis(&file) < file_horizon => strays.push(file),
                 _ => {}
             }
         }

@@ -84,6 +84,9 @@ impl Open {
     }
 
     pub fn tick(&mut self, log: LogId, now: i64) {
+        if self.kept.watermark.rewind(now) {
+            self.kept.live.rewind();
+        }
         self.kept.watermark.tick(log, now, self.has_live());
         self.close_live();
     }

@@ -11,6 +11,7 @@ use crate::config::{Function, Timing};
 /// What a group costs besides its key and its aggregates, and a pane besides its groups.
 const GROUP_OVERHEAD_BYTES: usize = 96;
 const PANE_OVERHEAD_BYTES: usize = 256;
+const CLOSED_RUNS: usize = 16;
 
 /// By the key's values in postcard's encoding, in the order in which they came.
 pub type Groups = IndexMap<Box<[u8]>, Box<[Running]>>;
@@ -35,6 +36,8 @@ pub struct Panes {
     open: BTreeMap<i64, Groups>,
     /// A window that ends at or before this is closed.
     closed_through: Option<i64>,
+    /// In order, the first and last starts of runs of windows that were closed. Runs may have been joined.
+    closed: Vec<[i64; 2]>,
     size_bytes: usize,
 }
 
@@ -74,6 +77,9 @@ impl Panes {
                     row.add_to(group);
                     self.size_bytes += group_bytes(row.key, group);
                 }
+                None if self.closed.iter().any(|[first, last]| (*first..=*last).contains(&start)) => {
+                    outcome = Err(Missed::Late)
+                }
                 None if has_room && self.size_bytes < 2 * most_bytes => {
                     let mut group = vec![Running::Empty; row.values.len()].into_boxed_slice();
                     row.add_to(&mut group);
@@ -94,7 +100,24 @@ impl Panes {
         let (start, groups) = self.open.first_entry().filter(|first| first.key() + timing.size <= end)?.remove_entry();
         self.size_bytes -= pane_bytes(&groups);
         self.refuse_through(start + timing.size);
+        self.note_closed(start);
         Some((start, groups))
+    }
+
+    fn note_closed(&mut self, start: i64) {
+        let runs = &mut self.closed;
+        runs.insert(runs.partition_point(|[first, _]| *first < start), [start; 2]);
+        if runs.len() > CLOSED_RUNS
+            && let Some(nearest) = (1..runs.len()).min_by_key(|at| runs[*at][0] - runs[at - 1][1])
+        {
+            let [_, last] = runs.remove(nearest);
+            runs[nearest - 1][1] = runs[nearest - 1][1].max(last);
+        }
+    }
+
+    /// For a clock that was set back: of the windows that it had passed, only those that closed stay closed.
+    pub fn rewind(&mut self) {
+        self.closed_through = None;
     }
 
     /// From now on, a row for a window that ends at or before `end` is late.

@@ -64,6 +64,16 @@ impl Watermark {
         (self.log, self.now) = (log, if is_running { now.max(self.now) } else { now });
     }
 
+    /// If the clock has been set back, forgets the fronts that it had led ahead. Returns whether it had.
+    pub fn rewind(&mut self, now: i64) -> bool {
+        let is_set_back = now < self.now - CLOCK_SKEW;
+        self.fronts
+            .iter_mut()
+            .filter(|front| is_set_back && front.time > Some(now))
+            .for_each(|it| *it = Front::default());
+        is_set_back
+    }
+
     /// Has the windows wait for every stream again.
     pub fn wake(&mut self) {
         self.fronts.iter_mut().for_each(|front| front.quiet = 0);

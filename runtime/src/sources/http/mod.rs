@@ -158,10 +158,12 @@ impl HttpConfig {
         let host = text(header::HOST);
         let is_foreign_page =
             text(header::ORIGIN).is_some_and(|origin| origin.split_once("://").map(|(_, host)| host) != host);
-        let is_foreign_name = host.and_then(|it| it.parse::<Authority>().ok()).is_some_and(|authority| {
-            !authority.host().eq_ignore_ascii_case("localhost")
-                && authority.host().trim_matches(['[', ']']).parse::<IpAddr>().is_err()
-        });
+        let is_own = |authority: Authority| {
+            authority.host().eq_ignore_ascii_case("localhost")
+                || authority.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+        };
+        let is_foreign_name =
+            headers.contains_key(header::HOST) && !host.and_then(|it| it.parse().ok()).is_some_and(is_own);
         if is_foreign_page || (is_foreign_name && self.endpoint.address.ip().is_loopback()) {
             return Err(Failure(
                 StatusCode::FORBIDDEN,
