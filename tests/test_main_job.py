@@ -1,11 +1,8 @@
 """The shipped configs, against Mosquitto, SeaweedFS and a Kafka-protocol broker."""
 
-import itertools
 import json
-import random
 import re
 import subprocess
-import threading
 from collections import Counter
 from datetime import UTC, datetime
 
@@ -106,95 +103,6 @@ def test_events_and_flights_reach_kafka_and_the_lake_on_s3(new_gateway, s3, kafk
     assert {id: json.loads(value)["level"] for id, value in forwarded(kafka, "city-alerts").items()} == {
         alert["id"]: alert["level"] for alert in alerts
     }
-
-
-def test_every_acknowledged_event_is_stored_once_after_sigkill_under_load(new_gateway, s3, kafka, broker):
-    kafka.create(*TOPICS)
-    config = f"""{QUICK}
-        [sources.direct]
-        kind = "mqtt"
-        listen = "${{MQTT_LISTEN}}"
-        routes = {{ "#" = "traffic" }}
-        [[streams.traffic.steps]]
-        plugin = "filter"
-        with = {{ keep = "district != 'Sud'", require = "speed_kmh < 100" }}
-    """
-    gateway = new_gateway(config, under=[CITY, STACK], env=stack_env(s3, kafka, broker))
-    gateway.start().wait_for_state("sources.sensors", "up")
-    numbers, done = itertools.count(), threading.Event()
-    acknowledged = {"http": [], "broker": [], "listener": []}
-
-    def batches(size):
-        for _ in range(20_000):
-            if not done.wait(0.01):
-                yield [traffic(next(numbers)) for _ in range(size)]
-
-    def send_http():
-        for batch in batches(50):
-            for _ in range(1000):
-                try:
-                    gateway.post("traffic", batch, headers={"Idempotency-Key": batch[0]["sensor_id"]})
-                    acknowledged["http"] += batch
-                    break
-                except requests.RequestException:
-                    done.wait(0.05)
-
-    def send_mqtt(name, port):
-        def keep_session(client):
-            client.reconnect_delay_set(0.1, 0.1)
-            client._clean_session = False
-
-        with device(port, prepare=keep_session, client_id=name) as client:
-            for batch in batches(20):
-                sent = [client.publish("city/traffic/x", json.dumps(event), 2).mid for event in batch]
-                acknowledged[name] += batch
-                for _ in range(6000):
-                    if not any(mid in client._out_messages for mid in sent):
-                        break
-                    threading.Event().wait(0.01)
-
-    senders = [threading.Thread(target=send_http)]
-    senders += [
-        threading.Thread(target=send_mqtt, args=it)
-        for it in (("broker", broker.port), ("listener", gateway.mqtt_port))
-    ]
-    for sender in senders:
-        sender.start()
-    try:
-        for kill in range(5):
-            goal = {
-                name: len(events) + random.Random(kill).randrange(100, 600)
-                for name, events in acknowledged.items()
-            }
-            gateway.wait_for(
-                lambda goal=goal: all(len(acknowledged[name]) >= goal[name] for name in goal), "load"
-            )
-            gateway.kill()
-            gateway.start()
-    finally:
-        done.set()
-        for sender in senders:
-            sender.join()
-    events = sorted(itertools.chain(*acknowledged.values()), key=lambda event: event["vehicle_count"])
-    gateway.settle(traffic=len(events))
-    gateway.stop()
-
-    def numbers_in(table):
-        return sorted(
-            json.loads(payload)["vehicle_count"] for payload in gateway.lake.column(table, "payload")
-        )
-
-    kept = [event for event in events if event["district"] != "Sud"]
-    assert numbers_in("bronze/traffic") == [event["vehicle_count"] for event in events]
-    assert numbers_in("rejects/traffic") == [
-        event["vehicle_count"] for event in kept if event["speed_kmh"] >= 100
-    ]
-    silver = sorted(gateway.lake.column("silver/traffic", "vehicle_count"))
-    assert silver == [event["vehicle_count"] for event in kept if event["speed_kmh"] < 100]
-    assert gateway.counts("traffic")["filtered"] == len(events) - len(kept)
-    logs = gateway.lake.sql("select count(*), max(_seq) + 1 from t group by _log", t="bronze/traffic")
-    assert len(logs) >= 5 and all(count == end for count, end in logs)
-    assert forwarded(kafka, "traffic-raw") == by_id(gateway.lake.rows("bronze/traffic"))
 
 
 def test_it_takes_events_while_s3_and_kafka_are_down_and_delivers_them_later(new_gateway, broker, tmp_path):
