@@ -196,8 +196,11 @@ def test_it_starts_on_a_full_data_dir_and_delivers_when_that_is_freed(on_small_d
     assert_stored_once(gateway, range(1001))
 
 
-def test_a_backlog_that_outgrows_the_disk_is_delivered_when_the_lake_returns(on_small_disk):
+@pytest.mark.parametrize("every", ["200ms", "10s"])
+def test_a_backlog_that_outgrows_the_disk_is_delivered_when_the_lake_returns(on_small_disk, every):
+    """With rare checkpoints, it is the journal that takes the last of the space."""
     gateway, _ = on_small_disk("data", size_mib=3)
+    gateway.configure(f'lake.commit_every = "{every}"\n{gateway.config}')
     (gateway.folder / "lake").write_text("a file where the folder should be")
     with Senders(noisy) as senders:
         senders.http(gateway.start(), "s", batch=200)
