@@ -13,7 +13,7 @@ use crate::gateway::{self, Lock, schemas};
 use crate::lake::{self, Lake};
 use crate::outbox::{Outbox, State};
 use crate::pipeline::Stream;
-use crate::support::disk::Budget;
+use crate::support::budget::Budget;
 use crate::support::health::Health;
 
 #[derive(clap::Args)]

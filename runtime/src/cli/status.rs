@@ -47,8 +47,8 @@ fn describe_backlog(Backlog { events, age_seconds, waits_for, seconds_until_full
     let age = age_seconds.map(|age| format!(", the oldest for {}", roughly(age))).unwrap_or_default();
     let full = match seconds_until_full {
         None => String::new(),
-        Some(0) => " disk_limit is used up, and senders are pushed back.".into(),
-        Some(seconds) => format!(" At this rate, disk_limit is used up in about {}.", roughly(*seconds)),
+        Some(0) => " The disk budget is used up, and senders are pushed back.".into(),
+        Some(seconds) => format!(" At this rate, the disk budget is used up in about {}.", roughly(*seconds)),
     };
     format!("A backlog of {events} events waits for {whom}{age}.{full}")
 }

@@ -35,7 +35,8 @@ use crate::plugin::Host;
 use crate::sinks::{Driver, Feed, Retry};
 use crate::sources::file::Loader;
 use crate::sources::simulate::Generator;
-use crate::support::disk::{self, Budget};
+use crate::support::budget::Budget;
+use crate::support::disk;
 use crate::support::health::{self, Monitor};
 use crate::support::{describe, process};
 
@@ -234,7 +235,6 @@ impl Gateway {
             gateway: config.gateway.clone(),
             data_dir: config.data_dir.clone(),
             checkpoint_every: config.lake.commit_every,
-            disk_limit_bytes: config.disk_limit.0,
             wanted: self.lake.is_none().then(routed),
             has_sources,
         };

@@ -128,7 +128,7 @@ impl Gateway {
         let mut backlog = Backlog::new(&self.config.data_dir, &progress, sealed, &accepted, newest);
         let is_down = |name: &String| parts.get(name).is_some_and(|report| report.state == health::State::Down);
         backlog.seconds_until_full = match backlog.age_seconds.filter(|_| backlog.waits_for.iter().any(is_down)) {
-            _ if matches!(self.journal.check_ready(), Err(Refusal::Full(_))) => Some(0),
+            _ if matches!(self.journal.check_ready(), Err(Refusal::Full(_) | Refusal::DiskFull)) => Some(0),
             age => age.map(|age| {
                 (age.max(1) as f64 * self.budget.room_bytes() as f64 / self.budget.outbox.bytes().max(1) as f64) as u64
             }),

@@ -35,7 +35,8 @@ pub use writer::Writer;
 use crate::config::ByteSize;
 use crate::model::limits::{BATCH_BYTES, IN_FLIGHT_BYTES};
 use crate::model::{LogId, Totals};
-use crate::support::disk::{self, Budget, Numbered};
+use crate::support::budget::Budget;
+use crate::support::disk::{self, Numbered};
 use crate::support::health::{Health, Report, State};
 
 /// The start of a frame, or of a segment.
@@ -74,6 +75,8 @@ impl Cursor {
 pub enum Refusal {
     #[error("the backlog has used up disk_limit ({0}); events are taken again when the lake and the sinks catch up")]
     Full(ByteSize),
+    #[error("No space left on the disk of data_dir, beside what the next checkpoint needs")]
+    DiskFull,
     #[error("the disk is not keeping up")]
     Busy,
     #[error("this is more than a quarter of disk_limit ({0}), so it can never be taken")]
@@ -223,12 +226,15 @@ impl Journal {
 
     /// Whether an entry of about `size_bytes` may be appended now.
     pub fn check_room(&self, size_bytes: usize) -> Result<(), Refusal> {
-        let Shared { budget, queue, .. } = &*self.0;
+        let Shared { budget, queue, segments, .. } = &*self.0;
+        budget.look_at(&segments.dir);
         let (size_bytes, queued_bytes) = (size_bytes as u64, queue.lock().group.size_bytes);
         if size_bytes > budget.largest_append_bytes() {
             Err(Refusal::NeverFits(ByteSize(budget.limit_bytes)))
-        } else if !budget.admits(queued_bytes + size_bytes) {
+        } else if budget.needed_bytes(queued_bytes + size_bytes) > budget.limit_bytes {
             Err(Refusal::Full(ByteSize(budget.limit_bytes)))
+        } else if budget.needed_bytes(queued_bytes + size_bytes) > budget.usable_bytes() {
+            Err(Refusal::DiskFull)
         } else if queued_bytes > IN_FLIGHT_BYTES as u64 {
             Err(Refusal::Busy)
         } else {
@@ -238,7 +244,7 @@ impl Journal {
 
     /// Whether senders can expect to be taken.
     pub fn check_ready(&self) -> Result<(), Refusal> {
-        self.check_room(BATCH_BYTES.min(self.0.budget.limit_bytes as usize / 64))?;
+        self.check_room(BATCH_BYTES.min(self.0.budget.usable_bytes() as usize / 64))?;
         match self.0.health.report() {
             Report { state: State::Down, detail, .. } => Err(Refusal::Failed(detail.into())),
             _ => Ok(()),
@@ -272,6 +278,10 @@ impl Journal {
     pub async fn write(&self, entry: Entry) -> Result<(), Refusal> {
         self.room(entry.size_bytes()).await;
         self.append(|_| entry).durable().await
+    }
+
+    pub fn usable_bytes(&self) -> u64 {
+        self.0.budget.usable_bytes()
     }
 
     pub fn recall<T: serde::de::DeserializeOwned>(&self, key: Key) -> Option<T> {

@@ -99,7 +99,7 @@ impl Writer {
         self.shared.health.count("fsyncs", 1);
         self.end.offset = offset;
         // The open segment cannot be freed, so it must stay a small part of the budget.
-        if offset >= (budget.limit_bytes / 32).min(16 * MIB as u64) {
+        if offset >= (budget.usable_bytes() / 32).min(16 * MIB as u64) {
             self.file = None;
             self.end = Position { segment: self.end.segment + 1, offset: 0 };
         }

@@ -38,7 +38,8 @@ pub use merge::Merged;
 
 use crate::model::Totals;
 use crate::model::partition::Places;
-use crate::support::disk::{self, Budget, Numbered};
+use crate::support::budget::Budget;
+use crate::support::disk::{self, Numbered};
 use crate::support::health::Health;
 
 /// Who reads checkpoints.

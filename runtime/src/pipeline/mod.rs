@@ -54,7 +54,6 @@ pub struct Settings {
     pub gateway: String,
     pub data_dir: PathBuf,
     pub checkpoint_every: Duration,
-    pub disk_limit_bytes: u64,
     /// The tables that anything reads; `None` for all.
     pub wanted: Option<Vec<TableName>>,
     /// Without them no stream is quiet, only unheard, and the clock closes no window.
@@ -323,7 +322,7 @@ impl Pipeline {
 
     fn is_due(&self) -> bool {
         self.remote.wants_checkpoint(self.state.checkpoint + 1)
-            || self.open.journal_bytes >= (self.settings.disk_limit_bytes / 32).min(128 * MIB as u64)
+            || self.open.journal_bytes > (self.journal.usable_bytes() / 32).min(128 * MIB as u64)
             || self.open.since.is_some_and(|since| since.elapsed() >= self.settings.checkpoint_every)
     }
 

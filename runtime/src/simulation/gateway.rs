@@ -19,7 +19,7 @@ use crate::model::table::TableName;
 use crate::outbox::{Checkpointer, Consumer, MemoryLog, Message, Outbox, State, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote};
 use crate::plugin::Host;
-use crate::support::disk::Budget;
+use crate::support::budget::Budget;
 use crate::support::health::{Health, Monitor};
 
 /// The flow keeps the plugin compiled.
@@ -87,7 +87,6 @@ impl<'a> Gateway<'a> {
             gateway: gateway.clone(),
             data_dir: data_dir.clone(),
             checkpoint_every: Duration::from_secs(3600),
-            disk_limit_bytes: bench.config.disk_limit.0,
             wanted: None,
             has_sources: false,
         };

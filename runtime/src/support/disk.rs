@@ -1,4 +1,4 @@
-//! Files that survive a power cut, and the disk budget.
+//! Files that survive a power cut.
 //!
 //! A file is synced before it gets its name, and its folder after.
 
@@ -6,7 +6,6 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Every sync goes through here or [`sync_dir`], where the simulation can stand in for the disk.
 pub fn sync_file(file: &File, _path: &Path) -> io::Result<()> {
@@ -206,54 +205,5 @@ impl Numbered {
         let path = self.path(number);
         let Some(metadata) = if_present(fs::metadata(&path))? else { return Ok(0) };
         fs::remove_file(path).map(|()| metadata.len())
-    }
-}
-
-/// Bytes on disk, counted by the journal or the outbox.
-#[derive(Default)]
-pub struct Usage(AtomicU64);
-
-impl Usage {
-    pub fn add(&self, bytes: u64) {
-        self.0.fetch_add(bytes, Relaxed);
-    }
-
-    pub fn subtract(&self, bytes: u64) {
-        self.0.update(Relaxed, Relaxed, |used| used.saturating_sub(bytes));
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
-/// `disk_limit`, shared by the journal and the outbox.
-pub struct Budget {
-    pub limit_bytes: u64,
-    pub journal: Usage,
-    pub outbox: Usage,
-}
-
-impl Budget {
-    /// Until its checkpoint is done, an event may be on disk in the journal, bronze and one more table.
-    const COPIES: u64 = 3;
-
-    pub fn new(limit_bytes: u64) -> Self {
-        Self { limit_bytes, journal: Usage::default(), outbox: Usage::default() }
-    }
-
-    /// Whether the journal may grow by `bytes` and still leave room for its checkpoints.
-    pub fn admits(&self, bytes: u64) -> bool {
-        self.outbox.bytes() + Self::COPIES * (self.journal.bytes() + bytes) <= self.limit_bytes
-    }
-
-    /// How much more the outbox may take before senders are pushed back.
-    pub fn room_bytes(&self) -> u64 {
-        self.limit_bytes.saturating_sub(self.outbox.bytes() + Self::COPIES * self.journal.bytes())
-    }
-
-    /// The most that one append can hold and still fit once the backlog has gone.
-    pub fn largest_append_bytes(&self) -> u64 {
-        self.limit_bytes / (Self::COPIES + 1)
     }
 }

@@ -1,6 +1,7 @@
 //! Plumbing that knows nothing of events.
 
 pub mod backoff;
+pub mod budget;
 pub mod digest;
 pub mod disk;
 pub mod health;
