@@ -14,9 +14,13 @@ from bench import ROOT, RUNS, broker, cpu_seconds, events, memory_mib
 from confluent_kafka import Consumer, Producer, TopicPartition
 from deltalake import DeltaTable
 
-RECORDS = 3_000_000
+RECORDS = 1_500_000
 PARTITIONS = 6
-TIMEOUT_SECONDS = 600
+TIMEOUT_SECONDS = 300
+OVERLAY = """
+lake.commit_every = "1s"
+sources.bus.options."session.timeout.ms" = 6000
+"""
 
 
 def fill(address: str) -> None:
@@ -36,23 +40,20 @@ def drain(binary: str, address: str, count: int, folder: Path) -> tuple[float, f
     with contextlib.ExitStack() as stack:
         for at in range(count):
             overlay = folder / f"{at}.toml"
-            overlay.write_text(f'data_dir = "{at}"\nlake.commit_every = "1s"\nsources.bus.group = "{group}"')
+            overlay.write_text(f'data_dir = "{at}"\nsources.bus.group = "{group}"\n{OVERLAY}')
             command = ["taskset", "-c", str(cores[at]), binary, "-c", str(ROOT / "configs/worker.toml")]
             log = stack.enter_context((folder / f"{at}.log").open("w"))
             workers.append(
                 stack.enter_context(subprocess.Popen([*command, "-c", overlay], stderr=log, env=env))
             )
             stack.callback(workers[-1].terminate)
-            # noida-db may never answer joins that overlap.
-            while ": reading " not in Path(log.name).read_text():
-                assert time.monotonic() < deadline
-                time.sleep(0.01)
-            started = started or time.monotonic()
         consumer = Consumer({"bootstrap.servers": address, "group.id": group})
         stack.callback(consumer.close)
         partitions = [TopicPartition("traffic-raw", number) for number in range(PARTITIONS)]
         while sum(it.offset for it in consumer.committed(partitions, 30)) < RECORDS:
             assert time.monotonic() < deadline
+            if not started and any(": reading " in log.read_text() for log in folder.glob("*.log")):
+                started = time.monotonic()
             time.sleep(0.05)
         seconds, busy = time.monotonic() - started, sum(cpu_seconds(worker.pid) for worker in workers)
         peak_mib = max(memory_mib(worker.pid, "VmHWM") for worker in workers)
@@ -62,8 +63,12 @@ def drain(binary: str, address: str, count: int, folder: Path) -> tuple[float, f
 
 
 def main(binary: str) -> None:
+    # noida-db answers a fetch with all of a partition, however large.
     topics = dict.fromkeys(["traffic-raw", "pollution-raw"], PARTITIONS)
-    with tempfile.TemporaryDirectory(dir=Path(binary).parent) as name, broker(name, topics) as address:
+    with (
+        tempfile.TemporaryDirectory(dir=Path(binary).parent) as name,
+        broker(name, topics, is_tansu=True) as address,
+    ):
         fill(address)
         runs: dict[int, list[tuple[float, float, float]]] = {1: [], 2: []}
         for count in [*runs] * RUNS:

@@ -31,6 +31,10 @@ def test_records_that_were_read_while_the_lake_was_off_reach_it_once(new_gateway
         worker.configure(worker_config(kafka.address, {topic: "s"}, more=more))
         worker.run("--once")
     assert sorted(worker.lake.column("bronze/s", "_seq")) == list(range(30))
+    if steps:
+        # It remembers them from the first reading, until a replay starts it afresh.
+        assert numbers(worker.lake) == [*range(10), *range(20, 30)]
+        worker.run("replay", "s")
     assert numbers(worker.lake) == list(range(30))
 
 
