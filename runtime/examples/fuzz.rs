@@ -5,7 +5,8 @@
 use std::sync::LazyLock;
 
 use edgehost::properties;
-use edgehost_sdk::{Batch, Builder, Condition, Field, Kind, Planner};
+use edgehost_sdk::condition::Condition;
+use edgehost_sdk::{Batch, Builder, Field, Kind, Planner};
 
 /// A condition is refused, or gives a verdict and a description for a row.
 fn condition(bytes: &[u8]) {

@@ -1,4 +1,5 @@
-use edgehost_sdk::{Batch, Builder, Condition, Field, Kind, Planner, Value};
+use edgehost_sdk::condition::Condition;
+use edgehost_sdk::{Batch, Builder, Field, Kind, Planner, Value};
 use proptest::prelude::*;
 
 /// Whether a condition on one column holds for one value.
