@@ -119,7 +119,7 @@ def test_status_counts_survive_restarts_and_need_no_running_gateway(new_gateway)
     assert (gateway.status()["running"], gateway.counts("s")) == (True, expected)
     gateway.kill()
     assert (gateway.status()["running"], gateway.counts("s")) == (False, expected)
-    assert gateway.run("status").stdout.splitlines()[3].split() == ["s", "3", "1", "0", "1", "1"]
+    assert gateway.run("status").stdout.splitlines()[-1].split() == ["s", "3", "1", "0", "1", "1"]
 
 
 def test_an_idle_gateway_writes_nothing(new_gateway):

@@ -67,7 +67,8 @@ def test_a_new_build_takes_over_under_load_with_the_state_and_widens_the_table(g
     assert [row["since_upgrade"] for row in rows] == [None] * (len(rows) - upgraded) + list(
         range(1, upgraded + 1)
     )
-    builds = [commit["edgehost"]["plugins"]["counter"] for commit in gateway.lake.table("silver/s").history()]
+    appends = [it for it in gateway.lake.table("silver/s").history() if it["operation"] == "STREAMING UPDATE"]
+    builds = [commit["edgehost"]["plugins"]["counter"] for commit in appends]
     assert (builds[-1], builds[0]) == ([sha256(OLD)], [sha256(NEW)])
 
 

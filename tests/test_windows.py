@@ -255,10 +255,11 @@ def test_a_reload_to_other_times_is_refused_while_windows_are_open(new_gateway, 
     assert gold(gateway, "rows") == [(0, 2)]
 
 
-def test_another_key_takes_a_restart_even_with_no_window_open(new_gateway):
+def test_a_reload_may_change_the_keys_while_no_window_is_open(new_gateway):
     gateway = new_gateway(config()).start()
-    hang_up(gateway, config(by=["k", "on"]), "failed_reloads")
-    assert "another `by`, which takes a restart" in gateway.part("reload")["detail"]
+    hang_up(gateway, config(by=["k", "on"]), "reloads")
+    gateway.load("a", [row(1)])
+    assert "on" in gateway.lake.rows("gold/w")[0]
 
 
 def test_a_start_with_another_size_sets_the_open_windows_aside(new_gateway):
