@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use edgehost::properties;
 use edgehost_sdk::condition::Condition;
-use edgehost_sdk::{Batch, Builder, Field, Kind, Planner};
+use edgehost_sdk::{Batch, Builder, Field, Kind, Planner, Value};
 
 /// A condition is refused, or gives a verdict and a description for a row.
 fn condition(bytes: &[u8]) {
@@ -14,7 +14,11 @@ fn condition(bytes: &[u8]) {
         [("n", Kind::Long), ("v", Kind::Double), ("s", Kind::String), ("t", Kind::Timestamp), ("b", Kind::Boolean)];
     let mut plan = Planner::new(columns.map(|(name, kind)| Field { name: name.into(), kind }).into());
     let Ok(condition) = Condition::parse(&String::from_utf8_lossy(bytes), &mut plan) else { return };
-    let nulls = |name: &String| columns.iter().find(|it| it.0 == name).map(|(_, kind)| Builder::new(*kind, 1).finish());
+    let nulls = |name: &String| {
+        let mut column = Builder::new(columns.iter().find(|it| it.0 == name)?.1, 1);
+        column.put(0, Value::Null);
+        Some(column.finish())
+    };
     let batch = Batch { rows: 1, columns: plan.finish().reads.iter().filter_map(nulls).collect() };
     assert!(!condition.evaluate(&batch).get(0) || condition.text().to_lowercase().contains("null"));
     assert!(!condition.describe(&batch, 0).is_empty());
