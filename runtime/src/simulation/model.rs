@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 
+use super::faults;
 use crate::journal::{Entry, Mark, Memo, Memory, Shelf};
 use crate::lake::Lake;
 use crate::lake::audit::Audit;
@@ -133,6 +134,10 @@ impl Sender {
                 found == expected,
                 "{table} differs from the model: it has {rows} rows of {wanted}, and lacks {lacks:?}"
             );
+        }
+        // The audit would miss the `txn` actions at once, and hide what comes of not checking them.
+        if faults::is_sabotaged(|_| true) {
+            return Ok(());
         }
         let audit = Audit::of(lake, "s").await?;
         ensure!(audit.problems.is_empty() && audit.pending == 0, "the audit says {}", serde_json::json!(audit));
