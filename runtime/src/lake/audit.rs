@@ -10,8 +10,9 @@ use anyhow::{Context, Result};
 use roaring::RoaringTreemap as Seqs;
 use serde::Serialize;
 
-use super::log::{Log, Positions};
+use super::log::{Head, Log};
 use super::rewrite::entry;
+use super::txn::Ledger;
 use super::{Lake, files, txn};
 use crate::model::partition::is_partition;
 use crate::model::table::TableName;
@@ -50,8 +51,7 @@ struct Table<'a> {
     name: TableName,
     stream: &'a str,
     /// `None` if it does not exist.
-    version: Option<u64>,
-    positions: Positions,
+    head: Option<Head>,
     logs: BTreeMap<String, Held>,
 }
 
@@ -86,9 +86,8 @@ impl<'a> Table<'a> {
     async fn read(lake: &Lake, name: TableName, stream: &'a str, problems: &mut Vec<Problem>) -> Result<Self> {
         let log = Log::with_files(lake, &name)?;
         let head = log.head().await.with_context(|| format!("cannot read {name}"))?;
-        let (version, head) = (head.as_ref().map(|head| head.version), head.unwrap_or_default());
         let mut logs = BTreeMap::<String, Held>::new();
-        for file in head.files.live.values() {
+        for file in head.iter().flat_map(|head| head.files.live.values()) {
             let see = |log: &str, seq| {
                 let held = entry(&mut logs, log);
                 if !held.seqs.insert(seq) {
@@ -103,15 +102,15 @@ impl<'a> Table<'a> {
             let seqs = file.extent.iter().map(|it| [*it.seqs.start(), *it.seqs.end()]).collect();
             problems.push(Problem { table: name.clone(), log: file.extent.clone().map(|it| it.log), seqs, what });
         }
-        Ok(Self { name, stream, version, positions: head.positions, logs })
+        Ok(Self { name, stream, head, logs })
     }
 
     fn position(&self, log: &str) -> u64 {
-        self.positions.get(&txn::app_id(log, self.stream)).map_or(0, |position| *position as u64)
+        Ledger::new(self.head.as_ref()).get(&txn::app_id(log, self.stream)).unwrap_or(0) as u64
     }
 
     fn note(&self, log: &str, name: &str) -> i64 {
-        self.positions.get(&txn::note_id(log, self.stream, name)).copied().unwrap_or(0)
+        Ledger::new(self.head.as_ref()).note(log, self.stream, name)
     }
 }
 
@@ -122,7 +121,7 @@ impl Audit {
         let mut rejects = Table::read(lake, rejects, stream, &mut audit.problems).await?;
         let mut bronze = Table::read(lake, bronze, stream, &mut audit.problems).await?;
         // Bronze's first commit comes a moment before silver's.
-        if silver.version.is_none() && bronze.version > Some(0) {
+        if silver.head.is_none() && bronze.head.as_ref().is_some_and(|head| head.version > 0) {
             audit.problems.push(Problem {
                 table: silver.name.clone(),
                 log: None,
@@ -131,7 +130,9 @@ impl Audit {
             });
         }
         let logs = [&bronze, &silver, &rejects].into_iter().flat_map(|table| {
-            table.logs.keys().cloned().chain(txn::logs(&table.positions, stream).map(|(log, _)| log.to_owned()))
+            table.logs.keys().cloned().chain(
+                table.head.iter().flat_map(|head| txn::logs(&head.positions, stream)).map(|(log, _)| log.to_owned()),
+            )
         });
         for log in logs.collect::<BTreeSet<String>>() {
             let held =
