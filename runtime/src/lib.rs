@@ -6,14 +6,17 @@
 //! ```
 //!
 //! A module uses those next to it in the picture, and [`model`], [`json`], [`formats`], [`mqtt`],
-//! [`kafka`], [`config`] and [`support`]. [`gateway`] wires them together, and [`cli`] is the command line.
+//! [`kafka`], [`config`] and [`support`]. [`gateway`] wires them together, [`console`] shows them
+//! at work, and [`cli`] is the command line.
 
 pub mod cli;
 pub mod config;
+pub mod console;
 pub mod formats;
 pub mod gateway;
 pub mod journal;
 pub mod json;
+#[cfg(feature = "kafka")]
 pub mod kafka;
 pub mod lake;
 pub mod model;

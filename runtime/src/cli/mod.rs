@@ -5,6 +5,8 @@ mod check;
 mod init;
 mod journal;
 mod load;
+mod logging;
+mod manual;
 mod plugin;
 mod print;
 mod replay;
@@ -13,19 +15,17 @@ mod rows;
 mod run;
 mod show;
 mod status;
+mod systemd;
 mod tail;
 
-use std::io::{ErrorKind, IsTerminal};
+use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use tokio::runtime::{Handle, Runtime};
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, SCHEMA};
 use crate::lake::Lake;
 use crate::support::{describe, process};
 
@@ -38,6 +38,9 @@ struct Cli {
     /// A config file; each further one is laid over those before it
     #[arg(short, long, value_name = "FILE", global = true)]
     config: Vec<PathBuf>,
+    /// How the log on stderr is written
+    #[arg(long, value_name = "FORMAT", value_enum, global = true, env = "EDGEHOST_LOG_FORMAT", default_value = "text")]
+    log_format: logging::Format,
     #[command(flatten)]
     run: run::Args,
     #[command(subcommand)]
@@ -46,7 +49,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Write a working config
+    /// Write a working config, from an example or from a sample of your events
     Init(init::Args),
     /// Check the config and its plugins, and print the resulting columns; uses no network
     Check,
@@ -70,6 +73,12 @@ enum Command {
     /// Write, test and compare plugins
     #[command(subcommand)]
     Plugin(plugin::Command),
+    /// Print the JSON Schema of the config, for editors
+    Schema,
+    /// Print a script that completes commands and options in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page, in roff
+    Man,
 }
 
 /// It lives as long as the process, whose threads use it to the end.
@@ -88,18 +97,7 @@ fn open_lake(config: &Config) -> Result<Lake> {
     Lake::open(&config.lake)
 }
 
-/// Libraries stay silent: their errors reach the log through ours, without secrets.
-fn start_logging() {
-    let level = std::env::var("EDGEHOST_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false);
-    tracing_subscriber::registry().with(format).with(Targets::new().with_target("edgehost", level)).init();
-}
-
-fn dispatch(Cli { config, run, command }: Cli) -> Result<()> {
+fn dispatch(Cli { config, run, command, .. }: Cli) -> Result<()> {
     let Some(command) = command else { return run::run(Config::load(&config)?.into(), &run) };
     if run.once || run.simulate.is_some() {
         return Err(ConfigError("--simulate and --once are for running the gateway, with no command".into()).into());
@@ -116,13 +114,17 @@ fn dispatch(Cli { config, run, command }: Cli) -> Result<()> {
         Command::Replay(args) => replay::run(&Config::load(&config)?, &args),
         Command::Journal(command) => journal::run(&Config::load_data_dir(&config)?, &command),
         Command::Plugin(command) => plugin::run(&config, command),
+        Command::Schema => Ok(print::line(SCHEMA.trim_end())?),
+        Command::Completions { shell } => Ok(manual::completions(shell)?),
+        Command::Man => Ok(manual::man()?),
     }
 }
 
 /// Returns the exit code.
 pub fn run() -> u8 {
     let cli = Cli::parse();
-    start_logging();
+    let log_format = cli.log_format;
+    logging::start(log_format);
     process::keep_heaps_small();
     process::raise_open_file_limit();
     match dispatch(cli) {
@@ -135,7 +137,7 @@ pub fn run() -> u8 {
             0
         }
         Err(error) => {
-            eprintln!("error: {}", describe(&error));
+            logging::fatal(log_format, &describe(&error));
             if error.is::<ConfigError>() { 2 } else { 1 }
         }
     }

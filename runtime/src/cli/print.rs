@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::model::text::printable;
+use crate::model::text::{is_command, printable};
 
 /// Prints rows with their columns lined up. No cell can send the terminal a command.
 pub fn table(
@@ -34,9 +34,21 @@ pub fn table_at_least(
     Ok(())
 }
 
-/// Unlike `println!`, it returns an error when stdout is closed.
+/// Spells out what a terminal would obey, but for line ends and tabs. JSON keeps its value.
+pub fn shown(text: &str) -> String {
+    text.chars().fold(String::with_capacity(text.len()), |mut safe, c| {
+        match c {
+            '\n' | '\t' => safe.push(c),
+            _ if is_command(c) => safe.push_str(&format!("\\u{:04x}", u32::from(c))),
+            _ => safe.push(c),
+        }
+        safe
+    })
+}
+
+/// Unlike `println!`, it returns an error when stdout is closed, and cannot send the terminal a command.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{text}")
+    writeln!(io::stdout(), "{}", shown(&text.to_string()))
 }
 
 /// Of bytes. It is drawn only on a terminal.

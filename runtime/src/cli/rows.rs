@@ -1,7 +1,7 @@
 //! Prints a table's rows, for `show` and `tail`.
 
 use std::borrow::Cow;
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, IsTerminal, Write};
 
 use anyhow::Result;
 use arrow::array::RecordBatch;
@@ -29,21 +29,29 @@ pub struct Printer {
     /// Of the table's columns so far. They only grow, so pages line up with those before.
     widths: Vec<usize>,
     out: BufWriter<std::io::Stdout>,
+    /// CSV has no escapes, so only there are control characters spelt out.
+    is_terminal: bool,
 }
 
 /// A spreadsheet would run text that starts like a formula.
 fn inert(text: Cow<'_, str>) -> String {
-    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text.into_owned() }
+    if text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']) {
+        format!("'{text}")
+    } else {
+        text.into_owned()
+    }
 }
 
 impl Printer {
     pub fn new(format: Format) -> Self {
-        Self { format, schema: None, page: Vec::new(), widths: Vec::new(), out: BufWriter::new(std::io::stdout()) }
+        let out = std::io::stdout();
+        let is_terminal = out.is_terminal();
+        Self { format, schema: None, page: Vec::new(), widths: Vec::new(), out: BufWriter::new(out), is_terminal }
     }
 
     fn csv(&mut self, cells: impl Iterator<Item = String>) -> Result<()> {
         let mut line = csv::Writer::from_writer(Vec::new());
-        line.write_record(cells)?;
+        line.write_record(cells.map(|cell| if self.is_terminal { text::printable(&cell) } else { cell }))?;
         Ok(self.out.write_all(&line.into_inner()?)?)
     }
 
@@ -71,7 +79,7 @@ impl Printer {
                 let mut json = Vec::new();
                 text::json_row(batch, row, &mut json);
                 json.push(b'\n');
-                self.out.write_all(&json)?;
+                self.out.write_all(print::shown(str::from_utf8(&json)?).as_bytes())?;
             }
             Format::Csv => self.csv(cells.map(|(kind, cell)| {
                 if matches!(kind, DataType::Utf8 | DataType::Binary) { inert(cell) } else { cell.into() }

@@ -10,7 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
+use super::systemd;
 use crate::config::Config;
+use crate::console;
 use crate::gateway::{Gateway, Lock, Reloader, control};
 use crate::journal::{Entry, Mark};
 use crate::sources::{Source, simulate};
@@ -64,10 +66,13 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     control::serve(&gateway)?;
     let reload = reloader.start(&gateway)?;
 
-    runtime.block_on(async {
+    runtime.spawn(gateway.monitor.clone().keep_logging_repeats());
+
+    let outcome = runtime.block_on(async {
         let (sources, farewells): (Vec<_>, Vec<_>) =
             open_sources(&gateway, args)?.into_iter().map(|source| (source.task, source.farewell)).unzip();
         let mut sources = JoinSet::from_iter(sources);
+        systemd::ready(&gateway);
         let farewells = || timeout(FAREWELL_TIMEOUT, join_all(farewells.into_iter().flatten()));
         tokio::select! {
             () = stop.requested() => {}
@@ -78,22 +83,25 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
             }
             () = async { while hangup.recv().await.is_some() { _ = reload.try_send(()) } } => {}
         }
+        systemd::stopping();
         info!("stopping; a second signal ends it at once, and loses nothing");
         tokio::select! {
             () = stop.requested() => {}
             () = shut_down(&gateway, sources) => drop(farewells().await),
         }
         Ok(())
-    })
+    });
+    gateway.monitor.log_repeats(true);
+    outcome
 }
 
 /// Binds every listener before any takes an event, and says what the gateway is about to do.
 fn open_sources(gateway: &Arc<Gateway>, args: &Args) -> Result<Vec<Source>> {
-    let (config, for_status) = (&gateway.config, gateway.clone());
+    let config = &gateway.config;
     let intake = gateway.intake(args.once, args.simulate.is_some());
     let mut sources = Vec::new();
     if let Some(http) = config.http.as_ref().filter(|_| !args.once) {
-        sources.push(http.open(&intake, Box::new(move || serde_json::json!(for_status.status())))?);
+        sources.push(http.open(&intake, console::routes(gateway))?);
     }
     for (name, source) in &config.sources {
         sources.extend(source.open(name, &intake)?);

@@ -30,6 +30,8 @@ use crate::sinks::SinkConfig;
 use crate::sources::SourceConfig;
 use crate::sources::http::HttpConfig;
 
+/// A JSON Schema of the config. A test holds its keys equal to those that are read.
+pub const SCHEMA: &str = include_str!("schema.json");
 const SMALLEST_DISK_LIMIT: ByteSize = ByteSize(1 << 20);
 
 /// The user must change the config or the command line. The process exits with 2.
@@ -89,6 +91,11 @@ impl Section<'_> {
 
     pub fn error(&self, message: impl std::fmt::Display) -> ConfigError {
         self.files.error(&self.value, message)
+    }
+
+    /// For a `kind` that this build was made without.
+    pub fn needs_feature(&self, feature: &str) -> ConfigError {
+        self.error(format!("this edgehost was built without {feature}; install a build with the feature {feature:?}"))
     }
 
     pub fn stream(&self, name: &At<String>) -> Result<&StreamConfig, ConfigError> {

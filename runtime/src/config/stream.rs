@@ -76,6 +76,12 @@ fn declared_kind<'de, D: Deserializer<'de>>(from: D) -> Result<Kind, D::Error> {
     kind_named(&String::deserialize(from)?)
 }
 
+impl ColumnConfig {
+    pub fn of(kind: Kind) -> Self {
+        Self { kind, required: false, from: None, trim: false, format: None, unit: None }
+    }
+}
+
 impl<'de> Deserialize<'de> for ColumnConfig {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         struct TypeOrTable;
@@ -88,14 +94,7 @@ impl<'de> Deserialize<'de> for ColumnConfig {
             }
 
             fn visit_str<E: Error>(self, name: &str) -> Result<ColumnConfig, E> {
-                Ok(ColumnConfig {
-                    kind: kind_named(name)?,
-                    required: false,
-                    from: None,
-                    trim: false,
-                    format: None,
-                    unit: None,
-                })
+                kind_named(name).map(ColumnConfig::of)
             }
 
             fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<ColumnConfig, A::Error> {

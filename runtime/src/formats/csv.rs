@@ -50,8 +50,32 @@ fn name_of(cell: &[u8]) -> String {
 }
 
 impl Layout {
+    /// With no names to look for, the delimiter is the one that gives the most rows of one width, and the
+    /// header is the first of these that is mostly filled, and not with numbers alone.
+    fn by_shape(head: &[u8]) -> Option<Self> {
+        let layouts = DELIMITERS.into_iter().filter_map(|delimiter| {
+            let rows = reader(head, delimiter).into_byte_records().map_while(Result::ok).take(2 * TITLE_ROWS);
+            let rows: Vec<Vec<String>> = rows.map(|row| row.iter().map(name_of).collect()).collect();
+            let widths = rows.iter().map(Vec::len).filter(|width| *width > 1);
+            let fit = widths.clone().map(|width| (widths.clone().filter(|it| *it == width).count(), width)).max()?;
+            let title_rows = rows.iter().take(TITLE_ROWS).position(|row| {
+                let filled = row.iter().filter(|cell| !cell.is_empty());
+                row.len().abs_diff(fit.1) <= 1
+                    && filled.clone().count() > (fit.1 / 2).max(1)
+                    && (row.len() >= fit.1 || fit.1 > 3)
+                    && filled.clone().any(|cell| cell.parse::<f64>().is_err())
+            })?;
+            let header = rows[title_rows].clone();
+            Some((fit, Self { delimiter, title_rows, kinds: vec![None; header.len()], header }))
+        });
+        layouts.max_by_key(|(fit, _)| *fit).map(|(_, layout)| layout)
+    }
+
     /// The header is the first of the rows that name the most columns, under any delimiter.
     pub fn find(head: &[u8], decoder: &RowDecoder) -> Result<Self> {
+        if let Some(layout) = decoder.has_no_columns().then(|| Self::by_shape(head)).flatten() {
+            return Ok(layout);
+        }
         let mut best: Option<((usize, usize), Self)> = None;
         for delimiter in DELIMITERS {
             let rows = reader(head, delimiter).into_byte_records().map_while(Result::ok);

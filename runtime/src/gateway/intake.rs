@@ -7,8 +7,7 @@ use anyhow::{Result, anyhow};
 use super::Gateway;
 use crate::lake;
 use crate::model::partition::{Partition, Place};
-use crate::sources::Intake;
-use crate::sources::kafka::Downstream;
+use crate::sources::{Downstream, Intake};
 
 impl Gateway {
     pub fn intake(self: &Arc<Self>, once: bool, simulating: bool) -> Intake {

@@ -2,6 +2,8 @@
 
 pub mod control;
 mod intake;
+mod metrics;
+mod recent;
 mod recount;
 mod reload;
 pub mod replay;
@@ -22,6 +24,7 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+pub use recent::row_json;
 pub use reload::Reloader;
 pub use status::{Backlog, Status, StreamStatus};
 
@@ -29,6 +32,7 @@ use crate::config::{Config, ConfigError};
 use crate::journal::{Journal, Recovered};
 use crate::lake::upkeep::{Due, Upkeep};
 use crate::lake::{self, Lake};
+use crate::model::now_micros;
 use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
 use crate::plugin::Host;
@@ -100,8 +104,12 @@ pub fn consumers(config: &Config) -> Vec<Consumer> {
 }
 
 pub struct Gateway {
+    /// As of the start.
     pub config: Arc<Config>,
+    /// In microseconds.
+    pub started_at: i64,
     pub journal: Journal,
+    pub pipeline: Remote,
     pub loader: Arc<Loader>,
     pub monitor: Monitor,
     /// Ends the intake.
@@ -110,12 +118,13 @@ pub struct Gateway {
     host: Host,
     lake: Option<Lake>,
     upkeep: Due,
-    pipeline: Remote,
-    /// Of the streams and windows that are running.
+    /// Of the streams and windows that are running, which a reload changes.
+    running_config: Mutex<Arc<Config>>,
     schemas: Mutex<Schemas>,
     /// As of the start, when the Kafka sources chose how to share their work.
     undivided: Arc<BTreeMap<String, String>>,
     watchers: watchers::Watchers,
+    recent: recent::Recent,
     outbox: Arc<Outbox>,
     budget: Arc<Budget>,
     /// Ends the consumers' pauses between tries.
@@ -179,6 +188,9 @@ impl Gateway {
             schemas: flow.schemas().into(),
             undivided: flow.undivided(&config).into(),
             watchers: Default::default(),
+            recent: Default::default(),
+            started_at: now_micros(),
+            running_config: config.clone().into(),
             config: config.clone(),
             journal,
             monitor,
@@ -244,6 +256,9 @@ impl Gateway {
         let tap: pipeline::Tap = Box::new(move |checkpoint, rows| {
             feeds.iter().for_each(|feed| feed.offer(checkpoint, rows));
             gateway.watchers.offer(rows);
+            if gateway.config.http.is_some() {
+                gateway.recent.offer(rows);
+            }
         });
         let (journal, monitor, outlets) =
             (self.journal.clone(), self.monitor.clone(), Outlets { tap, outbox: to_outbox });

@@ -151,6 +151,7 @@ impl Reloader {
         } else {
             "; the changes outside [streams] and [windows] take a restart"
         };
+        *gateway.running_config.lock() = config.clone();
         *self = Self { config, tried, failures: BTreeMap::new() };
         Ok(format!("reloaded the streams and their plugins{rest}"))
     }

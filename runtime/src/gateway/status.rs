@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Gateway;
 use crate::config::Config;
 use crate::journal::{self, Memory, Recovered, Refusal};
+use crate::model::table::TableName;
 use crate::model::{Counts, MICROS_PER_SECOND, Totals, WindowCounts, now_micros};
 use crate::outbox::{self, Checkpoint, Progress, State};
 use crate::support::health::{self, Report};
@@ -122,6 +124,22 @@ impl Status {
 }
 
 impl Gateway {
+    pub fn running_config(&self) -> Arc<Config> {
+        self.running_config.lock().clone()
+    }
+
+    /// By table, since the start. They are counted only where there is an HTTP listener to show them.
+    pub fn rows_made(&self) -> BTreeMap<TableName, u64> {
+        self.schemas.lock().keys().map(|table| (table.clone(), self.recent.made(table))).collect()
+    }
+
+    /// A number that differs at the next call, unless the pipeline is stuck. A plugin that runs counts as
+    /// life, since its time is capped. `None` while the pipeline waits for a disk that fails or is full,
+    /// which a restart would not mend.
+    pub fn pulse(&self) -> Option<u64> {
+        (self.outbox.health.report().state != health::State::Down).then(|| self.pipeline.pulse() + self.host.ticks())
+    }
+
     pub fn status(&self) -> Status {
         let (progress, sealed) = (self.outbox.progress().borrow().clone(), *self.outbox.sealed().borrow());
         let (accepted, parts, newest) = (self.journal.accepted(), self.monitor.reports(), *self.pipeline.oldest());

@@ -116,11 +116,15 @@ struct Queue {
     closed: bool,
 }
 
+pub type Taken = BTreeMap<Arc<str>, BTreeMap<String, u64>>;
+
 /// What is on disk.
 struct Durable {
     end: Position,
     /// Events by stream, in all logs.
     accepted: BTreeMap<String, u64>,
+    /// Events by source and stream, in this process.
+    taken: Taken,
     nudged: bool,
 }
 
@@ -217,7 +221,7 @@ impl Journal {
             health,
             queue: Mutex::new(Queue { group: Group::default(), memory: recovered.memory, closed: false }),
             queued: Condvar::new(),
-            durable: Mutex::new(Durable { end, accepted: recovered.accepted, nudged: false }),
+            durable: Mutex::new(Durable { end, accepted: recovered.accepted, taken: Taken::new(), nudged: false }),
             advanced: Condvar::new(),
         }));
         journal.free_before(cursor.position)?;
@@ -290,6 +294,11 @@ impl Journal {
 
     pub fn accepted(&self) -> BTreeMap<String, u64> {
         self.0.durable.lock().accepted.clone()
+    }
+
+    /// Events by source and stream, since the start.
+    pub fn taken(&self) -> Taken {
+        self.0.durable.lock().taken.clone()
     }
 
     /// A reader that reports damage and sets it aside.

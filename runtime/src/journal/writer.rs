@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Entry, Group, Position, Queue, Refusal, Shared, format};
+use super::{Durable, Entry, Group, Position, Queue, Refusal, Shared, format};
 use crate::model::LogId;
 use crate::model::limits::{KIB, MIB};
 use crate::support::disk;
@@ -109,9 +109,12 @@ impl Writer {
     fn publish(&self, entries: &[Entry]) {
         let mut durable = self.shared.durable.lock();
         durable.end = self.end;
-        for run in entries.iter().flat_map(|entry| &entry.runs) {
-            if add(durable.accepted.get_mut(&run.stream), run.count).is_none() {
-                durable.accepted.insert(run.stream.clone(), run.count);
+        let Durable { accepted, taken, .. } = &mut *durable;
+        for (source, run) in entries.iter().flat_map(|entry| entry.runs.iter().map(|run| (&entry.source, run))) {
+            for counts in [&mut *accepted, taken.entry(source.clone()).or_default()] {
+                if add(counts.get_mut(&run.stream), run.count).is_none() {
+                    counts.insert(run.stream.clone(), run.count);
+                }
             }
         }
         self.shared.advanced.notify_all();

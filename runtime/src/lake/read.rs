@@ -1,13 +1,14 @@
-//! Reads tables back, for `show`, for checks at start, and for a worker that is given a partition.
+//! Reads tables back, for `show` and the console, for checks at start, and for a worker that is given a partition.
 
 use anyhow::Result;
-use arrow::array::RecordBatch;
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
 
 use super::files::File;
 use super::log::Log;
 use super::{Lake, txn};
 use crate::model::partition::{Partition, Place};
-use crate::model::table::{TableName, TableSchema};
+use crate::model::table::{RECEIVED_AT, SEQ, TableName, TableSchema, WINDOW_END};
 
 /// A table as of one version.
 pub struct Contents {
@@ -31,6 +32,14 @@ pub async fn places(lake: &Lake, stream: &str, partitions: &[Partition]) -> Resu
     Ok(partitions.iter().map(|partition| txn::place(partition, &bronze, &silver)).collect())
 }
 
+/// When a row came or its window ended, and its number.
+pub fn arrival(batch: &RecordBatch, row: usize) -> Option<(i64, i64)> {
+    let times = [RECEIVED_AT, "raised_at", WINDOW_END]
+        .into_iter()
+        .find_map(|name| batch.column_by_name(name)?.as_primitive_opt::<TimestampMicrosecondType>())?;
+    Some((times.value(row), batch.column_by_name(SEQ)?.as_primitive_opt::<Int64Type>()?.value(row)))
+}
+
 impl Contents {
     /// `None` if the table does not exist yet.
     pub async fn list(lake: &Lake, name: &TableName) -> Result<Option<Self>> {
@@ -38,6 +47,27 @@ impl Contents {
         let Some(head) = log.head().await? else { return Ok(None) };
         let files = head.files.oldest_first().into_iter().cloned().collect();
         Ok(Some(Self { log, schema: head.metadata.schema()?, files }))
+    }
+
+    /// The newest rows, oldest first. It reads whole commits from the last back, until it has enough.
+    pub async fn newest(&self, limit: usize) -> Result<Vec<(RecordBatch, usize)>> {
+        let mut rows: Vec<(RecordBatch, usize)> = Vec::new();
+        for commit in self.files.chunk_by(|a, b| a.written_at == b.written_at).rev() {
+            for file in commit {
+                for batch in self.read(file).await? {
+                    let batch = batch?;
+                    rows.extend(
+                        (batch.num_rows().saturating_sub(limit)..batch.num_rows()).map(|row| (batch.clone(), row)),
+                    );
+                }
+                rows.sort_by_cached_key(|(batch, row)| arrival(batch, *row));
+                rows.drain(..rows.len().saturating_sub(limit));
+            }
+            if rows.len() >= limit {
+                break;
+            }
+        }
+        Ok(rows)
     }
 
     pub async fn read(&self, file: &File) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {

@@ -79,11 +79,16 @@ pub fn clip(text: &str, most_bytes: usize) -> Cow<'_, str> {
     }
 }
 
+/// Whether a terminal would obey it, and not show it.
+pub fn is_command(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Text that cannot move the cursor, recolour a terminal or forge a log line.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+        if is_command(c) {
             safe.extend(c.escape_default());
         } else {
             safe.push(c);

@@ -94,7 +94,8 @@ pub struct State<B = Bytes> {
     pub windows: BTreeMap<String, WindowCounts>,
     #[serde(default)]
     pub places: Places,
-    /// By `stream/step`, `window:NAME/step` and, for the open windows, `window:NAME`.
+    /// By `stream/step`, `window:NAME/step` and, for the open windows, `window:NAME`. `alerts:firing` has
+    /// the alerts that are firing.
     pub plugins: BTreeMap<String, B>,
 }
 

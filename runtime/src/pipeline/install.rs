@@ -5,11 +5,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use tracing::warn;
 
-use super::steps::Steps;
-use super::{Flow, Pipeline, Stream};
+use super::firing::{self, Firing};
+use super::steps::{self, Steps};
+use super::{Flow, Pipeline, Stream, Window};
 use crate::model::text::printable;
 use crate::support::digest;
 use crate::support::disk::{self, IfExists};
+use crate::support::health::Health;
 
 /// A state that its step or window does not take.
 struct Refused {
@@ -59,6 +61,8 @@ impl Pipeline {
 
     /// A state must not keep the gateway from starting, and must not be lost.
     pub(super) fn install_at_start(&mut self, mut flow: Flow) -> Result<()> {
+        *self.remote.firing() =
+            self.state.plugins.get(firing::STATE_KEY).map(|it| Firing::restore(it)).unwrap_or_default();
         for Refused { key, why, .. } in self.restore(&mut flow) {
             let state = self.state.plugins.remove(&key).unwrap_or_default();
             let owner = key.split('/').next().unwrap_or_default().replace(':', "-");
@@ -87,10 +91,22 @@ impl Pipeline {
     fn install_all(&mut self, flow: Flow) {
         flow.streams.into_iter().for_each(|stream| _ = self.install(stream));
         for window in flow.windows {
-            window.steps.iter().for_each(|(_, step)| self.monitor.add(step.plugin().health.clone()));
+            let parts = |window: &Window| -> Vec<Health> {
+                window.steps.iter().map(|(_, step)| &step.plugin().health).chain([&window.health]).cloned().collect()
+            };
+            parts(&window).into_iter().for_each(|health| self.monitor.add(health));
             let replaced = self.windows.insert(window.id.clone(), window);
-            replaced.iter().flat_map(|it| &it.steps).for_each(|(_, step)| self.monitor.remove(&step.plugin().health));
+            replaced.iter().flat_map(parts).for_each(|health| self.monitor.remove(&health));
         }
+        let of_streams = self.streams.iter().map(|(id, it)| (id, &it.tables[1].0, &it.steps));
+        let owners = of_streams.chain(self.windows.iter().map(|(id, it)| (id, &it.tables[0].0, &it.steps)));
+        self.remote.firing().retain(|alarm| {
+            owners.clone().any(|(id, table, steps)| {
+                *table == alarm.source_table
+                    && steps::keeps_state(steps, &alarm.step)
+                    && self.state.plugins.contains_key(&state_key(id, &alarm.step))
+            })
+        });
     }
 
     /// The journal may hold events of a stream that has left the config.
@@ -108,6 +124,7 @@ impl Pipeline {
     /// Brings `state` up to date. Only the steps of what `has_run` can have changed.
     pub(super) fn save_states(&mut self, has_run: impl Fn(&Arc<str>) -> bool) {
         let states = &mut self.state.plugins;
+        states.extend(self.remote.firing().take_state().map(|state| (firing::STATE_KEY.into(), state)));
         states.extend(self.windows.iter_mut().filter_map(|(id, window)| Some((id.to_string(), window.take_state()?))));
         let of_windows = self.windows.iter_mut().map(|(id, window)| (id, &mut window.steps));
         for (id, steps) in self.streams.iter_mut().map(|(id, stream)| (id, &mut stream.steps)).chain(of_windows) {

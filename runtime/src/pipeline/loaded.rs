@@ -14,7 +14,7 @@ const KINDS_OF_REASON: usize = 200;
 const DETAILS: [&str; 3] = [", got ", ", but ", " at byte "];
 
 /// A reason without what is particular to its row, such as the end of `speed >= 0 (speed is -3)`.
-fn kind_of(reason: &str) -> &str {
+pub fn kind_of_reason(reason: &str) -> &str {
     let is_value = |at: &usize| reason[at + 2..].split_once(' ').is_some_and(|(_, rest)| rest.starts_with("is "));
     let values = reason.match_indices(" (").map(|(at, _)| at).find(is_value);
     &reason[..DETAILS.iter().filter_map(|detail| reason.find(detail)).chain(values).min().unwrap_or(reason.len())]
@@ -37,7 +37,7 @@ impl Loaded {
             batches.rejects.get(lane).iter().flat_map(|it| rows_of(it, seqs).map(move |row| (it, row)))
         {
             let reason = rejects.column_by_name("reason").and_then(|it| text::cell(it, row)).unwrap_or_default();
-            self.add_reason(&clip(kind_of(&reason), 200), 1);
+            self.add_reason(&clip(kind_of_reason(&reason), 200), 1);
             rejected += 1;
         }
         self.counts += Counts { written, rejected, filtered: seqs.end - seqs.start - written - rejected };

@@ -4,6 +4,7 @@
 //! event that was read has been through its stream, so rows, plugin state and cursor always agree.
 
 pub mod decode;
+mod firing;
 mod flow;
 mod frame;
 mod install;
@@ -26,10 +27,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use indexmap::IndexMap;
 
+pub use firing::{Alarm, Firing};
 pub use flow::{Flow, Schemas};
-pub use loaded::Loaded;
-pub use remote::Remote;
+pub use loaded::{Loaded, kind_of_reason};
 use remote::Request;
+pub use remote::{Preview, Remote};
 pub use stream::{Made, Stream};
 pub use timeline::rows_of;
 use timeline::{Batches, Lane, Moment};
@@ -268,12 +270,14 @@ impl Pipeline {
     }
 
     fn run_batches(&mut self) -> Result<()> {
+        self.remote.beat(|| self.windows.values().filter_map(|it| Some((it.name.clone(), it.preview()?))).collect());
         self.batched_bytes = 0;
         let mut batches = Batches::default();
         for (index, (first_seq, batch)) in std::mem::take(&mut self.batches) {
             let stream = &mut self.streams[index];
-            let Made { rows, counts } =
+            let Made { rows, counts, alarms } =
                 stream.process(&batch.finish(&self.settings.gateway, self.state.cursor.log, first_seq))?;
+            self.remote.firing().follow(alarms);
             let name = stream.name.clone();
             self.state.cursor.next_seq.insert(name.to_string(), first_seq + counts.total());
             for totals in [&mut self.state.totals, &mut self.open.counts] {
@@ -304,6 +308,7 @@ impl Pipeline {
                 next_seq: first_seq,
                 counts: *counts,
                 left_out_of_files: 0,
+                firing: &|alarms| self.remote.firing().follow(alarms),
                 send: &mut |rows| self.outlets.send(&self.settings, *checkpoint + 1, rows),
             };
             window.follow(timeline, batches, &mut output)?;

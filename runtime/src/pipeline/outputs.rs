@@ -6,7 +6,9 @@ use anyhow::Result;
 use arrow::array::{ArrayRef, Date32Array, RecordBatch, StringArray, TimestampMicrosecondArray, UInt32Array};
 use arrow::compute::take;
 
+use super::firing::Alarm;
 use super::frame::Frame;
+use super::steps::{self, Steps};
 use crate::model::bronze::{Bronze, CONTEXT_FILE, optional};
 use crate::model::table::{TableName, TableSchema};
 use crate::model::{PLAUSIBLE, day_of, text};
@@ -128,6 +130,21 @@ impl Alerts {
                 alert,
             });
         }
+    }
+
+    /// Those that start or end a state of alarm.
+    pub fn alarms(&self, steps: &Steps, bronze: &Bronze, source: &TableName) -> Vec<Alarm> {
+        let lasting = self.raised.iter().filter(|it| !it.alert.key.is_empty() && steps::keeps_state(steps, &it.step));
+        let alarms = lasting.map(|Raised { place, step, alert, .. }| Alarm {
+            source_table: source.clone(),
+            step: step.clone(),
+            key: alert.key.clone(),
+            rule: alert.rule.clone(),
+            level: alert.level.into(),
+            message: alert.message.clone(),
+            raised_at: bronze.received_at.value(*place),
+        });
+        alarms.collect()
     }
 
     pub fn finish(mut self, bronze: &Bronze, source: &TableName, schema: &TableSchema) -> Result<Option<RecordBatch>> {

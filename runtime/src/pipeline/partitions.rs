@@ -83,11 +83,12 @@ impl Pipeline {
             let lane: Lane = (self.streams[index].name.clone(), Some(span.log()));
             let names = (record.source, &*self.settings.gateway, span.log());
             let bronze = bronze_of(run.records(), names);
-            let Made { mut rows, counts } = match bronze.rows() {
+            let Made { mut rows, counts, alarms } = match bronze.rows() {
                 0 if run.is_gap => self.gap(index, span, record.received_at, names)?,
                 0 => Made::default(),
                 _ => self.streams[index].process(&bronze)?,
             };
+            self.remote.firing().follow(alarms);
             for rows in &mut rows {
                 rows.partition = lane.1;
                 batches.keep(rows);
@@ -122,6 +123,6 @@ impl Pipeline {
         let [(bronze, _), .., (table, schema)] = &stream.tables;
         let batch = Alerts::of_gateway(GAP_RULE, key, span.as_gap(), now).finish(&event, bronze, schema)?;
         let rows = Rows::of_tables(&stream.name, &[(table.clone(), Arc::clone(schema))], [batch]);
-        Ok(Made { rows, counts: Counts::default() })
+        Ok(Made { rows, ..Made::default() })
     }
 }

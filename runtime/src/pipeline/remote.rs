@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
+use arrow::array::RecordBatch;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
-use super::{Flow, Loaded};
+use super::{Firing, Flow, Loaded};
 use crate::journal::Journal;
 use crate::model::WindowCounts;
 
@@ -16,6 +18,9 @@ pub(super) enum Request {
     Replace(Flow, oneshot::Sender<Result<(), String>>),
 }
 
+/// By window, the rows that its open windows would give now, before the steps.
+pub type Preview = BTreeMap<String, RecordBatch>;
+
 #[derive(Default)]
 struct Asked {
     requests: Mutex<Vec<Request>>,
@@ -23,6 +28,10 @@ struct Asked {
     oldest: Mutex<Option<i64>>,
     loaded: Mutex<Loaded>,
     windows: Mutex<BTreeMap<String, WindowCounts>>,
+    firing: Mutex<Firing>,
+    wants_preview: AtomicBool,
+    preview: watch::Sender<Preview>,
+    beats: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -72,6 +81,34 @@ impl Remote {
 
     pub fn windows(&self) -> MutexGuard<'_, BTreeMap<String, WindowCounts>> {
         self.asked.windows.lock()
+    }
+
+    pub fn firing(&self) -> MutexGuard<'_, Firing> {
+        self.asked.firing.lock()
+    }
+
+    /// A pipeline that is too busy to answer within `patience` has its last answer taken.
+    pub async fn preview(&self, patience: Duration) -> Preview {
+        let mut preview = self.asked.preview.subscribe();
+        self.asked.wants_preview.store(true, SeqCst);
+        self.journal.nudge();
+        _ = tokio::time::timeout(patience, preview.changed()).await;
+        preview.borrow().clone()
+    }
+
+    /// A number that is higher at the next call, unless the pipeline is stuck.
+    pub fn pulse(&self) -> u64 {
+        let beats = self.asked.beats.load(SeqCst);
+        self.journal.nudge();
+        beats
+    }
+
+    /// Between two batches: shows a sign of life, and gives a preview if one was asked for.
+    pub(super) fn beat(&self, preview: impl FnOnce() -> Preview) {
+        self.asked.beats.fetch_add(1, SeqCst);
+        if self.asked.wants_preview.swap(false, SeqCst) {
+            self.asked.preview.send_replace(preview());
+        }
     }
 
     pub(super) fn take_requests(&self) -> Vec<Request> {

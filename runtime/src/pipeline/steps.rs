@@ -14,6 +14,10 @@ use crate::support::health::Health;
 /// By name.
 pub type Steps = Vec<(String, Step)>;
 
+pub fn keeps_state(steps: &Steps, name: &str) -> bool {
+    steps.iter().any(|(other, step)| other == name && step.plan.stateful)
+}
+
 /// Starts the plugins of one stream or window.
 pub struct Starter<'a> {
     /// `stream` or `window`.

@@ -9,6 +9,7 @@ use anyhow::Result;
 use arrow::array::RecordBatch;
 
 use super::decode::RowDecoder;
+use super::firing::Alarm;
 use super::frame::Frame;
 use super::outputs::{self, Rejects};
 use super::steps::{self, Starter, Steps};
@@ -42,6 +43,7 @@ pub struct Stream {
 pub struct Made {
     pub rows: Vec<Rows>,
     pub counts: Counts,
+    pub alarms: Vec<Alarm>,
 }
 
 fn check_column(
@@ -178,6 +180,7 @@ impl Stream {
         }
 
         let (written, rejected) = (frame.rows() as u64, rejects.len() as u64);
+        let alarms = alerts.alarms(&self.steps, bronze, silver_name);
         let batches: [Option<RecordBatch>; 4] = [
             Some(bronze.to_batch()?),
             (written > 0).then(|| outputs::silver(frame, self.time.as_deref(), bronze, silver)).transpose()?,
@@ -187,6 +190,7 @@ impl Stream {
         Ok(Made {
             rows: Rows::of_tables(&self.name, &self.tables, batches),
             counts: Counts { written, rejected, filtered: bronze.rows() as u64 - written - rejected },
+            alarms,
         })
     }
 }

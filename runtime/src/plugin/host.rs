@@ -61,6 +61,11 @@ pub struct Plugin {
 }
 
 impl Host {
+    /// It grows while any plugin runs.
+    pub fn ticks(&self) -> u64 {
+        self.ticker.ticks_so_far()
+    }
+
     /// `EDGEHOST_CACHE_DIR` overrides `cache_dir`.
     pub fn new(cache_dir: Option<PathBuf>) -> Result<Self> {
         let mut config = wasmtime::Config::new();

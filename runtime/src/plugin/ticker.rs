@@ -1,7 +1,7 @@
 //! Drives wasmtime's epoch, by which a call is cut off. It sleeps while no plugin runs.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ struct Calls {
     running: AtomicUsize,
     /// Whether any began since the last tick. It spares a busy pipeline a wake-up for each call.
     began: AtomicBool,
+    ticks: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -32,6 +33,7 @@ impl Ticker {
             }
             thread::sleep(TICK);
             engine.increment_epoch();
+            watched.ticks.fetch_add(1, SeqCst);
         };
         Ok(Self { calls, thread: thread::Builder::new().name("plugin-clock".into()).spawn(tick)?.thread().clone() })
     }
@@ -39,6 +41,11 @@ impl Ticker {
     /// The ticks that are sure to span `limit`.
     pub fn ticks(limit: Duration) -> u64 {
         limit.as_micros().div_ceil(TICK.as_micros()) as u64 + 1
+    }
+
+    /// It grows while any plugin runs.
+    pub fn ticks_so_far(&self) -> u64 {
+        self.calls.ticks.load(SeqCst)
     }
 
     pub fn during<T>(&self, call: impl FnOnce() -> T) -> T {

@@ -4,8 +4,10 @@
 
 mod driver;
 mod feed;
+#[cfg(feature = "kafka")]
 mod kafka;
 mod mqtt;
+#[cfg(feature = "postgres")]
 mod postgres;
 mod retry;
 mod row;
@@ -36,8 +38,10 @@ enum Kind {
 }
 
 pub enum SinkConfig {
+    #[cfg(feature = "kafka")]
     Kafka(kafka::KafkaConfig),
     Mqtt(mqtt::MqttConfig),
+    #[cfg(feature = "postgres")]
     Postgres(postgres::PostgresConfig),
     Webhook(webhook::WebhookConfig),
 }
@@ -59,17 +63,37 @@ fn routes(section: &Section<'_>, written: IndexMap<At<String>, At<String>>) -> R
 impl SinkConfig {
     pub fn read(mut section: Section<'_>) -> Result<Self, ConfigError> {
         match section.kind()? {
+            #[cfg(not(feature = "kafka"))]
+            Kind::Kafka => Err(section.needs_feature("kafka")),
+            #[cfg(feature = "kafka")]
             Kind::Kafka => kafka::KafkaConfig::read(&section).map(Self::Kafka),
             Kind::Mqtt => mqtt::MqttConfig::read(&section).map(Self::Mqtt),
+            #[cfg(not(feature = "postgres"))]
+            Kind::Postgres => Err(section.needs_feature("postgres")),
+            #[cfg(feature = "postgres")]
             Kind::Postgres => postgres::PostgresConfig::read(&section).map(Self::Postgres),
             Kind::Webhook => webhook::WebhookConfig::read(&section).map(Self::Webhook),
         }
     }
 
+    /// As the config writes it.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            #[cfg(feature = "kafka")]
+            Self::Kafka(_) => "kafka",
+            Self::Mqtt(_) => "mqtt",
+            #[cfg(feature = "postgres")]
+            Self::Postgres(_) => "postgres",
+            Self::Webhook(_) => "webhook",
+        }
+    }
+
     pub fn routes(&self) -> &Routes {
         match self {
+            #[cfg(feature = "kafka")]
             Self::Kafka(kafka) => &kafka.routes,
             Self::Mqtt(mqtt) => &mqtt.routes,
+            #[cfg(feature = "postgres")]
             Self::Postgres(postgres) => &postgres.routes,
             Self::Webhook(webhook) => &webhook.routes,
         }
@@ -78,8 +102,10 @@ impl SinkConfig {
     /// Checks what depends on the columns that the steps make.
     pub fn check(&self, files: &config::Files, schemas: &Schemas) -> Result<(), ConfigError> {
         match self {
+            #[cfg(feature = "kafka")]
             Self::Kafka(kafka) => kafka.check(files, schemas),
             Self::Mqtt(mqtt) => mqtt.check(files, schemas),
+            #[cfg(feature = "postgres")]
             Self::Postgres(postgres) => postgres.check(files, schemas),
             Self::Webhook(webhook) => webhook.check(files, schemas),
         }
@@ -88,8 +114,10 @@ impl SinkConfig {
     /// Does not wait for the other end, which may be down.
     pub fn open(&self, retry: Retry) -> Result<Box<dyn Sink>> {
         Ok(match self {
+            #[cfg(feature = "kafka")]
             Self::Kafka(kafka) => Box::new(kafka::KafkaSink::open(kafka, &retry.health)?),
             Self::Mqtt(mqtt) => Box::new(mqtt::MqttSink::open(mqtt, retry)),
+            #[cfg(feature = "postgres")]
             Self::Postgres(postgres) => Box::new(postgres::PostgresSink::open(postgres, &retry.health)),
             Self::Webhook(webhook) => Box::new(webhook::WebhookSink::open(webhook, retry)?),
         })

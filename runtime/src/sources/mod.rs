@@ -2,6 +2,7 @@
 
 pub mod file;
 pub mod http;
+#[cfg_attr(not(feature = "kafka"), path = "kafka/absent.rs")]
 pub mod kafka;
 mod mqtt;
 mod opensky;
@@ -17,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::{Config, ConfigError, Section};
 use crate::journal::Journal;
+use crate::model::partition::{Partition, Place};
 use crate::support::health::Monitor;
 
 #[derive(Deserialize)]
@@ -36,13 +38,25 @@ pub enum SourceConfig {
     Kafka(kafka::KafkaConfig),
 }
 
+/// What the Kafka source must know of all that comes after the journal. Its calls may block.
+pub trait Downstream: Send + Sync {
+    /// How far the lake has each of some partitions of one stream.
+    fn in_lake(&self, stream: &str, partitions: &[Partition]) -> Result<Vec<Option<Place>>>;
+    /// How far the lake and every sink have what this process, or an earlier one on its disk, read.
+    fn delivered(&self, partition: &Partition) -> Option<Place>;
+    /// The same for the lake alone, which passes over what was read while it was turned off.
+    fn handed_to_lake(&self, partition: &Partition) -> Option<Place>;
+    /// Has what is in the journal delivered without waiting for the next commit's time.
+    fn hurry(&self);
+}
+
 /// What every source works with.
 #[derive(Clone)]
 pub struct Intake {
     pub config: Arc<Config>,
     pub journal: Journal,
     pub loader: Arc<file::Loader>,
-    pub downstream: Arc<dyn kafka::Downstream>,
+    pub downstream: Arc<dyn Downstream>,
     /// Why one process must see all of a stream's rows, by stream.
     pub undivided: Arc<BTreeMap<String, String>>,
     pub monitor: Monitor,
@@ -77,6 +91,17 @@ impl SourceConfig {
             Kind::Opensky => opensky::OpenSkyConfig::read(&section).map(Self::OpenSky),
             Kind::Files => file::InboxConfig::read(&section).map(Self::Files),
             Kind::Kafka => kafka::KafkaConfig::read(&section).map(Self::Kafka),
+        }
+    }
+
+    /// Its kind, as the config writes it, and the streams that it feeds.
+    pub fn outline(&self) -> (&'static str, Vec<&str>) {
+        match self {
+            Self::MqttListener(listener) => ("mqtt", listener.streams()),
+            Self::MqttClient(client) => ("mqtt", client.streams()),
+            Self::OpenSky(sky) => ("opensky", sky.streams()),
+            Self::Files(inbox) => ("files", inbox.streams()),
+            Self::Kafka(kafka) => ("kafka", kafka.streams()),
         }
     }
 

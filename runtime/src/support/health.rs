@@ -1,4 +1,5 @@
-//! How each part of the gateway is doing. An occurrence is logged and counted here, once.
+//! How each part of the gateway is doing. An occurrence is logged and counted here, once, and the
+//! repeats of a fault are logged as a count.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -11,8 +12,10 @@ use tracing::{info, warn};
 
 use crate::model::{now_micros, text};
 
-/// A fault that goes on is logged again after this long.
-const REPEAT_AFTER: Duration = Duration::from_secs(60);
+/// The repeats of a fault are summed up after this long. The pause doubles while they go on.
+const FIRST_PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+const DOWN: &str = "down";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -30,24 +33,57 @@ pub struct Report {
     pub counts: BTreeMap<String, u64>,
 }
 
+/// A fault that has been logged, and whose repeats are only counted.
+struct Logged {
+    what: String,
+    at: Instant,
+    pause: Duration,
+    repeats: u64,
+}
+
 struct Part {
     report: Report,
-    /// When each kind of fault was last logged.
-    logged: BTreeMap<&'static str, Instant>,
+    /// By kind of fault.
+    logged: BTreeMap<&'static str, Logged>,
+}
+
+fn tidy(text: impl Display) -> String {
+    text::printable(&text::clip(&text.to_string(), 2000))
+}
+
+impl Logged {
+    fn sum_up(&mut self, part: &str, fault: &str) {
+        let (count, seconds) = (std::mem::take(&mut self.repeats), self.at.elapsed().as_secs());
+        if count > 0 {
+            let times = if count == 1 { "time" } else { "times" };
+            warn!(part, fault, count, "{part}: {count} more {times} in {seconds} s, faults like: {}", self.what);
+        }
+        (self.at, self.pause) = (Instant::now(), (self.pause * 2).min(LONGEST_PAUSE));
+    }
 }
 
 impl Part {
-    fn may_log(&mut self, kind: &'static str) -> bool {
-        let due = self.logged.get(kind).is_none_or(|last| last.elapsed() >= REPEAT_AFTER);
-        if due {
-            self.logged.insert(kind, Instant::now());
+    /// Logs a fault, or counts it if one of its kind has been logged.
+    fn log(&mut self, part: &str, fault: &'static str, what: impl FnOnce() -> String) {
+        if let Some(logged) = self.logged.get_mut(fault) {
+            logged.repeats += 1;
+        } else {
+            let what = what();
+            warn!(part, fault, count = 1, "{part}: {what}");
+            self.logged.insert(fault, Logged { what, at: Instant::now(), pause: FIRST_PAUSE, repeats: 0 });
         }
-        due
+    }
+
+    /// The next fault of this kind is news.
+    fn forget(&mut self, part: &str, fault: &'static str) {
+        if let Some(mut logged) = self.logged.remove(fault) {
+            logged.sum_up(part, fault);
+        }
     }
 
     /// Returns the state before.
     fn enter(&mut self, state: State, detail: impl Display) -> State {
-        self.report.detail = text::printable(&text::clip(&detail.to_string(), 2000));
+        self.report.detail = tidy(detail);
         if self.report.state != state {
             self.report.since = text::time(now_micros());
         }
@@ -82,20 +118,22 @@ impl Health {
     pub fn up(&self, detail: impl Display) {
         let mut part = self.part.lock();
         if part.enter(State::Up, detail) == State::Down {
-            info!("{} is up again: {}", self.name, part.report.detail);
+            part.forget(&self.name, DOWN);
+            info!(part = &*self.name, "{} is up again: {}", self.name, part.report.detail);
         }
     }
 
     pub fn down(&self, detail: impl Display) {
         let mut part = self.part.lock();
-        if (part.enter(State::Down, detail) != State::Down) | part.may_log("down") {
-            warn!("{}: {}", self.name, part.report.detail);
-        }
+        part.enter(State::Down, detail);
+        let detail = part.report.detail.clone();
+        part.log(&self.name, DOWN, || detail.clone());
+        part.logged.entry(DOWN).and_modify(|logged| logged.what = detail);
     }
 
     /// For an operator's own act, whose failure is always worth a line.
     pub fn down_anew(&self, detail: impl Display) {
-        self.part.lock().logged.remove("down");
+        self.part.lock().forget(&self.name, DOWN);
         self.down(detail);
     }
 
@@ -113,9 +151,18 @@ impl Health {
     /// Counts a fault that the part outlives.
     pub fn fault(&self, counter: &'static str, what: impl Display) {
         let count = self.count(counter, 1);
-        if self.part.lock().may_log(counter) {
-            warn!("{}: {} ({counter}: {count})", self.name, text::printable(&text::clip(&what.to_string(), 2000)));
-        }
+        self.part.lock().log(&self.name, counter, || format!("{} ({counter}: {count})", tidy(what)));
+    }
+
+    /// Sums up the repeats that are due, or with `is_last` all. A fault that has ceased is forgotten.
+    fn log_repeats(&self, is_last: bool) {
+        self.part.lock().logged.retain(|fault, logged| {
+            let (is_due, goes_on) = (is_last || logged.at.elapsed() >= logged.pause, logged.repeats > 0);
+            if is_due {
+                logged.sum_up(&self.name, fault);
+            }
+            !is_due || goes_on
+        });
     }
 
     pub fn report(&self) -> Report {
@@ -139,7 +186,19 @@ impl Monitor {
     }
 
     pub fn remove(&self, health: &Health) {
+        health.log_repeats(true);
         self.0.lock().retain(|other| !Arc::ptr_eq(&other.part, &health.part));
+    }
+
+    pub fn log_repeats(&self, is_last: bool) {
+        self.0.lock().iter().for_each(|health| health.log_repeats(is_last));
+    }
+
+    pub async fn keep_logging_repeats(self) {
+        loop {
+            tokio::time::sleep(FIRST_PAUSE / 6).await;
+            self.log_repeats(false);
+        }
     }
 
     pub fn reports(&self) -> BTreeMap<String, Report> {

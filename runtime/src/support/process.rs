@@ -33,6 +33,20 @@ pub fn release_free_memory() {
     }
 }
 
+/// Of all threads, in the kernel too.
+pub fn cpu_seconds() -> Option<f64> {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it gets a pointer to a live `timespec`.
+    let outcome = unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &raw mut time) };
+    (outcome == 0).then(|| time.tv_sec as f64 + time.tv_nsec as f64 / 1e9)
+}
+
+pub fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.split_whitespace().next()?;
+    Some(kib.parse::<u64>().ok()? * 1024)
+}
+
 /// Ends the process without C's exit handlers: OpenSSL's would free what Kafka's threads still use.
 pub fn exit(code: u8) -> ! {
     _ = std::io::stdout().flush();

@@ -188,7 +188,7 @@ fn compare(lines: &[Value], path: &Path) -> Result<()> {
         let [wanted, got] = [&expected[..], lines].map(|all| all.get(at).unwrap_or(&Value::Null));
         if !same(wanted, got) {
             differences += 1;
-            eprintln!("expected {wanted}\n but got {got}");
+            eprintln!("{}", print::shown(&format!("expected {wanted}\n but got {got}")));
         }
     }
     if differences > 0 {

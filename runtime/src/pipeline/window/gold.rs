@@ -51,12 +51,14 @@ pub fn batches(plan: Plan, closed: Vec<Closed>) -> impl Iterator<Item = Vec<Gold
     })
 }
 
+pub fn arrays(rows: &[GoldRow], columns: &[Column]) -> Vec<ArrayRef> {
+    columns.iter().enumerate().map(|(at, it)| Value::column(it.kind, rows.iter().map(|row| &row.values[at]))).collect()
+}
+
 /// The rows as steps see them. Each stands in for an event that came when its window closed, so
 /// that its alerts and its rejection are made as an event's are.
 pub fn as_events(rows: &[GoldRow], columns: &[Column], gateway: &str, log: LogId, first_seq: u64) -> (Frame, Bronze) {
-    let arrays =
-        columns.iter().enumerate().map(|(at, it)| Value::column(it.kind, rows.iter().map(|row| &row.values[at])));
-    let frame = Frame::whole(columns, arrays.collect(), rows.len());
+    let frame = Frame::whole(columns, arrays(rows, columns), rows.len());
     let (mut events, of_file) = (BronzeBuilder::default(), crate::json::object_of_texts([(CONTEXT_FILE, "")]));
     for row in rows {
         let context = of_file.as_deref().filter(|_| row.is_of_file);

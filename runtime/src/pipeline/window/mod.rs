@@ -26,10 +26,10 @@ use open::Open;
 use panes::{Missed, Row};
 use plan::Plan;
 
-use super::Schemas;
 use super::outputs::Rejects;
 use super::steps::{self, Starter, Steps};
 use super::timeline::{Batches, Moment, rows_of};
+use super::{Alarm, Schemas};
 use crate::config::{At, Config, ConfigError, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
@@ -38,6 +38,8 @@ use crate::model::{LogId, PLAUSIBLE, WindowCounts, text};
 use crate::outbox::Rows;
 use crate::plugin::Host;
 use crate::support::health::Health;
+
+const PREVIEW_ROWS: usize = 256;
 
 pub struct Window {
     pub name: String,
@@ -52,7 +54,7 @@ pub struct Window {
     columns: Vec<Column>,
     open: Open,
     is_changed: bool,
-    health: Health,
+    pub health: Health,
 }
 
 /// Where a window's rows go, and what it counts.
@@ -63,6 +65,7 @@ pub struct Output<'a> {
     pub counts: WindowCounts,
     /// Rows of files that found no room.
     pub left_out_of_files: u64,
+    pub firing: &'a dyn Fn(Vec<Alarm>),
     pub send: &'a mut dyn FnMut(Vec<Rows>) -> Result<()>,
 }
 
@@ -96,6 +99,8 @@ impl Window {
             (rejects, TableSchema::rejects()),
             (alerts, TableSchema::alerts()),
         ];
+        let health = Health::new(&format!("windows.{name}"));
+        health.up("");
         Ok(Self {
             name: name.to_owned(),
             id: format!("window:{name}").into(),
@@ -105,7 +110,7 @@ impl Window {
             columns,
             open: Open::new(plan, config.timing(), config.memory.0 as usize),
             is_changed: false,
-            health: Health::new(&format!("windows.{name}")),
+            health,
         })
     }
 
@@ -116,6 +121,13 @@ impl Window {
 
     pub fn open_rows(&self) -> u64 {
         self.open.groups() as u64
+    }
+
+    /// Some of the rows that the open windows would give now, before the steps.
+    pub fn preview(&self) -> Option<RecordBatch> {
+        let rows = gold::batches(self.open.plan().clone(), self.open.preview(PREVIEW_ROWS)).next()?;
+        let names = self.columns.iter().map(|column| &column.name);
+        RecordBatch::try_from_iter(names.zip(gold::arrays(&rows, &self.columns))).ok()
     }
 
     /// Its state, if that has changed since it was last taken.
@@ -256,6 +268,7 @@ impl Window {
             }
             let mut rejects = Rejects::default();
             let alerts = steps::run(&mut self.steps, &mut frame, Some(WINDOW_END), &events, &mut rejects)?;
+            (output.firing)(alerts.alarms(&self.steps, &events, gold_name));
             output.next_seq += rows.len() as u64;
             output.counts.closed += rows.len() as u64;
             let batches = [

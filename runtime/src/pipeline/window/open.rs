@@ -78,6 +78,20 @@ impl Open {
         self.kept.live.groups() + self.kept.files.iter().map(|(_, panes)| panes.groups()).sum::<usize>()
     }
 
+    /// Copies of the live windows that will close first, with at most `groups` groups in all. Of windows
+    /// that slide, those that end after the next one have seen too little to be worth showing.
+    pub fn preview(&self, mut groups: usize) -> Vec<Closed> {
+        let last_end = self.kept.watermark.now() + self.timing.every;
+        let panes = self.kept.live.iter().enumerate();
+        let panes = panes.take_while(|(at, (start, _))| *at == 0 || **start + self.timing.size <= last_end);
+        let copies = panes.map_while(|(_, (start, all))| {
+            let some: Groups = all.iter().take(groups).map(|(key, group)| (key.clone(), group.clone())).collect();
+            groups -= some.len();
+            (!some.is_empty()).then_some(Closed { start: *start, groups: some, closed_at: 0, is_of_file: false })
+        });
+        copies.collect()
+    }
+
     /// When the clock must next be journalled, for a quiet stream's window to close.
     pub fn due(&self) -> Option<i64> {
         Some(self.kept.watermark.due(self.timing, self.kept.live.first_start()? + self.timing.size))

@@ -62,6 +62,11 @@ impl Panes {
         self.open.values().map(Groups::len).sum()
     }
 
+    /// With their starts, the earliest first.
+    pub fn iter(&self) -> impl Iterator<Item = (&i64, &Groups)> {
+        self.open.iter()
+    }
+
     /// Adds a row to those of its windows that are open. Past `most_bytes`, nothing may grow.
     pub fn add(&mut self, timing: Timing, row: &Row<'_>, most_bytes: usize) -> Result<(), Missed> {
         let (mut start, mut outcome) = (row.time - row.time.rem_euclid(timing.every), Ok(()));

@@ -72,6 +72,10 @@ impl InboxConfig {
         Ok(Self { routes, settle: keys.settle.map_or(Duration::from_secs(2), |period| period.0) })
     }
 
+    pub fn streams(&self) -> Vec<&str> {
+        self.routes.iter().map(|(_, stream)| stream.as_str()).collect()
+    }
+
     pub fn open(&self, name: &str, intake: &Intake) -> Source {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];

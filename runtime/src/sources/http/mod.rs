@@ -1,4 +1,4 @@
-//! The HTTP listener: ingest, status and health.
+//! The HTTP listener: ingest, health, and the guard before these and the pages that it is given.
 
 mod body;
 mod ingest;
@@ -50,20 +50,24 @@ pub struct HttpConfig {
     token: Secret,
 }
 
-/// Gives the body of `GET /v1/status`.
-pub type StatusSource = Box<dyn Fn() -> serde_json::Value + Send + Sync>;
+/// What the listener serves besides ingest and health.
+pub struct Pages {
+    pub guarded: Router,
+    /// Without the token it is still sent, with the status 401, so that it can ask for the token.
+    pub front: Router,
+    pub public: Router,
+}
 
 struct Server {
     config: HttpConfig,
     intake: Intake,
     health: Health,
-    status: StatusSource,
     bodies: body::Bodies,
     source: Arc<str>,
 }
 
 /// An answer that accepts nothing.
-struct Failure(StatusCode, String);
+pub struct Failure(pub StatusCode, pub String);
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
@@ -102,10 +106,11 @@ impl HttpConfig {
         Ok(Self { endpoint, token: keys.token })
     }
 
-    pub fn open(&self, intake: &Intake, status: StatusSource) -> Result<Source> {
+    pub fn open(&self, intake: &Intake, pages: Pages) -> Result<Source> {
         let listener = self.endpoint.bind("http")?;
         let scheme = if self.endpoint.tls.is_some() { "https" } else { "http" };
         let mut notes = vec![format!("http: listening on {scheme}://{}", listener.address)];
+        notes.push(format!("console: open {scheme}://{}/ in a browser", listener.local_address()));
         notes.extend(intake.config.streams.keys().find_map(|stream| {
             let event = shell_quote(&simulate::example(&intake.config, stream)?);
             let token = self.token.reveal().map_or("", |_| " -H \"Authorization: Bearer $TOKEN\"");
@@ -117,11 +122,10 @@ impl HttpConfig {
             config: self.clone(),
             intake: intake.clone(),
             health: health.clone(),
-            status,
             bodies: body::Bodies::default(),
             source: "http".into(),
         });
-        let (router, stop) = (router(server), intake.stop.clone());
+        let (router, stop) = (router(server, pages), intake.stop.clone());
         let serve = move |connection: Connection, _| {
             let (service, stop) = (TowerToHyperService::new(router.clone()), stop.clone());
             async move {
@@ -174,12 +178,14 @@ impl HttpConfig {
     }
 }
 
-fn router(server: Arc<Server>) -> Router {
-    const ROUTES: &str = "there are POST /v1/streams/STREAM, GET /v1/status, GET /healthz and GET /readyz";
+fn router(server: Arc<Server>, pages: Pages) -> Router {
+    const ROUTES: &str = "there are POST /v1/streams/STREAM, and GET /, /v1/status, /metrics, /healthz and /readyz";
     Router::new()
         .route("/v1/streams/{stream}", post(ingest::post))
-        .route("/v1/status", get(async |State(server): State<Arc<Server>>| Json((server.status)())))
+        .merge(pages.guarded.with_state(()))
         .route_layer(middleware::from_fn_with_state(server.clone(), guard))
+        .merge(pages.front.route_layer(middleware::from_fn_with_state(server.clone(), guard_front)).with_state(()))
+        .merge(pages.public.with_state(()))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .method_not_allowed_fallback(async || {
@@ -194,6 +200,15 @@ async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) 
     server.health.fault("refused_logins", format_args!("refused a request: {}", failure.1));
     body::Incoming::new(request).discard().await;
     failure.into_response()
+}
+
+async fn guard_front(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
+    match server.config.admit(request.headers()) {
+        Err(Failure(status @ StatusCode::UNAUTHORIZED, _)) => {
+            (status, [(header::WWW_AUTHENTICATE, "Bearer")], next.run(request).await).into_response()
+        }
+        _ => guard(State(server), request, next).await,
+    }
 }
 
 async fn ready(State(server): State<Arc<Server>>) -> Result<&'static str, Failure> {

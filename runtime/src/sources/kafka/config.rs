@@ -87,6 +87,10 @@ impl KafkaConfig {
         Ok(Self { group: keys.group.into_inner(), routes: routes.collect(), start: keys.start, client })
     }
 
+    pub fn streams(&self) -> Vec<&str> {
+        self.routes.values().map(String::as_str).collect()
+    }
+
     /// Why it must take every partition itself, given why streams cannot be divided.
     pub fn why_alone<'a>(&self, undivided: &'a BTreeMap<String, String>) -> Option<&'a String> {
         self.routes.values().find_map(|stream| undivided.get(stream))

@@ -23,19 +23,6 @@ use tokio_util::sync::CancellationToken;
 pub use config::KafkaConfig;
 
 use super::{Intake, Source};
-use crate::model::partition::{Partition, Place};
-
-/// What the source must know of all that comes after the journal. Its calls may block.
-pub trait Downstream: Send + Sync {
-    /// How far the lake has each of some partitions of one stream.
-    fn in_lake(&self, stream: &str, partitions: &[Partition]) -> Result<Vec<Option<Place>>>;
-    /// How far the lake and every sink have what this process, or an earlier one on its disk, read.
-    fn delivered(&self, partition: &Partition) -> Option<Place>;
-    /// The same for the lake alone, which passes over what was read while it was turned off.
-    fn handed_to_lake(&self, partition: &Partition) -> Option<Place>;
-    /// Has what is in the journal delivered without waiting for the next commit's time.
-    fn hurry(&self);
-}
 
 impl KafkaConfig {
     /// Does not wait for the brokers, which may be down.

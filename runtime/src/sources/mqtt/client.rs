@@ -56,6 +56,10 @@ impl ClientConfig {
         })
     }
 
+    pub fn streams(&self) -> Vec<&str> {
+        self.routes.streams()
+    }
+
     pub fn open(&self, name: &str, intake: &Intake) -> Source {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];

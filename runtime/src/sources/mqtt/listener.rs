@@ -64,6 +64,10 @@ impl ListenerConfig {
         })
     }
 
+    pub fn streams(&self) -> Vec<&str> {
+        self.routes.streams()
+    }
+
     pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let socket = self.endpoint.bind(health.name())?;

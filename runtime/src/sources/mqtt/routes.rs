@@ -127,6 +127,10 @@ impl Route {
 }
 
 impl Routes {
+    pub fn streams(&self) -> Vec<&str> {
+        self.0.iter().map(|route| route.stream.as_str()).collect()
+    }
+
     pub fn read(section: &Section<'_>, written: &IndexMap<At<String>, At<String>>) -> Result<Self, ConfigError> {
         let mut routes: Vec<Route> = Vec::new();
         for (text, stream) in written {

@@ -102,6 +102,10 @@ impl OpenSkyConfig {
         })
     }
 
+    pub fn streams(&self) -> Vec<&str> {
+        vec![&self.stream]
+    }
+
     pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];
