@@ -3,7 +3,6 @@
 import contextlib
 import http.client
 import json
-import os
 import random
 import re
 import socket
@@ -12,6 +11,7 @@ import struct
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -61,11 +61,12 @@ class Gateway:
     http_port: int
     mqtt_port: int
     start_seconds: float
+    configs: list[str]
 
 
 def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().split()
-    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+    # The process's own clock, as clock_getcpuclockid names it; /proc counts only in hundredths.
+    return time.clock_gettime((~pid << 3) | 2)
 
 
 def memory_mib(pid: int, key: str) -> float:
@@ -97,9 +98,13 @@ def broker(folder: str, partitions: dict[str, int], is_tansu: bool = False) -> I
 
 
 @contextlib.contextmanager
-def running(binary: str, folder: Path, more_config: str = "") -> Iterator[Gateway]:
+def running(binary: str, folder: Path, more_config: str = "", base: str | None = None) -> Iterator[Gateway]:
+    """`base` is the text of a config to use in place of city.toml."""
     (folder / "bench.toml").write_text(OVERLAY + more_config)
-    command = [binary, "--config", str(ROOT / "configs/city.toml"), "--config", str(folder / "bench.toml")]
+    (folder / "base.toml").write_text(base or "")
+    under = folder / "base.toml" if base else ROOT / "configs/city.toml"
+    configs = ["--config", str(under), "--config", str(folder / "bench.toml")]
+    command = [binary, *configs]
     started, log = time.monotonic(), ""
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env={}) as process:
         assert process.stderr
@@ -108,11 +113,14 @@ def running(binary: str, folder: Path, more_config: str = "") -> Iterator[Gatewa
             if "INFO ready" in line:
                 break
         http_port, mqtt_port = map(int, re.findall(r"listening on \w+://127.0.0.1:(\d+)", log))
+        # A full pipe would hold up the thread that logs.
+        reader = threading.Thread(target=process.stderr.read)
+        reader.start()
         try:
-            yield Gateway(process, http_port, mqtt_port, time.monotonic() - started)
+            yield Gateway(process, http_port, mqtt_port, time.monotonic() - started, configs)
         finally:
             process.terminate()
-            process.communicate(timeout=30)
+            reader.join(30)
 
 
 def send_http(gateway: Gateway, bodies: list[bytes], pause_seconds: float = 0) -> None:
@@ -145,24 +153,28 @@ def send_mqtt(gateway: Gateway, batches: list[bytes]) -> None:
             assert len(connection.recv(4 * BATCH, socket.MSG_WAITALL)) == 4 * BATCH
 
 
-def measure(binary: str, count: int, send: Callable[[Gateway], None]) -> tuple[float, float, float]:
+def measure(
+    binary: str, count: int, send: Callable[[Gateway], None], base: str | None = None
+) -> tuple[float, float, float]:
     """Events a second until all are committed, events per CPU-second, and peak MiB, on a warm start."""
     with tempfile.TemporaryDirectory(dir=Path(binary).parent) as name:
-        with running(binary, Path(name)):
+        with running(binary, Path(name), base=base):
             pass
-        with running(binary, Path(name)) as gateway:
+        with running(binary, Path(name), base=base) as gateway:
             started, cpu_before = time.monotonic(), cpu_seconds(gateway.process.pid)
             send(gateway)
             # Loading an empty file returns once all that came before it is in the lake.
             (Path(name) / "empty").touch()
-            configs = ["-c", str(ROOT / "configs/city.toml"), "-c", f"{name}/bench.toml"]
             subprocess.run(
-                [binary, "load", *configs, "traffic", f"{name}/empty"], check=True, capture_output=True
+                [binary, "load", *gateway.configs, "traffic", f"{name}/empty"],
+                check=True,
+                capture_output=True,
             )
             seconds, busy = time.monotonic() - started, cpu_seconds(gateway.process.pid) - cpu_before
             peak_mib = memory_mib(gateway.process.pid, "VmHWM")
-        for table in ("bronze", "silver"):
-            assert DeltaTable(f"{name}/lake/{table}/traffic").to_pyarrow_dataset().count_rows() == count
+        for layer in ("bronze", "silver"):
+            tables = map(DeltaTable, Path(name, "lake", layer).iterdir())
+            assert sum(table.to_pyarrow_dataset().count_rows() for table in tables) == count
     return count / seconds, count / busy, peak_mib
 
 

@@ -5,9 +5,8 @@
 //!                                                  └─► sinks
 //! ```
 //!
-//! A module uses those next to it in the picture, and [`model`], [`json`], [`formats`], [`mqtt`],
-//! [`kafka`], [`config`] and [`support`]. [`gateway`] wires them together, [`console`] shows them
-//! at work, and [`cli`] is the command line.
+//! [`gateway`] wires them together, [`console`] shows them at work, and [`cli`] is the command line.
+//! `ARCHITECTURE.md` says what each module holds and may use.
 
 pub mod cli;
 pub mod config;

@@ -69,6 +69,8 @@ impl Files {
     /// Reads a value, and words serde's complaints for someone who wrote TOML.
     pub fn deserialize<T: DeserializeOwned>(&self, value: Value, also_valid: &[&str]) -> Result<T, ConfigError> {
         let start = value.span().start;
+        let own_keys: Vec<_> = value.get_ref().as_table().into_iter().flat_map(|it| it.keys().map(At::span)).collect();
+        let is_own_key = |span: Option<Range<usize>>| span.is_some_and(|span| own_keys.contains(&span));
         T::deserialize(ValueDeserializer::from(value)).map_err(|error| {
             let message = error.message();
             let mut quoted = message.split('`').skip(1).step_by(2);
@@ -78,6 +80,8 @@ impl Files {
                     let hint = match suggestion(key, valid.iter().chain(also_valid)) {
                         near if near.ends_with('?') => near,
                         _ if valid.contains(&"with") => format!("a plugin's own settings are written with.{key}"),
+                        // `also_valid` does not hold for the tables further in.
+                        _ if is_own_key(error.span()) => suggestion(key, valid.iter().chain(also_valid)),
                         _ => suggestion(key, valid),
                     };
                     format!("unknown key {key:?}; {hint}")

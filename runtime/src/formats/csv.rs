@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use csv::{ByteRecord, Reader, ReaderBuilder};
 
 use super::quotes::Watched;
-use super::{Chunker, Hints};
+use super::{Chunker, Hints, header};
 use crate::json::write_string;
 use crate::model::bronze::UNREADABLE_ROW;
 use crate::model::table::Kind;
@@ -50,22 +50,20 @@ fn name_of(cell: &[u8]) -> String {
 }
 
 impl Layout {
-    /// With no names to look for, the delimiter is the one that gives the most rows of one width, and the
-    /// header is the first of these that is mostly filled, and not with numbers alone.
+    /// With no names to look for, the delimiter is the one that gives the most rows of one width.
     fn by_shape(head: &[u8]) -> Option<Self> {
         let layouts = DELIMITERS.into_iter().filter_map(|delimiter| {
             let rows = reader(head, delimiter).into_byte_records().map_while(Result::ok).take(2 * TITLE_ROWS);
-            let rows: Vec<Vec<String>> = rows.map(|row| row.iter().map(name_of).collect()).collect();
-            let widths = rows.iter().map(Vec::len).filter(|width| *width > 1);
-            let fit = widths.clone().map(|width| (widths.clone().filter(|it| *it == width).count(), width)).max()?;
-            let title_rows = rows.iter().take(TITLE_ROWS).position(|row| {
-                let filled = row.iter().filter(|cell| !cell.is_empty());
-                row.len().abs_diff(fit.1) <= 1
-                    && filled.clone().count() > (fit.1 / 2).max(1)
-                    && (row.len() >= fit.1 || fit.1 > 3)
-                    && filled.clone().any(|cell| cell.parse::<f64>().is_err())
-            })?;
-            let header = rows[title_rows].clone();
+            let mut rows: Vec<Vec<String>> = rows.map(|row| row.iter().map(name_of).collect()).collect();
+            let (fit, title_rows) = header::find(&rows)?;
+            let is_split_number = |row: &Vec<String>| row.len() <= 2 && header::is_reading(&row.join(","));
+            let (delimiter, title_rows) = match &rows[..] {
+                [name, rest @ ..] if delimiter == b',' && name.len() == 1 && rest.iter().all(is_split_number) => {
+                    (ONE_COLUMN, 0)
+                }
+                _ => (delimiter, title_rows),
+            };
+            let header = rows.swap_remove(title_rows);
             Some((fit, Self { delimiter, title_rows, kinds: vec![None; header.len()], header }))
         });
         layouts.max_by_key(|(fit, _)| *fit).map(|(_, layout)| layout)

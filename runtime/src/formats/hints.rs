@@ -9,7 +9,7 @@ pub struct Hints {
     /// It ends inside a JSON array.
     pub is_cut_short: bool,
     /// Commas do not part its cells, as in the places that write `1,234` for a little over one.
-    pub(super) favours_commas: bool,
+    pub favours_commas: bool,
     orders: Vec<DateOrder>,
     /// These two count only marks that cannot be between thousands.
     has_decimal_point: bool,

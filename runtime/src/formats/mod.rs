@@ -2,6 +2,7 @@
 //! a JSON object; a JSON event keeps its bytes.
 
 mod csv;
+mod header;
 mod hints;
 mod parquet;
 mod quotes;
@@ -11,6 +12,7 @@ use std::io::Read;
 
 use anyhow::{Result, bail, ensure};
 
+pub use header::is_reading;
 pub use hints::Hints;
 pub use parquet::read as read_parquet;
 pub use text::{text, utf_16};

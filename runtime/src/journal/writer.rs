@@ -6,6 +6,8 @@ use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
+
 use super::{Durable, Entry, Group, Position, Queue, Refusal, Shared, format};
 use crate::model::LogId;
 use crate::model::limits::{KIB, MIB};
@@ -13,6 +15,12 @@ use crate::support::disk;
 
 /// A gateway that is not ready may be sent nothing, so it must find out by itself that it is again.
 const PROBE_EVERY: Duration = Duration::from_secs(2);
+
+/// So many entries in a group mean many senders. Fewer are never kept waiting.
+const CROWD: usize = 8;
+const GATHER_STEP: Duration = Duration::from_millis(1);
+const GATHER_STEPS: usize = 5;
+const GATHERED_BYTES: u64 = 128 * KIB as u64;
 
 pub struct Writer {
     shared: Arc<Shared>,
@@ -22,6 +30,8 @@ pub struct Writer {
     end: Position,
     file: Option<BufWriter<File>>,
     is_failing: bool,
+    /// Of the last group.
+    last_entries: usize,
 }
 
 fn add(counter: Option<&mut u64>, amount: u64) -> Option<u64> {
@@ -38,6 +48,7 @@ impl Writer {
             end: Position { segment, offset: 0 },
             file: None,
             is_failing: false,
+            last_entries: 0,
         }
     }
 
@@ -57,7 +68,7 @@ impl Writer {
         true
     }
 
-    fn next_group(&self) -> Option<Group> {
+    fn next_group(&mut self) -> Option<Group> {
         let mut queue = self.shared.queue.lock();
         let is_idle = |queue: &mut Queue| queue.group.entries.is_empty() && !queue.closed;
         if !self.is_failing {
@@ -65,7 +76,26 @@ impl Writer {
         } else if self.shared.queued.wait_while_for(&mut queue, is_idle, PROBE_EVERY).timed_out() {
             queue.group.entries.push(Entry::new(&"probe".into()));
         }
+        if self.last_entries.max(queue.group.entries.len()) >= CROWD {
+            Self::gather(&mut queue);
+        }
+        self.last_entries = queue.group.entries.len();
         Some(std::mem::take(&mut queue.group)).filter(|group| !group.entries.is_empty())
+    }
+
+    /// Waits a little for more entries, while they keep coming. A fast disk would otherwise give every few
+    /// messages of a crowd an fsync and a batch of their own, which costs CPU time and wears flash.
+    fn gather(queue: &mut MutexGuard<'_, Queue>) {
+        for _ in 0..GATHER_STEPS {
+            let entries = queue.group.entries.len();
+            if queue.closed || queue.group.size_bytes >= GATHERED_BYTES {
+                return;
+            }
+            MutexGuard::unlocked(queue, || std::thread::sleep(GATHER_STEP));
+            if queue.group.entries.len() == entries {
+                return;
+            }
+        }
     }
 
     fn write(&mut self, entries: &[Entry]) -> io::Result<()> {

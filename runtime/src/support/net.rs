@@ -48,6 +48,9 @@ impl Endpoint {
         });
         let address: SocketAddr = address
             .ok_or_else(|| files.error(listen, format!("{text:?} is no address; write one like \"127.0.0.1:8080\"")))?;
+        if max_connections == 0 {
+            return Err(files.error(listen, "with max_connections = 0, this listener would turn everyone away"));
+        }
         let asks_for_certificates = tls.is_some_and(|tls| tls.get_ref().ca.is_some());
         if let Some(guard) = missing_guard.filter(|_| !address.ip().is_loopback() && !asks_for_certificates) {
             return Err(files

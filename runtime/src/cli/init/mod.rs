@@ -86,7 +86,10 @@ fn from_sample(dir: &Path, sample: &Path, stream: Option<&str>) -> Result<()> {
     };
     let stream = stream.map_or_else(of_file, str::to_owned);
     if !is_plain_name(&stream) {
-        return Err(ConfigError("--stream takes up to 100 letters, digits, _ and -".into()).into());
+        return Err(ConfigError(
+            "--stream takes up to 100 letters, digits, _ and -, starting with a letter or digit".into(),
+        )
+        .into());
     }
     let proposal =
         proposal::of(sample, &stream).with_context(|| format!("cannot use {} as a sample", sample.display()))?;

@@ -2,18 +2,18 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use arrow::array::AsArray;
 use arrow::compute::{max, min};
-use arrow::datatypes::{Float64Type, Int64Type};
+use arrow::datatypes::{Float64Type, Int64Type, TimestampMicrosecondType};
 use indexmap::IndexSet;
 
-use super::guess::{self, Guess, TIME_WORDS};
-use super::names;
-use super::sample::{FIELDS, Sample};
+use super::guess::{self, Guess};
+use super::names::{self, Name};
+use super::sample::Sample;
 use crate::cli::print;
-use crate::config::{Config, StreamConfig};
-use crate::model::bronze::Envelope;
+use crate::config::{ColumnConfig, Config, StreamConfig};
+use crate::model::MICROS_PER_DAY;
 use crate::model::table::Kind;
 use crate::model::text::{self, clip, printable};
 use crate::pipeline::decode::RowDecoder;
@@ -35,6 +35,8 @@ struct Column {
     name: String,
     path: Vec<String>,
     guess: Guess,
+    /// One of its values, as it was written.
+    example: String,
 }
 
 fn quoted(text: &str) -> String {
@@ -56,11 +58,12 @@ impl Column {
     }
 
     fn declaration(&self) -> String {
-        let Guess { kind, format, doubt, .. } = &self.guess;
+        let Guess { column: ColumnConfig { kind, format, trim, .. }, doubt, .. } = &self.guess;
         let keys = [("from", self.from()), ("format", format.clone())];
         let keys: String =
             keys.iter().filter_map(|(key, it)| Some(format!(", {key} = {}", value(it.as_ref()?)))).collect();
-        let doubt = doubt.as_ref().map(|doubt| format!("    # {doubt}")).unwrap_or_default();
+        let keys = keys + if *trim { ", trim = true" } else { "" };
+        let doubt = doubt.as_ref().map(|doubt| format!("    # {}", printable(doubt))).unwrap_or_default();
         match keys.as_str() {
             "" => format!("{} = \"{kind}\"{doubt}\n", self.key()),
             _ => format!("{} = {{ type = \"{kind}\"{keys} }}{doubt}\n", self.key()),
@@ -70,7 +73,7 @@ impl Column {
     /// Values like the sample's.
     fn simulation(&self) -> Option<String> {
         let values = &self.guess.values;
-        let draw = match self.guess.kind {
+        let draw = match self.guess.column.kind {
             Kind::Boolean => "[true, false]".into(),
             Kind::Long => {
                 let longs = values.as_primitive::<Int64Type>();
@@ -95,12 +98,40 @@ impl Column {
         Some(format!("{} = {draw}\n", self.key()))
     }
 
-    /// The lower, the likelier that it is the event's own time. One that is often missing is not.
-    fn rank_as_time(&self) -> impl Ord + use<> {
-        let words = self.path.last().map(|key| names::words(key)).unwrap_or_default();
-        let word = TIME_WORDS.iter().position(|it| words.iter().any(|word| word == it)).unwrap_or(usize::MAX);
-        let known = self.guess.values.len() - self.guess.values.null_count();
-        (std::cmp::Reverse(known), self.path.len(), words.len() > 1, word)
+    /// `None` if it cannot be the event's own time; else the lower, the likelier. One that is often missing is not.
+    fn rank_as_time(&self) -> Option<impl Ord + use<>> {
+        let (times, name) = (self.guess.values.as_primitive_opt::<TimestampMicrosecondType>()?, Name::of(&self.path));
+        let rank = (
+            std::cmp::Reverse(times.iter().flatten().count()),
+            self.path.len(),
+            name.time_rank().unwrap_or(usize::MAX),
+        );
+        (!name.is_other_time() || min(times) != max(times)).then_some(rank)
+    }
+
+    /// What to know of it as the event's time.
+    fn notes_as_time(&self, all: &[Self]) -> Vec<String> {
+        let after_date = self.example.get(11..).unwrap_or_default();
+        let has_zone = self.example.parse::<f64>().is_ok()
+            || after_date.contains(['Z', 'z', '+', '-'])
+            || after_date.ends_with(['T', 'C']);
+        let times = self.guess.values.as_primitive::<TimestampMicrosecondType>();
+        let is_clock = |it: &&Self| {
+            ["%H:%M", "%H:%M:%S"].iter().any(|format| chrono::NaiveTime::parse_from_str(&it.example, format).is_ok())
+        };
+        let clock = all.iter().find(is_clock).filter(|_| times.iter().flatten().all(|time| time % MICROS_PER_DAY == 0));
+        let notes = [
+            (!has_zone).then(|| {
+                format!("{}: it has no zone, and is read as UTC; if it is local time, set timezone.", self.name)
+            }),
+            clock.map(|clock| {
+                format!(
+                    "{}: it is only the date. The time of day is in {}, and a plugin can join the two.",
+                    self.name, clock.name
+                )
+            }),
+        ];
+        notes.into_iter().flatten().collect()
     }
 }
 
@@ -111,6 +142,8 @@ fn write(stream: &str, columns: &[Column], time: Option<&Column>) -> String {
     };
     let declared: String = columns.iter().map(Column::declaration).collect();
     let simulated: String = columns.iter().filter_map(Column::simulation).collect();
+    // An empty table would count as none.
+    let simulated = if simulated.is_empty() { "simulated = true\n".into() } else { simulated };
     format!(
         "{}{time}\n\n[streams.{stream}.columns]\n{declared}\n[streams.{stream}.simulate]\n{simulated}",
         FRAME.replace("STREAM", stream)
@@ -120,11 +153,9 @@ fn write(stream: &str, columns: &[Column], time: Option<&Column>) -> String {
 /// What the config would make of the sample.
 fn try_out(config: &str, input: &Input) -> Result<String> {
     let config = Config::parse(&[(Path::new("the proposed config"), config.to_owned())])?;
-    let mut decoder = RowDecoder::new(&config.streams[0]);
-    let Sample { events, context } = Sample::read(input, &decoder)?;
-    let envelope = Envelope { context: context.as_deref(), ..Envelope::default() };
-    let all = events.iter().enumerate().map(|(place, event)| (place, envelope, &event[..]));
-    let (count, rejections) = (events.len(), decoder.decode(events.len(), all).rejections);
+    let decoder = RowDecoder::new(&config.streams[0]);
+    let sample = Sample::read(input, &decoder)?;
+    let (count, rejections) = (sample.events.len(), sample.rejections(decoder));
     Ok(match rejections.first() {
         None if count == 1 => "The one event in the sample fits.".into(),
         None => format!("All {count} events that were tried fit."),
@@ -140,33 +171,29 @@ fn try_out(config: &str, input: &Input) -> Result<String> {
 pub fn of(path: &Path, stream: &str) -> Result<Proposal> {
     let input = Input::new(path)?;
     let sample = Sample::read(&input, &RowDecoder::new(&StreamConfig::default()))?;
-    let fields = sample.fields();
-    ensure!(!fields.is_empty(), "it has no event with a field; give JSON objects, or CSV with a header and a row");
-    let is_number = |path: &Vec<String>| path[0].replace(',', ".").parse::<f64>().is_ok();
-    ensure!(
-        2 * fields.keys().filter(|it| is_number(it)).count() <= fields.len() || fields.len() > 12,
-        "its fields have numbers for names; if it is CSV, add a header"
-    );
-    let names = names::for_paths(&fields.keys().map(Vec::as_slice).collect::<Vec<_>>());
-    let columns = fields.iter().zip(names).map(|((path, values), name)| Column {
-        guess: guess::of(path.iter().rfind(|key| key.parse::<usize>().is_err()).unwrap_or(&name), values),
+    let fields = sample.fields()?;
+    let names = names::for_paths(&fields.values.keys().map(Vec::as_slice).collect::<Vec<_>>());
+    let columns = fields.values.iter().zip(names).map(|((path, values), name)| Column {
+        guess: guess::of(&Name::of(path), sample.origin, values),
+        example: values.get(values.len() / 2).map(|value| value.text().trim().into()).unwrap_or_default(),
         path: path.clone(),
         name,
     });
     let columns: Vec<Column> = columns.collect();
-    let time = columns.iter().filter(|it| it.guess.kind == Kind::Timestamp).min_by_key(|it| it.rank_as_time());
+    let time = columns.iter().filter(|it| it.rank_as_time().is_some()).min_by_key(|it| it.rank_as_time());
     let config = write(stream, &columns, time);
 
     let mut notes = vec![try_out(&config, &input)?];
-    notes.extend((fields.len() == FIELDS).then(|| format!("Fields past the first {FIELDS} are left to _extra.")));
+    notes.extend(time.iter().flat_map(|time| time.notes_as_time(&columns)));
     notes.extend(columns.iter().filter_map(|it| Some(format!("{}: {}.", it.name, it.guess.doubt.as_ref()?))));
+    notes.extend(fields.left_out.iter().map(|note| printable(note)));
     let described = columns.iter().map(|column| {
         let is_time = time.is_some_and(|time| time.name == column.name);
         let from = column.from().map(|from| format!("from {}", clip(&from, 80)));
-        let remarks = [is_time.then(|| "the event's time".into()), from, column.guess.format.clone()];
+        let remarks = [is_time.then(|| "the event's time".into()), from, column.guess.column.format.clone()];
         [
             column.name.clone(),
-            column.guess.kind.to_string(),
+            column.guess.column.kind.to_string(),
             remarks.into_iter().flatten().collect::<Vec<_>>().join("; "),
         ]
     });

@@ -37,7 +37,10 @@ const gridLines = (levels, y) =>
 export function lines(title, series) {
   const all = series.flatMap((it) => it.points);
   const [times, values] = [all.map((it) => it.time), all.map((it) => it.value)];
-  const [first, last, levels] = [Math.min(...times), Math.max(...times), ticks(Math.min(...values), Math.max(...values))];
+  const [first, last, low, high] = [Math.min(...times), Math.max(...times), Math.min(...values), Math.max(...values)];
+  // The axis spans a tenth of the values at least, so that noise does not look like a trend.
+  const margin = Math.max(0, Math.max(-low, high) / 10 - (high - low)) / 2;
+  const levels = ticks(low - margin, high + margin);
   const [x, y] = [scale(first, last, AREA.left + 6, AREA.right - 6), scale(levels[0], levels.at(-1), AREA.bottom, AREA.top)];
   const when = (time) => (last - first > 2 * 86_400_000 ? day : clock)(new Date(time));
   const path = (points) => points.map((it) => `${x(it.time).toFixed(1)},${y(it.value).toFixed(1)}`).join(" ");

@@ -30,7 +30,7 @@ export function flow(overview, rates) {
 
   const sources = overview.sources.map(({ name, kind, part }) => {
     const speed = rates.of((it) => sum(Object.values(takenBy(name)(it))));
-    const note = [kind, overview.status.parts[part]?.detail].filter(Boolean).join(" · ");
+    const note = [kind, overview.status.parts[part]?.detail.replace("listening on ", "")].filter(Boolean).join(" · ");
     return node(`source ${name}`, [], { state: stateOf(part), name, speed, note });
   });
   const streams = overview.streams.map(({ name, steps }) => {
@@ -62,7 +62,10 @@ export function flow(overview, rates) {
   const end = (part, name, note, names, counter) => {
     const [state, isDown] = [stateOf(part), stateOf(part) === "down"];
     const from = names.map((table) => [`table ${table}`, !isDown && made(table) > 0]);
-    return node(part, from, { state, name, note, speed: isDown ? rates.of(counter) : rates.ofSteps(counter) });
+    // Until two commits have been seen, the rate of what it is being given stands in.
+    const given = (it) => sum(names.filter((table) => part !== "lake" || table.startsWith("bronze/")).map((table) => it.tables[table] ?? 0));
+    const speed = isDown ? rates.of(counter) : (rates.ofSteps(counter) ?? rates.of(given));
+    return node(part, from, { state, name, note, speed });
   };
   const settled = (it) => sum(Object.values(it.status.streams).map(({ accepted, pending }) => accepted - pending));
   const ends = [
@@ -93,7 +96,7 @@ export function drawWires(root) {
         from.right > to.left
           ? `M${from.left} ${from.y + 12}C${from.left - 28} ${from.y + 12} ${to.left - 28} ${to.y} ${to.left} ${to.y}`
           : `M${from.right} ${from.y}C${middle} ${from.y} ${middle} ${to.y} ${to.left} ${to.y}`;
-      return svg(`path.${target.classList.contains("down") ? "down" : isMoving ? "moving" : ""}`, { d });
+      return svg(`path.${target.classList.contains("down") ? "down" : isMoving ? "moving" : ""}.${from.right > to.left ? "aside" : ""}`, { d });
     }),
   );
   patch(canvas, svg("g", wires));

@@ -56,14 +56,14 @@ export function tiles(overview, rates) {
   const { streams, backlog, disk } = overview.status;
   const total = (key, of = streams) => sum(Object.values(of).map((stream) => stream[key]));
   const isHeldUp = backlog.seconds_until_full != null;
-  const whom = backlog.waits_for.length ? backlog.waits_for.join(", ") : "the next commit";
-  const oldest = backlog.age_seconds == null ? "" : `, oldest ${duration(backlog.age_seconds)}`;
+  const whom = backlog.waits_for.length ? backlog.waits_for.join(", ") : "a commit";
+  const oldest = backlog.age_seconds == null ? "" : `${duration(backlog.age_seconds)} old, `;
   const room = `${bytes(disk.used_bytes)} of ${bytes(disk.limit_bytes)}`;
   const [accepted, rejected] = [total("accepted"), total("rejected")];
   return h(
     "div.tiles",
     tile("Coming in", rate(rates.of((it) => total("accepted", it.status.streams))), `${plural(accepted, "event")} in all`),
-    tile("Backlog", count(backlog.events), backlog.events ? `waits for ${whom}${oldest}` : "all is delivered", isHeldUp ? "bad" : ""),
+    tile("Backlog", count(backlog.events), backlog.events ? `${oldest}waits for ${whom}` : "all is delivered", isHeldUp ? "bad" : ""),
     isHeldUp
       ? tile("Disk is full", backlog.seconds_until_full ? `in ${duration(backlog.seconds_until_full)}` : "now", room, "bad")
       : tile("Disk", percent(disk.used_bytes / disk.limit_bytes), room),

@@ -20,12 +20,13 @@ export class Rates {
     return first ? ((value(last) - value(first)) * 1000) / (last.at - first.at) : null;
   }
 
-  /** For a counter that moves in steps: from its first rise to its last, if it has risen twice. */
+  /** For a counter that moves in steps: from its first rise to its last, or null until that can be told. */
   ofSteps(counter) {
     const value = ({ overview }) => counter(overview) ?? 0;
     const rises = this.#answers.filter((it, at, all) => at > 0 && value(it) > value(all[at - 1]));
     const [first, last] = [rises[0], rises.at(-1)];
-    return rises.length < 2 ? this.of(counter, SPAN_MS) : ((value(last) - value(first)) * 1000) / (last.at - first.at);
+    if (rises.length > 1) return ((value(last) - value(first)) * 1000) / (last.at - first.at);
+    return this.#answers.at(-1).at - this.#answers[0].at > SPAN_MS * 0.8 ? this.of(counter, SPAN_MS) : null;
   }
 }
 

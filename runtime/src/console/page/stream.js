@@ -22,11 +22,13 @@ export function plugins({ status }, steps) {
   return steps.length > 0 && section("plugins", "Plugins", "since they were loaded", table(columns, steps));
 }
 
+const particulars = (kind, { reason }) => (reason.startsWith(kind) ? reason.slice(kind.length) : `: ${reason}`);
+
 export function reasons({ reasons }) {
   const item = ({ step, reason, count: rows, example }) =>
     h("li", h("strong.amount", count(rows)), h("div",
       h("div", h("bdi", visible(reason)), " ", step && h("span.tag", step)),
-      h("div.muted", `Last at ${moment(example.received_at)}: `, h("bdi", visible(example.reason))),
+      h("div.muted", `Last at ${moment(example.received_at)}`, h("bdi", visible(particulars(reason, example)))),
       h("pre", visible(example.payload))));
   const content = reasons.length ? h("ul.card.list", reasons.map(item)) : empty("Nothing has been rejected.");
   return section("rejects", "Rejected", "since the start, and the last from before it", content);
@@ -61,6 +63,6 @@ export function streamPage(overview, rates, { name, steps }, silver, rejects) {
     tile("Pending", count(pending), "not yet in the lake"),
   );
   const plot = silver.positions.length > 0 &&
-    section("positions", "Positions", `the last ${plural(silver.positions.length, "row")}`, h("figure.card", positions(silver.positions)));
+    section("positions", "Positions", `the last ${plural(silver.positions.length, "row")}, the newest in orange`, h("figure.card", positions(silver.positions)));
   return [tiles, h("div.pair", h("div", reasons(rejects), undeclared(silver.undeclared)), h("div", plot, plugins(overview, steps))), newest(silver)];
 }

@@ -41,7 +41,8 @@ export function charts(config, gold) {
   const [groups, { name, by, size_seconds, every_seconds }] = [byKey(config, gold), config];
   const slides = every_seconds < size_seconds ? `, every ${period(every_seconds)}` : "";
   const more = gold.has_more_keys || groups.length === KEYS ? `; ${KEYS} keys at most are shown` : "";
-  const hint = `${period(size_seconds)}${slides}${by.length ? ` by ${by.join(", ")}` : ""}; dashed windows are still open${more}`;
+  const hasDashes = gold.open.length > 0 && groups.some((group) => group.rows.length > 1);
+  const hint = `${period(size_seconds)}${slides}${by.length ? ` by ${by.join(", ")}` : ""}${hasDashes ? "; dashed windows are still open" : ""}${more}`;
   const content = groups.length
     ? [h("div.legend", groups.map(swatch)), h("div.charts", measures(config, gold).filter(isNumeric).map((it) => chart(it, groups)))]
     : empty("No row has reached this window yet.");

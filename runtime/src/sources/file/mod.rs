@@ -52,6 +52,11 @@ impl Input {
         Ok(Self { path: path.to_owned(), stamp: Stamp::of(&metadata) })
     }
 
+    pub fn says_csv(&self) -> bool {
+        let name = self.path.to_string_lossy().to_lowercase();
+        [".csv", ".tsv"].iter().any(|ending| name.trim_end_matches(".gz").ends_with(ending))
+    }
+
     /// Hands on no event that was read after the file changed.
     pub fn read(&self, decoder: &RowDecoder, progress: &ProgressBar, take: Take<'_>) -> Result<Hints> {
         let (file, mut start) = (File::open(&self.path)?, Vec::new());
@@ -68,8 +73,6 @@ impl Input {
             let report = |share: f64| progress.set_position((share * size_bytes as f64) as u64);
             return formats::read_parquet(file.try_clone()?, report, &mut take);
         }
-        let name = self.path.to_string_lossy().to_lowercase();
-        let says_csv = [".csv", ".tsv"].iter().any(|ending| name.trim_end_matches(".gz").ends_with(ending));
-        formats::read_text(formats::text(progress.wrap_read(start.chain(&file)))?, says_csv, decoder, &mut take)
+        formats::read_text(formats::text(progress.wrap_read(start.chain(&file)))?, self.says_csv(), decoder, &mut take)
     }
 }
