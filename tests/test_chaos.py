@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,7 @@ import requests
 from harness import ROOT
 from harness.machine import SmallDisk, WallClock, run_under
 from harness.senders import Senders
-from harness.servers import S3
+from harness.servers import S3, Mosquitto
 
 MINUTE, HOUR, DAY = 60, 3600, 86_400
 STREAM = """
@@ -69,10 +70,31 @@ def kill_while_starting(gateway, seconds):
     gateway.kill()
 
 
+@pytest.fixture
+def talkative_broker(tmp_path):
+    with Mosquitto(tmp_path / "mosquitto") as server:
+        server.settings += ("log_type all",)
+        yield server.start()
+
+
+def restart_when_idle(broker, gateway, senders):
+    """Stopped amid a backlog, Mosquitto publishes again what it has released, which MQTT forbids."""
+
+    def completed():
+        log = (broker.folder / "server.log").read_text()
+        return len(set(re.findall(r"Received PUBCOMP from edgehost\S+ \(Mid: (\d+)", log)))
+
+    with senders.pauses["broker"]:
+        gateway.wait_for(lambda: completed() == len(senders.acknowledged["broker"]), "an idle broker")
+        broker.stop()
+    broker.start()
+
+
 @pytest.mark.timeout(400)
 def test_every_acknowledged_event_is_stored_once_after_50_kills_and_restarts_of_s3_and_the_broker(
-    new_gateway, kafka, broker, tmp_path
+    new_gateway, kafka, talkative_broker, tmp_path
 ):
+    broker = talkative_broker
     kafka.create("traffic-raw", "pollution-raw", "city-alerts")
     config = f"""
         lake.commit_every = "300ms"
@@ -100,8 +122,7 @@ def test_every_acknowledged_event_is_stored_once_after_50_kills_and_restarts_of_
                     s3.stop()
                     s3_start = operator.submit(s3.start)
                 if turn % 10 == 8:
-                    broker.stop()
-                    broker.start()
+                    restart_when_idle(broker, gateway, senders)
                 senders.advance(dice.randrange(2))
                 # The sleeps pick the moment of a kill. Nothing depends on how long they are.
                 time.sleep(dice.uniform(0, 0.7))

@@ -1,5 +1,6 @@
 """Devices that send numbered events without pause, and repeat each until it is acknowledged."""
 
+import collections
 import itertools
 import json
 import threading
@@ -35,6 +36,7 @@ class Senders:
     def __init__(self, event):
         self.event, self.acknowledged, self.refusals = event, {}, []
         self._numbers, self._done = itertools.count(), threading.Event()
+        self.pauses = collections.defaultdict(threading.Lock)
         self._pool, self._running = ThreadPoolExecutor(8), []
 
     def http(self, gateway, stream, batch=50):
@@ -76,9 +78,10 @@ class Senders:
 
     def _repeat(self, name, batch, send):
         while not self._done.wait(0.03):
-            numbers = [next(self._numbers) for _ in range(batch)]
-            send(numbers)
-            self.acknowledged[name] += numbers
+            with self.pauses[name]:
+                numbers = [next(self._numbers) for _ in range(batch)]
+                send(numbers)
+                self.acknowledged[name] += numbers
 
     def advance(self, events):
         """Waits until each sender has had so many more acknowledged."""
