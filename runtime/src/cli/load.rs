@@ -66,7 +66,9 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
     let surveys = args.paths.iter().map(|path| {
         let survey = |input| Survey::of(&input, &decoder, &progress_bar("reading", &input)).map(|it| (input, it));
-        Input::new(path).and_then(survey).with_context(|| format!("nothing was loaded, because of {}", path.display()))
+        Input::new(path)
+            .and_then(survey)
+            .with_context(|| format!("nothing was loaded, because of {}", printable(&path.to_string_lossy())))
     });
     let surveys = surveys.collect::<Result<Vec<_>>>()?;
     let (hold, own) = reach_gateway(&config)?;
@@ -78,6 +80,7 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     while own.as_ref().is_some_and(|(_, connections)| !connections.is_empty()) {
         std::thread::sleep(Duration::from_millis(10));
     }
+    own.iter().for_each(|(gateway, _)| gateway.monitor.log_repeats(true));
     outcome
 }
 

@@ -27,6 +27,7 @@ use tokio::runtime::{Handle, Runtime};
 
 use crate::config::{Config, ConfigError, SCHEMA};
 use crate::lake::Lake;
+use crate::model::text::is_command;
 use crate::support::{describe, process};
 
 /// Takes sensor events, runs WebAssembly plugins on them, and lands each in a Delta lake exactly once.
@@ -122,9 +123,16 @@ fn dispatch(Cli { config, run, command, .. }: Cli) -> Result<()> {
 
 /// Returns the exit code.
 pub fn run() -> u8 {
-    let cli = Cli::parse();
-    let log_format = cli.log_format;
-    logging::start(log_format);
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        // Its message quotes the arguments, which may be the names of other people's files.
+        Err(error) if error.use_stderr() && std::env::args_os().any(|it| it.to_string_lossy().contains(is_command)) => {
+            eprint!("{}", print::shown(&error.to_string()));
+            return 2;
+        }
+        Err(error) => error.exit(),
+    };
+    logging::start(cli.log_format);
     process::keep_heaps_small();
     process::raise_open_file_limit();
     match dispatch(cli) {
@@ -137,7 +145,7 @@ pub fn run() -> u8 {
             0
         }
         Err(error) => {
-            logging::fatal(log_format, &describe(&error));
+            logging::fatal(&describe(&error));
             if error.is::<ConfigError>() { 2 } else { 1 }
         }
     }

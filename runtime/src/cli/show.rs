@@ -2,6 +2,7 @@
 
 use anyhow::{Result, anyhow};
 
+use super::logging;
 use super::rows::{Format, Printer};
 use crate::config::{Config, ConfigError, find_table};
 use crate::lake::Lake;
@@ -32,7 +33,7 @@ pub fn with_table(
         let contents = Contents::list(&lake, &name).await?.filter(|contents| !contents.files.is_empty());
         if contents.is_none() {
             known.map_err(ConfigError)?;
-            eprintln!("{name} in {} has no rows yet", lake.name());
+            logging::note(format_args!("{name} in {} has no rows yet", lake.name()));
         }
         work(&name, contents).await
     });

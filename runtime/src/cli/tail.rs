@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use arrow::ipc::reader::StreamReader;
 
+use super::logging;
 use super::rows::{Format, Printer};
 use crate::config::{Config, ConfigError};
 use crate::gateway::control::{self, Call, Request};
@@ -23,13 +24,13 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
         format!("no gateway is running in {}; `edgehost show` prints what the lake has", data_dir.display())
     })?;
     call.answer::<Result<(), String>>()?.map_err(ConfigError)?;
-    eprintln!("Rows of {} follow as they are made; Ctrl-C ends this.", args.table);
+    logging::note(format_args!("Rows of {} follow as they are made; Ctrl-C ends this.", args.table));
     let (mut printer, mut frame) = (Printer::new(args.format), Vec::new());
     while control::read_frame(&mut call.socket, &mut frame).unwrap_or(false) {
         let (skipped, rows) =
             frame.split_first_chunk().context("the running gateway is another version of edgehost")?;
         if let skipped @ 1.. = u64::from_le_bytes(*skipped) {
-            eprintln!("({skipped} rows came too fast to be shown)");
+            logging::note(format_args!("({skipped} rows came too fast to be shown)"));
         }
         for batch in (!rows.is_empty()).then(|| StreamReader::try_new(rows, None)).transpose()?.into_iter().flatten() {
             let batch = batch?;

@@ -45,7 +45,7 @@ fn firing(gateway: &Gateway) -> Value {
         shown["raised_at"] = text::time(alarm.raised_at).into();
         shown
     });
-    json!({"count": alarms.len(), "is_partial": firing.is_partial, "alerts": shown.collect::<Vec<_>>()})
+    json!({"count": alarms.len(), "is_partial": firing.is_partial(), "alerts": shown.collect::<Vec<_>>()})
 }
 
 pub fn of(gateway: &Gateway) -> Value {

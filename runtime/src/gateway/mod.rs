@@ -125,6 +125,8 @@ pub struct Gateway {
     undivided: Arc<BTreeMap<String, String>>,
     watchers: watchers::Watchers,
     recent: recent::Recent,
+    /// The last checkpoint that an earlier process made.
+    sealed_at_start: u64,
     outbox: Arc<Outbox>,
     budget: Arc<Budget>,
     /// Ends the consumers' pauses between tries.
@@ -189,6 +191,7 @@ impl Gateway {
             undivided: flow.undivided(&config).into(),
             watchers: Default::default(),
             recent: Default::default(),
+            sealed_at_start: state.checkpoint,
             started_at: now_micros(),
             running_config: config.clone().into(),
             config: config.clone(),

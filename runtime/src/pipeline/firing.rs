@@ -2,7 +2,7 @@
 //!
 //! They are saved with that state, so the two agree after a restart.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,12 @@ use crate::model::table::TableName;
 
 /// Names the saved set among the plugins' states. No stream's name has a colon.
 pub const STATE_KEY: &str = "alerts:firing";
-const MOST_BYTES: usize = 256 * KIB;
+const MOST_BYTES: usize = 512 * KIB;
+/// Past this, an alarm is kept without its message.
+const WITH_MESSAGES_BYTES: usize = 128 * KIB;
+
+/// A step, by its table and its name.
+pub type StepId = (TableName, String);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Alarm {
@@ -28,65 +33,78 @@ pub struct Alarm {
 
 #[derive(Default)]
 pub struct Firing {
-    alarms: BTreeMap<(TableName, String, String), Alarm>,
+    /// By step and key. Like its state, a step's alarms wait for it if it leaves the config.
+    alarms: BTreeMap<StepId, BTreeMap<String, Alarm>>,
+    /// The steps of which some found no room, until all that are known have resolved.
+    partial: BTreeSet<StepId>,
+    pub(super) running: BTreeSet<StepId>,
     size_bytes: usize,
-    /// Some found no room, and may be firing unseen. It holds until all that are known have resolved.
-    pub is_partial: bool,
     is_changed: bool,
 }
 
 impl Alarm {
+    /// About what it takes when saved.
     fn size_bytes(&self) -> usize {
-        size_of::<Self>() / 2 + self.key.len() + self.rule.len() + self.message.len()
+        32 + self.key.len() + self.rule.len() + self.message.len()
     }
 }
 
 impl Firing {
-    /// A state that cannot be read gives an empty set, which says that it is partial.
-    pub fn restore(state: &[u8]) -> Self {
-        let (alarms, is_partial) = serde_json::from_slice(state).unwrap_or((Vec::new(), true));
+    pub fn restore(state: &[u8]) -> Option<Self> {
+        let (alarms, partial) = postcard::from_bytes(state).ok()?;
         let mut firing = Self::default();
         firing.follow(alarms);
-        Self { is_partial, is_changed: false, ..firing }
+        firing.partial.extend::<BTreeSet<_>>(partial);
+        Some(Self { is_changed: false, ..firing })
     }
 
     pub fn take_state(&mut self) -> Option<Bytes> {
-        let save = |it: &Self| serde_json::json!((it.alarms().collect::<Vec<_>>(), it.is_partial)).to_string().into();
-        std::mem::take(&mut self.is_changed).then(|| save(self))
+        std::mem::take(&mut self.is_changed).then(|| {
+            let all: Vec<&Alarm> = self.alarms.values().flat_map(BTreeMap::values).collect();
+            postcard::to_stdvec(&(all, &self.partial)).expect("alarms are plain data").into()
+        })
     }
 
+    /// Of the steps that are running.
     pub fn alarms(&self) -> impl Iterator<Item = &Alarm> {
-        self.alarms.values()
+        self.running.iter().filter_map(|step| self.alarms.get(step)).flat_map(BTreeMap::values)
+    }
+
+    /// Whether others may be firing, which found no room.
+    pub fn is_partial(&self) -> bool {
+        !self.partial.is_disjoint(&self.running)
     }
 
     /// A key is under one rule of a step at a time.
     pub fn follow(&mut self, alarms: Vec<Alarm>) {
         for mut alarm in alarms {
-            let (id, is_resolved) =
-                ((alarm.source_table.clone(), alarm.step.clone(), alarm.key.clone()), alarm.level == "resolved");
-            if is_resolved && self.alarms.get(&id).is_none_or(|firing| firing.rule != alarm.rule) {
+            let (step, is_resolved) = ((alarm.source_table.clone(), alarm.step.clone()), alarm.level == "resolved");
+            let keys = self.alarms.entry(step.clone()).or_default();
+            if is_resolved && keys.get(&alarm.key).is_none_or(|firing| firing.rule != alarm.rule) {
                 continue;
             }
             self.is_changed = true;
-            if let Some(before) = self.alarms.remove(&id) {
+            if let Some(before) = keys.remove(&alarm.key) {
                 self.size_bytes -= before.size_bytes();
                 alarm.raised_at = if before.rule == alarm.rule { before.raised_at } else { alarm.raised_at };
             }
             if is_resolved {
-                self.is_partial &= !self.alarms.is_empty();
+                self.partial.retain(|other| *other != step || !keys.is_empty());
             } else if self.size_bytes < MOST_BYTES {
+                alarm.message = if self.size_bytes < WITH_MESSAGES_BYTES { alarm.message } else { String::new() };
                 self.size_bytes += alarm.size_bytes();
-                self.alarms.insert(id, alarm);
+                keys.insert(alarm.key.clone(), alarm);
             } else {
-                self.is_partial = true;
+                self.partial.insert(step);
             }
         }
     }
 
-    /// Drops what no step is left to resolve.
-    pub fn retain(&mut self, can_resolve: impl Fn(&Alarm) -> bool) {
-        for (_, alarm) in self.alarms.extract_if(.., |_, alarm| !can_resolve(alarm)) {
-            self.size_bytes -= alarm.size_bytes();
+    /// For a step that starts afresh, and so will resolve none of them.
+    pub(super) fn forget(&mut self, step: &StepId) {
+        if let Some(keys) = self.alarms.remove(step) {
+            self.size_bytes -= keys.values().map(Alarm::size_bytes).sum::<usize>();
+            self.partial.remove(step);
             self.is_changed = true;
         }
     }

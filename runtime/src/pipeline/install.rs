@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use tracing::warn;
 
 use super::firing::{self, Firing};
-use super::steps::{self, Steps};
+use super::steps::Steps;
 use super::{Flow, Pipeline, Stream, Window};
 use crate::model::text::printable;
 use crate::support::digest;
@@ -62,7 +62,7 @@ impl Pipeline {
     /// A state must not keep the gateway from starting, and must not be lost.
     pub(super) fn install_at_start(&mut self, mut flow: Flow) -> Result<()> {
         *self.remote.firing() =
-            self.state.plugins.get(firing::STATE_KEY).map(|it| Firing::restore(it)).unwrap_or_default();
+            self.state.plugins.get(firing::STATE_KEY).and_then(|it| Firing::restore(it)).unwrap_or_default();
         for Refused { key, why, .. } in self.restore(&mut flow) {
             let state = self.state.plugins.remove(&key).unwrap_or_default();
             let owner = key.split('/').next().unwrap_or_default().replace(':', "-");
@@ -100,13 +100,17 @@ impl Pipeline {
         }
         let of_streams = self.streams.iter().map(|(id, it)| (id, &it.tables[1].0, &it.steps));
         let owners = of_streams.chain(self.windows.iter().map(|(id, it)| (id, &it.tables[0].0, &it.steps)));
-        self.remote.firing().retain(|alarm| {
-            owners.clone().any(|(id, table, steps)| {
-                *table == alarm.source_table
-                    && steps::keeps_state(steps, &alarm.step)
-                    && self.state.plugins.contains_key(&state_key(id, &alarm.step))
-            })
-        });
+        let mut firing = self.remote.firing();
+        firing.running.clear();
+        for (id, table, steps) in owners {
+            for (name, _) in steps.iter().filter(|(_, step)| step.plan.stateful) {
+                let step = (table.clone(), name.clone());
+                if !self.state.plugins.contains_key(&state_key(id, name)) {
+                    firing.forget(&step);
+                }
+                firing.running.insert(step);
+            }
+        }
     }
 
     /// The journal may hold events of a stream that has left the config.

@@ -110,7 +110,7 @@ impl Threshold {
         match (before, matched) {
             (_, Some(now)) if before != matched => {
                 outcome.alert(row, self.rules[now].raise(batch, row).key(&key));
-                if before.is_some() || self.firing.len() < MAX_FIRING_KEYS {
+                if self.firing.contains_key(&key) || self.firing.len() < MAX_FIRING_KEYS {
                     self.firing.insert(key, self.rules[now].name.clone());
                 } else {
                     eprintln!(
@@ -123,6 +123,12 @@ impl Threshold {
                 self.firing.remove(&key);
                 let message = format!("resolved ({})", rule.saw(batch, row));
                 outcome.alert(row, Alert::new(Level::Resolved, &rule.name, message).key(key));
+            }
+            // Its rule has left the settings, and whoever got the alert still waits for its end.
+            (None, None) => {
+                if let Some(rule) = self.firing.remove(&key) {
+                    outcome.alert(row, Alert::new(Level::Resolved, &rule, "resolved (the rule is gone)").key(key));
+                }
             }
             _ => {}
         }
@@ -193,7 +199,6 @@ impl Step for Threshold {
 
     fn restore(&mut self, state: &[u8]) -> Result<(), String> {
         self.firing = restore_state(state)?;
-        self.firing.retain(|_, name| self.rules.iter().any(|rule| rule.name == *name));
         Ok(())
     }
 }

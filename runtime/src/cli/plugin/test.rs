@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::fate::{self, Fate, Verdict};
 use super::pair;
-use crate::cli::print;
+use crate::cli::{logging, print};
 use crate::config::{Config, ConfigError};
 use crate::json::scan::{self, Type};
 use crate::json::split;
@@ -32,7 +32,7 @@ pub struct Args {
     /// A .wasm file, or a standard plugin's name
     #[arg(value_name = "FILE.wasm")]
     plugin: String,
-    /// JSON or NDJSON; for a decoder, one payload a line, in hex or as base64:…
+    /// JSON or NDJSON; for a decoder, one payload a line, in hex or as base64:DATA
     #[arg(long, value_name = "EVENTS")]
     input: PathBuf,
     /// A line of the step's `with` table, such as limit_kmh=100
@@ -188,13 +188,13 @@ fn compare(lines: &[Value], path: &Path) -> Result<()> {
         let [wanted, got] = [&expected[..], lines].map(|all| all.get(at).unwrap_or(&Value::Null));
         if !same(wanted, got) {
             differences += 1;
-            eprintln!("{}", print::shown(&format!("expected {wanted}\n but got {got}")));
+            logging::note(format_args!("expected {wanted}\n but got {got}"));
         }
     }
     if differences > 0 {
         bail!("{differences} events differ from {}", path.display());
     }
-    eprintln!("the output equals {}", path.display());
+    logging::note(format_args!("the output equals {}", path.display()));
     Ok(())
 }
 
@@ -229,18 +229,18 @@ pub fn run(config: &[PathBuf], args: &Args) -> Result<()> {
     let lines: Vec<Value> = fates.into_iter().zip(1..).map(|(fate, number)| line(number, fate, role)).collect();
     lines.iter().try_for_each(print::line)?;
     let filtered = lines.len() - rows - rejected;
-    eprintln!(
+    logging::note(format_args!(
         "{} events: {rows} rows, {filtered} filtered, {rejected} rejected, {alerts} alerts; {}",
         lines.len(),
         time_per_event(&stream, [0, 0])
-    );
+    ));
 
     if args.bench {
         let (full, before, started) = (batch(events.iter().cycle().take(BATCH_ROWS)), usage(&stream), Instant::now());
         while started.elapsed() < BENCH_TIME {
             stream.process(&full)?;
         }
-        eprintln!("in batches of {BATCH_ROWS}: {}", time_per_event(&stream, before));
+        logging::note(format_args!("in batches of {BATCH_ROWS}: {}", time_per_event(&stream, before)));
     }
     args.expect.iter().try_for_each(|path| compare(&lines, path))
 }

@@ -8,7 +8,7 @@ const LEVELS = ["critical", "warning", "info", "resolved"];
 const item = ({ level, rule, key, message, source_table }, when) =>
   h("li", h(`span.level.${LEVELS.includes(level) ? level : ""}`, level), h("div",
     h("div", h("strong", h("bdi", visible(rule))), " ", key && h("span.tag", h("bdi", visible(key)))),
-    h("div.muted", h("bdi", visible(message)), ` · ${source_table}`)), h("span.muted.when", when));
+    h("div.muted", h("bdi", visible(message)), `${message && " · "}${source_table}`)), h("span.muted.when", when));
 
 /** At most `most` of each. */
 export function alerts({ firing, now }, feed, most) {

@@ -28,7 +28,9 @@ const FAULTS = {
 };
 const NOUNS = { unrouted: "Messages", refused_requests: "Requests", refused: "Rows", damaged: "Records" };
 
-export const partsDown = ({ status }) => Object.entries(status.parts).filter(([, part]) => part.state === "down");
+/** Upkeep cannot work while the lake is down, which is no news. */
+export const partsDown = ({ status: { parts } }) =>
+  Object.entries(parts).filter(([name, part]) => part.state === "down" && !(name === "upkeep" && parts.lake?.state === "down"));
 
 export const dot = (state) => h(`span.dot.${state}`, { role: "img", "aria-label": state, title: state });
 
@@ -68,6 +70,6 @@ export function tiles(overview, rates) {
       ? tile("Disk is full", backlog.seconds_until_full ? `in ${duration(backlog.seconds_until_full)}` : "now", room, "bad")
       : tile("Disk", percent(disk.used_bytes / disk.limit_bytes), room),
     tile("Rejected", count(rejected), `${percent(rejected / (accepted || 1))} of all events`),
-    tile("Firing", count(overview.firing.count), "alerts not yet resolved", overview.firing.count ? "warn" : ""),
+    tile("Firing", count(overview.firing.count) + (overview.firing.is_partial ? "+" : ""), "alerts not yet resolved", overview.firing.count ? "warn" : ""),
   );
 }

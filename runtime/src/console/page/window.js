@@ -15,7 +15,7 @@ function byKey({ by }, gold) {
     for (const row of rows) {
       const key = by.map((name) => valueOf(row, name));
       const id = JSON.stringify(key);
-      if (!groups.has(id) && groups.size < KEYS) groups.set(id, { name: key.map((it) => it ?? "null").join(" / ") || "all", rows: [] });
+      if (!groups.has(id) && groups.size < KEYS) groups.set(id, { name: key.map((it) => (it === "" ? '""' : (it ?? "null"))).join(" / ") || "all", rows: [] });
       groups.get(id)?.rows.push({ row, isOpen, time: Date.parse(row.window_end) });
     }
   }

@@ -18,6 +18,8 @@ const TEXT_BYTES: usize = 120;
 struct Field {
     /// An estimate.
     rows: f64,
+    /// `rows`, on top of the rank of the field whose place it took.
+    rank: f64,
     example: String,
 }
 
@@ -57,20 +59,20 @@ impl Fields {
         });
     }
 
-    /// When all places are taken, the rarest goes, so endless new names push out only each other.
+    /// The Space-Saving algorithm: endless new names push out only each other.
     fn see(&mut self, path: &str, value: &str, rows: f64) {
         if let Some(field) = self.fields.get_mut(path) {
-            field.rows += rows;
+            (field.rows, field.rank) = (field.rows + rows, field.rank + rows);
             if field.example == "null" {
                 field.example = clip(value, TEXT_BYTES).into();
             }
             return;
         }
-        if self.fields.len() >= FIELDS {
-            let rarest = self.fields.iter().min_by(|(_, a), (_, b)| a.rows.total_cmp(&b.rows));
-            rarest.map(|(path, _)| path.clone()).into_iter().for_each(|path| _ = self.fields.remove(&path));
-        }
-        self.fields.insert(path.to_owned(), Field { rows, example: clip(value, TEXT_BYTES).into() });
+        let lowest = (self.fields.len() >= FIELDS)
+            .then(|| self.fields.iter().min_by(|(_, a), (_, b)| a.rank.total_cmp(&b.rank)));
+        let replaced = lowest.flatten().map(|(path, _)| path.clone()).and_then(|path| self.fields.remove(&path));
+        let rank = rows + replaced.map_or(0.0, |field| field.rank);
+        self.fields.insert(path.to_owned(), Field { rows, rank, example: clip(value, TEXT_BYTES).into() });
     }
 
     /// The commonest first.

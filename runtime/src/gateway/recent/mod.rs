@@ -29,7 +29,8 @@ use crate::lake::Lake;
 use crate::lake::read::{Contents, arrival};
 use crate::model::limits::KIB;
 use crate::model::table::{TableName, TableSchema};
-use crate::outbox::Rows;
+use crate::outbox::{Consumer, Rows};
+use crate::support::health::State;
 
 /// How many rows from before the start are read from the lake.
 const EARLIER_ROWS: usize = 1000;
@@ -136,7 +137,9 @@ impl Recent {
         };
         self.with(name, |table| {
             for (batch, row) in rows.iter().rev() {
-                if table.first_time.is_none_or(|first| arrival(batch, *row).is_some_and(|(time, _)| time < first)) {
+                // A window's row only ever replaces itself.
+                let first = table.first_time.filter(|_| !matches!(name, TableName::Gold(_)));
+                if first.is_none_or(|first| arrival(batch, *row).is_some_and(|(time, _)| time < first)) {
                     table.take(schema, batch, *row..row + 1, Age::Earlier);
                 }
             }
@@ -147,13 +150,16 @@ impl Recent {
 }
 
 impl Gateway {
-    /// A running table's columns and recent rows. The first call has the rows from before the start
-    /// read from the lake, for later calls to show.
+    /// A running table's columns and recent rows. Once the lake has all rows from before the start,
+    /// a call has them read, for later calls to show.
     pub fn recent(self: &Arc<Self>, name: &TableName) -> Option<Value> {
         let schema = self.schemas.lock().get(name)?.clone();
+        let is_lake_up = self.monitor.reports().get(Consumer::lake().name()).is_some_and(|it| it.state == State::Up);
+        let has_lake_caught_up = is_lake_up && self.outbox.delivered(&Consumer::lake()) >= self.sealed_at_start;
         let (mut view, is_due) = self.recent.with(name, |table| {
-            let is_due = !table.has_earlier
-                && table.made < EARLIER_ROWS as u64
+            let is_due = has_lake_caught_up
+                && !table.has_earlier
+                && (table.made < EARLIER_ROWS as u64 || matches!(name, TableName::Gold(_)))
                 && table.tried_earlier.is_none_or(|tried| tried.elapsed() > RETRY_AFTER);
             table.tried_earlier = if is_due { Some(Instant::now()) } else { table.tried_earlier };
             (table.view(), is_due)

@@ -25,6 +25,9 @@ use crate::support::health::Health;
 
 /// A table that gets few commits is looked at this often.
 const LOOK_EVERY: Duration = Duration::from_secs(3600);
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+/// A try may download files, so it is not made often.
+const LONGEST_RETRY: Duration = Duration::from_secs(900);
 
 /// The tables that are due. One stays in it until its turn is over.
 pub type Due = Arc<watch::Sender<BTreeSet<TableName>>>;
@@ -84,11 +87,12 @@ impl Upkeep {
         Self { lake, gateway: gateway.to_owned(), health, clock: Default::default(), vacuumed: BTreeMap::new() }
     }
 
-    /// Never gives up. What fails is tried again at the table's next turn.
+    /// Never gives up. What fails is tried again, after ever longer pauses.
     pub async fn run(mut self, due: Due, tables: Vec<TableName>) -> Result<()> {
         let (mut changes, mut failures) = (due.subscribe(), BTreeMap::new());
         let mut hours = tokio::time::interval_at(tokio::time::Instant::now() + LOOK_EVERY, LOOK_EVERY);
         hours.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut pause = FIRST_RETRY;
         loop {
             // A table that is always due must not keep the others waiting.
             let round = changes.borrow_and_update().clone();
@@ -106,8 +110,13 @@ impl Upkeep {
             if !round.is_empty() {
                 crate::support::process::release_free_memory();
             }
+            pause = if failures.is_empty() { FIRST_RETRY } else { pause };
             tokio::select! {
                 changed = changes.changed() => changed?,
+                () = tokio::time::sleep(pause), if !failures.is_empty() => {
+                    pause = (pause * 2).min(LONGEST_RETRY);
+                    due.send_modify(|due| due.extend(failures.keys().cloned()));
+                }
                 _ = hours.tick() => due.send_modify(|due| due.extend(tables.iter().cloned())),
             }
         }

@@ -197,7 +197,10 @@ fn router(server: Arc<Server>, pages: Pages) -> Router {
 
 async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
     let Err(failure) = server.config.admit(request.headers()) else { return next.run(request).await };
-    server.health.fault("refused_logins", format_args!("refused a request: {}", failure.1));
+    // The console finds out in this way that it must ask for the token.
+    if request.headers().contains_key(header::AUTHORIZATION) || !request.uri().path().starts_with("/console/") {
+        server.health.fault("refused_logins", format_args!("refused a request: {}", failure.1));
+    }
     body::Incoming::new(request).discard().await;
     failure.into_response()
 }
