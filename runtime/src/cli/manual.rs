@@ -9,7 +9,8 @@ use clap_mangen::roff::{Roff, bold, roman};
 
 use super::Cli;
 
-const ENVIRONMENT: [(&str, &str); 3] = [
+const ENVIRONMENT: [(&str, &str); 4] = [
+    ("EDGEHOST_LOG_FORMAT", "As --log-format."),
     ("EDGEHOST_LOG", "The least level that is logged: error, warn or info."),
     ("EDGEHOST_CACHE_DIR", "Where compiled plugins are kept, in place of the data_dir."),
     ("AWS_*", "Credentials, region and endpoint of a lake on S3."),

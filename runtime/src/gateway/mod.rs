@@ -45,7 +45,7 @@ use crate::support::health::{self, Monitor};
 use crate::support::{describe, process};
 
 /// Batches between the pipeline and the thread that compresses them.
-const QUEUED_BATCHES: usize = 4;
+const QUEUED_BATCHES: usize = 6;
 /// Leaves ample room beside a plugin's stack, which wasmtime limits to 512 KiB.
 const THREAD_STACK_BYTES: usize = 8 << 20;
 

@@ -13,11 +13,30 @@ pub fn write_string(text: &str, out: &mut Vec<u8>) {
 
 /// A JSON object of texts. A name that repeats gets a list of its values.
 pub fn object_of_texts<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Option<String> {
-    let mut grouped = indexmap::IndexMap::<&str, Vec<&str>>::new();
-    pairs.into_iter().for_each(|(name, value)| grouped.entry(name).or_default().push(value));
-    let members = grouped
-        .into_iter()
-        .map(|(name, values)| (name.to_owned(), if let [one] = values[..] { one.into() } else { values.into() }));
-    let object: serde_json::Map<_, _> = members.collect();
-    (!object.is_empty()).then(|| serde_json::Value::Object(object).to_string())
+    let mut pairs = pairs.into_iter();
+    let (first, second) = (pairs.next()?, pairs.next());
+    let mut json = Vec::with_capacity(64);
+    let mut write_member = |name: &str, values: &[&str]| {
+        json.push(if json.is_empty() { b'{' } else { b',' });
+        write_string(name, &mut json);
+        json.push(b':');
+        match values {
+            [one] => write_string(one, &mut json),
+            _ => serde_json::to_writer(&mut json, values).expect("writing to memory cannot fail"),
+        }
+    };
+    // Most are a Kafka record's key or a topic's field alone, and are made for every event.
+    if second.is_none() {
+        write_member(first.0, &[first.1]);
+    } else {
+        let mut grouped = indexmap::IndexMap::<&str, Vec<&str>>::new();
+        [first]
+            .into_iter()
+            .chain(second)
+            .chain(pairs)
+            .for_each(|(name, value)| grouped.entry(name).or_default().push(value));
+        grouped.iter().for_each(|(name, values)| write_member(name, values));
+    }
+    json.push(b'}');
+    String::from_utf8(json).ok()
 }

@@ -87,7 +87,7 @@ impl Scanner<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn digits(&mut self) -> Result<(), Error> {
         let start = self.at;
         while let Some(b'0'..=b'9') = self.peek() {
@@ -96,7 +96,7 @@ impl Scanner<'_> {
         if self.at > start { Ok(()) } else { self.fail("a digit") }
     }
 
-    #[inline]
+    #[inline(always)]
     fn string(&mut self) -> Result<Type, Error> {
         let mut escaped = false;
         self.at += 1;
@@ -133,7 +133,7 @@ impl Scanner<'_> {
         if valid { Ok(()) } else { self.fail("an escape such as \\n or \\u00e9") }
     }
 
-    #[inline]
+    #[inline(always)]
     fn number_or_word(&mut self) -> Result<Type, Error> {
         let start = self.at;
         self.eat(|byte| byte == b'-');
@@ -170,18 +170,25 @@ impl Scanner<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn value(&mut self, depth: usize) -> Result<Type, Error> {
         match self.peek() {
             Some(b'"') => self.string(),
-            Some(b'{') => self.container(depth, b'}', &mut |_, _| {}).map(|()| Type::Object),
-            Some(b'[') => self.container(depth, b']', &mut |_, _| {}).map(|()| Type::Array),
+            Some(b'{') => self.skip_container(depth, b'}').map(|()| Type::Object),
+            Some(b'[') => self.skip_container(depth, b']').map(|()| Type::Array),
             _ => self.number_or_word(),
         }
     }
 
-    /// Reads an object or an array, and reports each key, if any, and value.
-    fn container(&mut self, depth: usize, close: u8, found: &mut dyn FnMut(Span, Span)) -> Result<(), Error> {
+    #[inline(never)]
+    fn skip_container(&mut self, depth: usize, close: u8) -> Result<(), Error> {
+        self.container(depth, close, &mut |_, _| {})
+    }
+
+    /// Reads an object or an array, and reports each key, if any, and value. All that a flat object needs is
+    /// inlined into one loop, in which the place stays in a register.
+    #[inline(always)]
+    fn container(&mut self, depth: usize, close: u8, found: &mut impl FnMut(Span, Span)) -> Result<(), Error> {
         if depth >= NESTING {
             return Err(Error { at: self.at, expected: Expected::LessNesting });
         }
@@ -236,10 +243,11 @@ pub fn value_length(bytes: &[u8]) -> Result<usize, Error> {
 pub fn parse<'a>(text: &'a str, mut found: impl FnMut(Value<'a>, Value<'a>)) -> Result<Value<'a>, Error> {
     let value = |(kind, start, end): Span| Value { kind, raw: &text[start..end] };
     let mut scanner = Scanner { bytes: text.as_bytes(), at: 0 };
-    let mut report = |key, item| found(value(key), value(item));
     let kind = match scanner.peek() {
-        Some(b'{') => scanner.container(0, b'}', &mut report).map(|()| Type::Object),
-        Some(b'[') => scanner.container(0, b']', &mut report).map(|()| Type::Array),
+        Some(open @ (b'{' | b'[')) => {
+            let (close, kind) = if open == b'{' { (b'}', Type::Object) } else { (b']', Type::Array) };
+            scanner.container(0, close, &mut |key, item| found(value(key), value(item))).map(|()| kind)
+        }
         _ => scanner.value(0),
     }?;
     if scanner.at < text.len() { scanner.fail("the end of the event") } else { Ok(Value { kind, raw: text }) }
@@ -254,18 +262,21 @@ pub fn member<'a>(object: &'a str, name: &str) -> Option<Value<'a>> {
 
 impl<'a> Value<'a> {
     /// A string's content, or any other value as compact JSON.
-    #[inline]
+    #[inline(always)]
     pub fn text(&self) -> Cow<'a, str> {
         match self.kind {
             Type::String { escaped: false } => self.raw[1..self.raw.len() - 1].into(),
             Type::String { escaped: true } => unescape(&self.raw[1..self.raw.len() - 1]).into(),
-            Type::Object | Type::Array => {
-                let mut compact = String::with_capacity(self.raw.len());
-                self.write(&mut compact);
-                compact.into()
-            }
+            Type::Object | Type::Array => self.compact().into(),
             _ => self.raw.into(),
         }
+    }
+
+    #[inline(never)]
+    fn compact(&self) -> String {
+        let mut compact = String::with_capacity(self.raw.len());
+        self.write(&mut compact);
+        compact
     }
 
     /// Appends the value as strict, compact JSON: what is not finite becomes null.
@@ -296,6 +307,7 @@ impl<'a> Value<'a> {
 }
 
 /// Half of a surrogate pair becomes U+FFFD.
+#[inline(never)]
 fn unescape(mut rest: &str) -> String {
     let mut text = String::with_capacity(rest.len());
     while let Some(at) = rest.find('\\') {

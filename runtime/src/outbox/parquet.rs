@@ -10,13 +10,16 @@ use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::schema::types::ColumnPath;
 
 use super::stats;
-use crate::model::table::{SEQ, TableSchema};
+use crate::model::table::{Column, Kind, SEQ, TableSchema};
 
 /// Columns of whole documents, which neither repeat nor help a reader skip files.
 pub const DOCUMENT_COLUMNS: [&str; 3] = ["payload", "_extra", "row"];
 
+/// A page of this size stays in the processor's cache while it is compressed, and needs no fresh memory.
+const PAGE_BYTES: usize = 192 << 10;
 const GROUP_BYTES: usize = 8 << 20;
 
 /// A file in the making, held in memory.
@@ -39,9 +42,20 @@ impl FileWriter {
         let mut properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(ZstdLevel::try_new(1)?))
             .set_statistics_enabled(EnabledStatistics::Chunk)
-            .set_dictionary_page_size_limit(128 << 10)
-            .set_column_dictionary_enabled(SEQ.into(), false)
-            .set_column_encoding(SEQ.into(), Encoding::DELTA_BINARY_PACKED);
+            .set_data_page_size_limit(PAGE_BYTES)
+            .set_dictionary_page_size_limit(128 << 10);
+        for Column { name, kind } in &schema.columns {
+            let path = ColumnPath::new(vec![name.clone()]);
+            properties = match kind {
+                // These rise in small steps.
+                _ if *kind == Kind::Timestamp || name == SEQ => properties
+                    .set_column_dictionary_enabled(path.clone(), false)
+                    .set_column_encoding(path, Encoding::DELTA_BINARY_PACKED),
+                // A reading that has not repeated itself by then seldom will, and each try costs a look-up.
+                Kind::Double => properties.set_column_dictionary_page_size_limit(path, 16 << 10),
+                _ => properties,
+            };
+        }
         for name in DOCUMENT_COLUMNS {
             properties = properties
                 .set_column_dictionary_enabled(name.into(), false)

@@ -1,6 +1,5 @@
 //! Finds, checks and compiles plugins.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
@@ -146,9 +145,9 @@ impl Host {
     ) -> Result<Plugin, ConfigError> {
         let name = step.plugin.get_ref();
         let error = |why: String| files.error(&step.plugin, format!("the plugin {name:?} {why}"));
-        let wasm: Cow<[u8]> = match standard::ALL.iter().find(|standard| standard.name == name) {
-            Some(standard) => standard.wasm.into(),
-            None if step.is_file() => files.read(&step.plugin)?.into(),
+        let wasm = match standard::ALL.iter().find(|standard| standard.name == name) {
+            Some(standard) => standard.wasm(),
+            None if step.is_file() => files.read(&step.plugin)?,
             None => {
                 return Err(error(format!(
                     "is no standard plugin and no path to a .wasm file; {}",

@@ -1,11 +1,23 @@
 //! The plugins that are built into the binary. They run as any other component does.
 
+use std::io::Read;
+
+use flate2::bufread::GzDecoder;
+
 pub struct Standard {
     pub name: &'static str,
     pub summary: &'static str,
     /// Each key of `with`, and what it means.
     pub settings: &'static [(&'static str, &'static str)],
-    pub wasm: &'static [u8],
+    gzipped: &'static [u8],
+}
+
+impl Standard {
+    pub fn wasm(&self) -> Vec<u8> {
+        let mut wasm = Vec::new();
+        GzDecoder::new(self.gzipped).read_to_end(&mut wasm).expect("the build script packed it");
+        wasm
+    }
 }
 
 macro_rules! standard {
@@ -14,7 +26,7 @@ macro_rules! standard {
             name: $name,
             summary: $summary,
             settings: &[$(($key, $meaning)),+],
-            wasm: include_bytes!(concat!("../../../plugins/dist/", $name, ".wasm")),
+            gzipped: include_bytes!(concat!(env!("OUT_DIR"), "/", $name, ".wasm.gz")),
         }
     };
 }

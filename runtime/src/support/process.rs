@@ -14,13 +14,14 @@ pub fn raise_open_file_limit() {
     }
 }
 
-/// Left alone, glibc serves ever larger buffers from its per-thread heaps, which then stay large.
+/// Left alone, glibc serves ever larger buffers from its per-thread heaps, which then stay large. A
+/// batch must still fit there, or each would cost hundreds of page faults.
 pub fn keep_heaps_small() {
     #[cfg(target_env = "gnu")]
     // SAFETY: these only set two numbers in the allocator.
     unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 19);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
     }
 }
 

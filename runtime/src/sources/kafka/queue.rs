@@ -143,9 +143,11 @@ impl Queue {
             && let reading = &mut self.readings[at]
             && let Some(Record { fingerprint, packed, .. }) = reading.waiting.pop_front()
         {
+            let waiting_bytes = reading.waiting_bytes;
             reading.waiting_bytes -= packed.len() + size_of::<Record>();
             (rows, size_bytes) = (rows + 1, size_bytes + packed.len());
-            let (last, count, bytes) = taken.entry(at).or_insert((fingerprint, 0, Vec::new()));
+            let (last, count, bytes) =
+                taken.entry(at).or_insert_with(|| (fingerprint, 0, Vec::with_capacity(waiting_bytes.min(BATCH_BYTES))));
             (*last, *count) = (fingerprint, *count + 1);
             bytes.extend_from_slice(&packed);
             heads.extend(head(at, reading));
