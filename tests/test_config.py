@@ -31,6 +31,8 @@ KAFKA = '[sinks.k]\nkind = "kafka"\nbrokers = "127.0.0.1:9"\n'
         ('[http]\nlisten = "8080"', 2, "127.0.0.1:8080"),
         ('[http]\nlisten = "0.0.0.0:8080"', 2, "set token, or allow_anonymous"),
         ('[http]\nlisten = "127.0.0.1:1"\ntls = { cert = "no.pem", key = "no.pem" }', 3, "cannot read"),
+        ('[http]\nlisten = "127.0.0.1:1"\nmax_connections = 0', 2, "turn everyone away"),
+        (f'{MQTT}{ROUTE}listen = "127.0.0.1:1"\nmax_connections = 0', 4, "turn everyone away"),
         ('[sources.m]\nkind = "mqqt"', 2, 'did you mean "mqtt"?'),
         (f'{MQTT}{ROUTE}listen = "0.0.0.0:1883"', 4, "set password"),
         (MQTT + ROUTE, 1, "either `listen`"),
