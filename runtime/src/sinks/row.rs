@@ -55,6 +55,7 @@ impl<'a> Row<'a> {
     }
 
     /// A column, or else a field of the event or row that this one carries.
+    #[cfg(feature = "kafka")]
     pub fn find(&self, name: &str) -> Option<Cow<'a, str>> {
         if self.batch.column_by_name(name).is_some() {
             return self.cell(name);
