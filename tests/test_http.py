@@ -1,3 +1,4 @@
+import contextlib
 import gzip
 import json
 import os
@@ -151,4 +152,10 @@ def test_connections_beyond_the_limit_are_turned_away(new_gateway):
         ):
             gateway.post("s", {"n": 1})
         gateway.wait_for(lambda: "max_connections is 2" in gateway.log, "the log line")
-    gateway.post("s", {"n": 2})
+
+    def is_served():
+        with contextlib.suppress(requests.ConnectionError):
+            return gateway.post("s", {"n": 2})
+
+    gateway.wait_for(is_served, "the places to be free again")
+    gateway.settle(s=1)
