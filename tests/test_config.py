@@ -126,6 +126,21 @@ def test_init_writes_a_valid_config_and_overwrites_nothing(tmp_path, example):
     assert "already exists" in edgehost("init", cwd=tmp_path, code=2).stderr
 
 
+@pytest.mark.parametrize("origin", ["--example=starter", "--example=city", "--from=sample.json"])
+def test_a_first_config_is_opened_to_the_network_by_variables_alone(tmp_path, origin):
+    (tmp_path / "sample.json").write_text('{"n": 1}')
+    edgehost("init", origin, cwd=tmp_path)
+    env = {"HTTP_LISTEN": "0.0.0.0:8080", "MQTT_LISTEN": "0.0.0.0:1883"}
+    for name, advice in (("HTTP_TOKEN", "set token"), ("MQTT_PASSWORD", "set password")):
+        secrets = {"HTTP_TOKEN": "t", "MQTT_PASSWORD": "p"} | {name: ""}
+        assert (
+            advice in edgehost("check", "-c", "edgehost.toml", cwd=tmp_path, env=env | secrets, code=2).stderr
+        )
+    edgehost(
+        "check", "-c", "edgehost.toml", cwd=tmp_path, env=env | {"HTTP_TOKEN": "t", "MQTT_PASSWORD": "p"}
+    )
+
+
 def test_wrong_usage_exits_with_2():
     assert "--config FILE" in edgehost("check", code=2).stderr
     assert "cannot read nowhere.toml" in edgehost("--config", "nowhere.toml", code=2).stderr

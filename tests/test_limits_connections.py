@@ -197,6 +197,8 @@ def test_a_web_page_can_neither_post_to_nor_read_from_a_loopback_gateway(capped)
     for page in pages:
         assert (ask("POST", **page), ask("GET", **page)) == (403, 403), page
         assert ask("OPTIONS", **page) in (403, 405)
+    counts = gateway.part("http")["counts"]
+    assert counts["refused_requests"] >= 2 * len(pages) and "refused_logins" not in counts
     for name in ("localhost", "LOCALHOST", "127.0.0.1", "[::1]"):
         assert (ask("POST", Host=f"{name}:{port}"), ask("GET", Host=f"{name}:{port}")) == (200, 200)
     gateway.settle(s=4)

@@ -199,7 +199,8 @@ async fn guard(State(server): State<Arc<Server>>, request: Request, next: Next) 
     let Err(failure) = server.config.admit(request.headers()) else { return next.run(request).await };
     // The console finds out in this way that it must ask for the token.
     if request.headers().contains_key(header::AUTHORIZATION) || !request.uri().path().starts_with("/console/") {
-        server.health.fault("refused_logins", format_args!("refused a request: {}", failure.1));
+        let kind = if failure.0 == StatusCode::UNAUTHORIZED { "refused_logins" } else { "refused_requests" };
+        server.health.fault(kind, format_args!("refused a request: {}", failure.1));
     }
     body::Incoming::new(request).discard().await;
     failure.into_response()
