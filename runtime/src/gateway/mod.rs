@@ -33,7 +33,7 @@ use crate::journal::{Journal, Recovered};
 use crate::lake::upkeep::{Due, Upkeep};
 use crate::lake::{self, Lake};
 use crate::model::now_micros;
-use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, damage};
+use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, compress, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
 use crate::plugin::Host;
 use crate::sinks::{Driver, Feed, Retry};
@@ -266,9 +266,16 @@ impl Gateway {
         let (journal, monitor, outlets) =
             (self.journal.clone(), self.monitor.clone(), Outlets { tap, outbox: to_outbox });
         let pipeline = Pipeline::new(settings, flow, state, journal, monitor, self.pipeline.clone(), outlets)?;
-        let mut checkpointer = Checkpointer { outbox: self.outbox.clone(), journal: self.journal.clone(), memory };
-        self.spawn("outbox", move |gateway| {
-            checkpointer.run(messages, |number| gateway.pipeline.ask_for_checkpoint(number))
+        let mut checkpointer = Checkpointer::new(self.outbox.clone(), self.journal.clone(), memory);
+        let (to_disk, compressed) = std::sync::mpsc::sync_channel(0);
+        self.spawn("outbox", move |_| {
+            compressed.into_iter().for_each(|checkpoint| checkpointer.store(checkpoint));
+            Ok(())
+        })?;
+        self.spawn("compressor", move |gateway| {
+            let ask_for_seal = |number| gateway.pipeline.ask_for_checkpoint(number);
+            // Sending fails only once the outbox has failed, which ends the process.
+            compress(messages, gateway.sealed_at_start, ask_for_seal, |checkpoint| _ = to_disk.send(checkpoint))
         })?;
         self.spawn("pipeline", |_| pipeline.run(reader))
     }

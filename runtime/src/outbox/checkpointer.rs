@@ -1,5 +1,5 @@
-//! The thread that compresses the pipeline's rows and writes checkpoints, so that neither holds up
-//! an alert.
+//! Compresses the pipeline's rows and writes checkpoints. Each has a thread, so that neither holds up an
+//! alert, and compression goes on while the disk syncs.
 
 use std::sync::Arc;
 
@@ -27,37 +27,65 @@ pub struct Seal {
     pub oldest: Option<i64>,
 }
 
-pub struct Checkpointer {
-    pub outbox: Arc<Outbox>,
-    pub journal: Journal,
-    pub memory: MemoryLog,
+/// A checkpoint that is ready to be written.
+pub struct Compressed {
+    state: State,
+    manifest: Manifest,
+    blobs: BlobList,
+    memos: Vec<Memo>,
 }
 
-impl Checkpointer {
-    /// Runs to the end of `messages`. `ask_for_seal` is told the number of a checkpoint that is full.
-    pub fn run(&mut self, messages: impl IntoIterator<Item = Message>, ask_for_seal: impl Fn(u64)) -> Result<()> {
-        self.outbox.health.up("");
-        let mut builder = Builder::default();
-        for message in messages {
-            match message {
-                Message::Rows(all) => {
-                    all.iter().try_for_each(|rows| builder.push(rows))?;
-                    if builder.is_full() {
-                        ask_for_seal(*self.outbox.sealed.borrow() + 1);
-                    }
-                }
-                Message::Seal(seal) => self.seal(std::mem::take(&mut builder), *seal)?,
-            }
-        }
-        Ok(())
-    }
-
-    fn seal(&mut self, mut builder: Builder, Seal { state, mut parts, memos, oldest }: Seal) -> Result<()> {
+impl Compressed {
+    fn new(mut builder: Builder, Seal { state, mut parts, memos, oldest }: Seal) -> Result<Self> {
         let mut blobs = BlobList::default();
         for part in &mut parts {
             part.files = builder.finish(part, &mut blobs)?;
         }
         let manifest = Manifest { oldest, totals: state.totals.clone(), places: state.places.clone(), parts };
+        Ok(Self { state, manifest, blobs, memos })
+    }
+}
+
+/// Runs to the end of `messages`, which follow checkpoint `last`. `ask_for_seal` is told the number of a
+/// checkpoint that is full.
+pub fn compress(
+    messages: impl IntoIterator<Item = Message>,
+    mut last: u64,
+    ask_for_seal: impl Fn(u64),
+    mut hand_over: impl FnMut(Compressed),
+) -> Result<()> {
+    let mut builder = Builder::default();
+    for message in messages {
+        match message {
+            Message::Rows(all) => {
+                all.iter().try_for_each(|rows| builder.push(rows))?;
+                if builder.is_full() {
+                    ask_for_seal(last + 1);
+                }
+            }
+            Message::Seal(seal) => {
+                last = seal.state.checkpoint;
+                hand_over(Compressed::new(std::mem::take(&mut builder), *seal)?);
+            }
+        }
+    }
+    Ok(())
+}
+
+pub struct Checkpointer {
+    outbox: Arc<Outbox>,
+    journal: Journal,
+    memory: MemoryLog,
+}
+
+impl Checkpointer {
+    pub fn new(outbox: Arc<Outbox>, journal: Journal, memory: MemoryLog) -> Self {
+        outbox.health.up("");
+        Self { outbox, journal, memory }
+    }
+
+    /// Tries until the checkpoint is on disk, and then frees the journal behind it.
+    pub fn store(&mut self, Compressed { state, manifest, blobs, memos }: Compressed) {
         let Outbox { files, budget, sealed, health, .. } = &*self.outbox;
         // Each try writes every byte again, to new files: a failed fsync is never just repeated.
         let mut store = || {
@@ -75,11 +103,11 @@ impl Checkpointer {
             }
             std::thread::sleep(backoff.next_pause());
         });
+        drop(blobs);
         health.up("");
         sealed.send_replace(state.checkpoint);
         if let Err(error) = self.journal.free_before(state.cursor.position) {
             health.fault("errors", format_args!("cannot delete a journal segment: {error}"));
         }
-        Ok(())
     }
 }

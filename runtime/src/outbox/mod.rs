@@ -32,7 +32,7 @@ use tracing::{error, warn};
 
 pub use builder::{Builder, Rows};
 pub use checkpoint::{Checkpoint, DataFile, Part, State, Tally};
-pub use checkpointer::{Checkpointer, Message, Seal};
+pub use checkpointer::{Checkpointer, Message, Seal, compress};
 pub use memory_log::MemoryLog;
 pub use merge::Merged;
 

@@ -16,7 +16,7 @@ use crate::journal::{self, Journal, Reader, Receipt, Recovered};
 use crate::lake::upkeep::Upkeep;
 use crate::lake::{self, Lake};
 use crate::model::table::TableName;
-use crate::outbox::{Checkpointer, Consumer, MemoryLog, Message, Outbox, State, damage};
+use crate::outbox::{Checkpointer, Consumer, MemoryLog, Message, Outbox, State, compress, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote};
 use crate::plugin::Host;
 use crate::support::budget::Budget;
@@ -71,6 +71,7 @@ pub struct Gateway<'a> {
     messages: Receiver<Message>,
     unsealed: Vec<Message>,
     checkpointer: Checkpointer,
+    outbox: Arc<Outbox>,
     lake_writer: lake::Writer,
 }
 
@@ -105,7 +106,8 @@ impl<'a> Gateway<'a> {
                 outlets,
             )?,
             lake_writer: lake::Writer::new(bench.lake.clone(), gateway, outbox.clone(), health(), Arc::default()),
-            checkpointer: Checkpointer { outbox, journal: journal.clone(), memory: memory_log },
+            checkpointer: Checkpointer::new(outbox.clone(), journal.clone(), memory_log),
+            outbox,
             bench,
             journal,
             journal_writer,
@@ -141,12 +143,13 @@ impl<'a> Gateway<'a> {
     fn checkpoint(&mut self) -> Result<()> {
         self.unsealed.extend(self.messages.try_iter());
         let sealed = self.unsealed.iter().rposition(|it| matches!(it, Message::Seal(_))).map_or(0, |last| last + 1);
-        self.checkpointer.run(self.unsealed.drain(..sealed), |_| ())
+        let last = *self.outbox.sealed().borrow();
+        compress(self.unsealed.drain(..sealed), last, |_| (), |checkpoint| self.checkpointer.store(checkpoint))
     }
 
     /// Whether the lake then has every checkpoint.
     fn deliver(&mut self) -> Result<bool> {
-        let sealed = *self.checkpointer.outbox.sealed().borrow();
+        let sealed = *self.outbox.sealed().borrow();
         Ok(SHARED.runtime.block_on(self.lake_writer.deliver(sealed))? == sealed)
     }
 
