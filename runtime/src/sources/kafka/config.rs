@@ -21,7 +21,8 @@ const DEFAULTS: [(&str, &str); 11] = [
     ("topic.metadata.refresh.interval.ms", "10000"),
     ("fetch.wait.max.ms", "100"),
     ("fetch.queue.backoff.ms", "10"),
-    ("queued.max.messages.kbytes", "8192"),
+    // Also the size of a fetch, which takes about ten times as much memory once it is unpacked.
+    ("queued.max.messages.kbytes", "2048"),
     ("check.crcs", "true"),
 ];
 
