@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import os
 import random
 import re
 import socket
@@ -160,6 +161,8 @@ def measure(
     with tempfile.TemporaryDirectory(dir=Path(binary).parent) as name:
         with running(binary, Path(name), base=base):
             pass
+        # Or this run's first sync would pay for what the last run left unwritten.
+        os.sync()
         with running(binary, Path(name), base=base) as gateway:
             started, cpu_before = time.monotonic(), cpu_seconds(gateway.process.pid)
             send(gateway)

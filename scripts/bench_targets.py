@@ -68,12 +68,9 @@ def bodies_of(sample: list[bytes], size: int) -> list[bytes]:
     return [b"\n".join(sample[at : at + size]) for at in range(0, len(sample), size)]
 
 
-def medians(runs: dict[str, Callable[[], tuple[float, ...]]], count: int = RUNS) -> dict[str, list[float]]:
-    """The runs take turns, so that a slow minute of the machine hits them alike."""
-    rounds = [{name: run() for name, run in runs.items()} for _ in range(count)]
-    return {
-        name: list(map(statistics.median, zip(*(it[name] for it in rounds), strict=True))) for name in runs
-    }
+def ratio(runs: list[float], yardsticks: list[float]) -> float:
+    """Of runs that took turns, so that a slow minute of the machine hit both sides of a pair."""
+    return statistics.median(run / yardstick for run, yardstick in zip(runs, yardsticks, strict=True))
 
 
 @contextlib.contextmanager
@@ -85,22 +82,22 @@ def warm(binary: str, more_config: str = "", base: str | None = None) -> Iterato
             yield gateway, Path(name)
 
 
-def status(gateway: Gateway) -> dict[str, dict[str, dict[str, dict[str, int]]]]:
+def metric(gateway: Gateway, name: str) -> float:
+    """The sum over all labels."""
     connection = http.client.HTTPConnection("127.0.0.1", gateway.http_port)
-    connection.request("GET", "/v1/status")
-    return dict(json.load(connection.getresponse()))
+    connection.request("GET", "/metrics")
+    lines = connection.getresponse().read().decode().splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith(name))
 
 
 def bench_throughput(binary: str) -> None:
     sample = events(100 * BATCH)
     bodies = bodies_of(sample, BATCH) * 20
 
-    def floor() -> tuple[float]:
+    def floor() -> float:
         with tempfile.NamedTemporaryFile() as file:
             Path(file.name).write_bytes(b"\n".join(sample))
-            return (
-                float(subprocess.check_output([Path(binary).parent / "examples/floor", file.name, "20"])),
-            )
+            return float(subprocess.check_output([Path(binary).parent / "examples/floor", file.name, "20"]))
 
     def send(cores: int, gateway: Gateway) -> None:
         allowed = sorted(os.sched_getaffinity(0))[:cores]
@@ -109,26 +106,36 @@ def bench_throughput(binary: str) -> None:
                 os.sched_setaffinity(int(thread.name), allowed)
         send_http(gateway, bodies)
 
-    def run(steps: int, cores: int) -> Callable[[], tuple[float, ...]]:
-        return partial(measure, binary, 20 * len(sample), partial(send, cores), job(steps))
+    def rate(cores: int) -> float:
+        return measure(binary, 20 * len(sample), partial(send, cores), job(2))[0]
 
-    runs = {
-        "floor": floor,
-        "one core": run(2, 1),
-        "two cores": run(2, 2),
-        "none": run(0, 2),
-        "three": run(3, 2),
-    }
-    (bare,), one, two, none, three = medians(runs, 5).values()
-    print(f"floor: {bare:,.0f} events/s on one core")
-    print(f"HTTP on one core: {one[0]:,.0f} events/s, {one[0] / bare:.0%} of the floor")
+    bare, one, two = map(list, zip(*((floor(), rate(1), rate(2)) for _ in range(5)), strict=True))
+    print(f"floor: {statistics.median(bare):,.0f} events/s on one core")
+    print(f"HTTP on one core: {statistics.median(one):,.0f} events/s, {ratio(one, bare):.0%} of the floor")
+    print(f"HTTP on two cores: {statistics.median(two):,.0f} events/s, {ratio(two, one):.2f} times one")
+
+
+def bench_steps(binary: str) -> None:
+    """The rates differ by less than the machine's noise, so the gateway's own clocks are read too."""
+    bodies, per_event = bodies_of(events(100 * BATCH), BATCH) * 10, []
+
+    def send(gateway: Gateway) -> None:
+        send_http(gateway, bodies)
+        if in_steps := metric(gateway, "edgehost_step_seconds_total"):
+            rows = metric(gateway, "edgehost_step_rows_total") / len(STEPS)
+            per_event.append(in_steps / rows)
+
+    def run(steps: int) -> tuple[float, ...]:
+        return measure(binary, len(bodies) * BATCH, send, job(steps))
+
+    none, three = zip(*((run(0), run(3)) for _ in range(21)), strict=True)
+    changes = [it[0] / yardstick[0] - 1 for it, yardstick in zip(three, none, strict=True)]
+    low, middle, high = statistics.quantiles(changes)
+    seconds = statistics.median(per_event)
+    share = seconds * statistics.median(it[1] for it in three)
     print(
-        f"HTTP on two cores: {two[0]:,.0f} events/s, {two[0] / one[0]:.2f} times one; "
-        f"{two[1]:,.0f} per CPU-second"
-    )
-    print(
-        f"three plugins against none: {three[0] / none[0] - 1:+.1%} events/s, "
-        f"{three[1] / none[1] - 1:+.1%} per CPU-second"
+        f"three plugins against none: {middle:+.1%} events/s, quartiles {low:+.1%} and {high:+.1%}; "
+        f"the calls take {seconds * 1e9:.0f} ns an event, {share:.1%} of the CPU time"
     )
 
 
@@ -170,7 +177,7 @@ def bench_alerts(binary: str) -> None:
                 )
                 assert json.load(connection.getresponse()) == {"accepted": 100}
             disk_ms = fsync_p99_ms(folder, len(quiet[0]))
-    assert len(received) == len(sent)
+    assert len(received) == len(sent), f"{len(received)} of {len(sent)} alerts came"
     cuts = statistics.quantiles([(received[at] - time) * 1000 for at, time in enumerate(sent)], n=100)
     print(
         f"send to alert at 10,000 events/s: median {cuts[49]:.1f} ms, p99 {cuts[98]:.1f} ms; "
@@ -226,7 +233,7 @@ def bench_devices(binary: str) -> None:
     with warm(binary) as (gateway, _):
         started = time.monotonic()
         send_as_devices(gateway, 1000, 300)
-        seconds, fsyncs = time.monotonic() - started, status(gateway)["parts"]["journal"]["counts"]["fsyncs"]
+        seconds, fsyncs = time.monotonic() - started, metric(gateway, "edgehost_journal_fsyncs_total")
     print(
         f"1,000 devices, one message in flight each: {300_000 / fsyncs:.0f} events per fsync, "
         f"{300_000 / seconds:,.0f} events/s"
@@ -277,13 +284,13 @@ def bench_growth(binary: str) -> None:
         "200 connections": of_connections,
     }
     for name, run in growths.items():
-        ratio = statistics.median(run(10) / run(1) for _ in range(RUNS))
-        print(f"ten times {name}: {ratio:.1f} times the CPU time", flush=True)
+        growth = statistics.median(run(10) / run(1) for _ in range(RUNS))
+        print(f"ten times {name}: {growth:.1f} times the CPU time", flush=True)
 
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (4096, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-    parts = [bench_throughput, bench_alerts, bench_idle, bench_devices, bench_growth]
+    parts = [bench_throughput, bench_steps, bench_alerts, bench_idle, bench_devices, bench_growth]
     for part in parts:
         if part.__name__.removeprefix("bench_") in sys.argv[2:] or not sys.argv[2:]:
             part(sys.argv[1])
