@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import json
 import os
+import queue
 import random
 import re
 import socket
@@ -63,6 +64,8 @@ class Gateway:
     mqtt_port: int
     start_seconds: float
     configs: list[str]
+    # The lines that it has logged since it was ready.
+    log: queue.SimpleQueue[str]
 
 
 def cpu_seconds(pid: int) -> float:
@@ -115,10 +118,11 @@ def running(binary: str, folder: Path, more_config: str = "", base: str | None =
                 break
         http_port, mqtt_port = map(int, re.findall(r"listening on \w+://127.0.0.1:(\d+)", log))
         # A full pipe would hold up the thread that logs.
-        reader = threading.Thread(target=process.stderr.read)
+        later = queue.SimpleQueue[str]()
+        reader = threading.Thread(target=list, args=[map(later.put, process.stderr)])
         reader.start()
         try:
-            yield Gateway(process, http_port, mqtt_port, time.monotonic() - started, configs)
+            yield Gateway(process, http_port, mqtt_port, time.monotonic() - started, configs, later)
         finally:
             process.terminate()
             reader.join(30)

@@ -15,7 +15,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from bench import (
@@ -163,7 +163,7 @@ def bench_alerts(binary: str) -> None:
             received.setdefault(json.loads(alert["row"])["vehicle_count"], time.perf_counter())
             self.wfile.write(b"HTTP/1.1 204 No Content\r\n\r\n")
 
-    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
+    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         sink = f'sinks.hook = {{ kind = "webhook", routes.alerts = "http://127.0.0.1:{server.server_port}" }}'
         quiet, sent = bodies_of(events(99 * BATCH), 99), []

@@ -46,8 +46,8 @@ def commit(gateway: Gateway, event: bytes) -> float:
     connection.request("POST", "/v1/streams/traffic", event)
     assert connection.getresponse().status == 200
     connection.close()
-    assert gateway.process.stderr
-    assert any(re.search("committed .* to silver/traffic", line) for line in gateway.process.stderr)
+    while not re.search("committed .* to silver/traffic", gateway.log.get(timeout=60)):
+        pass
     return time.monotonic() - started
 
 
