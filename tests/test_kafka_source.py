@@ -296,7 +296,9 @@ def test_a_full_disk_pauses_the_partitions_until_there_is_room(new_gateway, kafk
         worker.start().wait_for(
             lambda: requests.get(f"{worker.url}/readyz").status_code == 503, "a full disk"
         )
-        assert worker.status()["disk"]["used_bytes"] <= 8 << 20
+        worker.wait_for(lambda: worker.status()["disk"]["used_bytes"] > 7 << 20, "a backlog near the limit")
+        for _ in range(20):
+            assert worker.status()["disk"]["used_bytes"] <= 8 << 20
         assert kafka.group_offsets(GROUP, topic, 2) == [0, 0]
         other.start().create("copy")
         assert numbers(worker.lake, 6000) == list(range(6000))

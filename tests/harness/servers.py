@@ -15,7 +15,7 @@ import boto3
 import botocore.config
 import botocore.exceptions
 import psycopg
-from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from . import free_port, is_listening, wait_for
@@ -135,7 +135,9 @@ class Kafka(Server):
     def create(self, *topics, partitions=1, config=None):
         new = [NewTopic(name, partitions, 1, config=config or {}) for name in topics]
         for made in self.admin().create_topics(new).values():
-            made.result(30)
+            # A sink that is already running may have made it.
+            error = made.exception(30)
+            assert not error or error.args[0].code() == KafkaError.TOPIC_ALREADY_EXISTS, error
 
     def topic(self, partitions=1):
         name = f"t{uuid.uuid4().hex}"

@@ -246,9 +246,14 @@ impl Journal {
         }
     }
 
+    /// The size of batch that there is room for when it is ready: less than the usual under a small `disk_limit`.
+    pub fn batch_bytes(&self) -> usize {
+        BATCH_BYTES.min(self.0.budget.usable_bytes() as usize / 64)
+    }
+
     /// Whether senders can expect to be taken.
     pub fn check_ready(&self) -> Result<(), Refusal> {
-        self.check_room(BATCH_BYTES.min(self.0.budget.usable_bytes() as usize / 64))?;
+        self.check_room(self.batch_bytes())?;
         match self.0.health.report() {
             Report { state: State::Down, detail, .. } => Err(Refusal::Failed(detail.into())),
             _ => Ok(()),

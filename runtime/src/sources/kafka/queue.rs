@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use super::record::Record;
 use crate::journal::{Entry, Key, Memo, Shelf};
-use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, KIB, MIB};
+use crate::model::limits::{BATCH_ROWS, KIB, MIB};
 use crate::model::partition::{Partition, Place, Span};
 
 /// For all partitions together; each has at least [`SMALLEST_SHARE_BYTES`].
@@ -129,8 +129,8 @@ impl Queue {
         changed.collect()
     }
 
-    /// Moves up to a batch of records into `entry`.
-    pub fn take(&mut self, in_order: bool, entry: &mut Entry) {
+    /// Moves records into `entry`, until it has a batch of them or `batch_bytes`.
+    pub fn take(&mut self, in_order: bool, batch_bytes: usize, entry: &mut Entry) {
         if in_order && self.readings.iter().any(Reading::is_starved) {
             return;
         }
@@ -138,7 +138,7 @@ impl Queue {
         let mut heads: BinaryHeap<_> = self.readings.iter().enumerate().filter_map(|(at, it)| head(at, it)).collect();
         let (mut taken, mut rows, mut size_bytes) = (BTreeMap::new(), 0, 0);
         while rows < BATCH_ROWS
-            && size_bytes < BATCH_BYTES
+            && size_bytes < batch_bytes
             && let Some(Reverse((_, at))) = heads.pop()
             && let reading = &mut self.readings[at]
             && let Some(Record { fingerprint, packed, .. }) = reading.waiting.pop_front()
@@ -147,7 +147,7 @@ impl Queue {
             reading.waiting_bytes -= packed.len() + size_of::<Record>();
             (rows, size_bytes) = (rows + 1, size_bytes + packed.len());
             let (last, count, bytes) =
-                taken.entry(at).or_insert_with(|| (fingerprint, 0, Vec::with_capacity(waiting_bytes.min(BATCH_BYTES))));
+                taken.entry(at).or_insert_with(|| (fingerprint, 0, Vec::with_capacity(waiting_bytes.min(batch_bytes))));
             (*last, *count) = (fingerprint, *count + 1);
             bytes.extend_from_slice(&packed);
             heads.extend(head(at, reading));
@@ -186,7 +186,7 @@ mod tests {
     }
 
     fn take(queue: &mut Queue, in_order: bool) -> Vec<u64> {
-        queue.take(in_order, &mut Entry::new(&"bus".into()));
+        queue.take(in_order, MIB, &mut Entry::new(&"bus".into()));
         queue.readings.iter().map(|reading| reading.journalled.next).collect()
     }
 
@@ -199,6 +199,14 @@ mod tests {
         assert_eq!(take(&mut queue, true), [1, 1]);
         fetch(&mut queue, 1, &[40]);
         assert_eq!(take(&mut queue, true), [3, 2]);
+    }
+
+    #[test]
+    fn no_more_leaves_than_the_journal_has_room_for() {
+        let mut queue = queue(&[3]);
+        fetch(&mut queue, 0, &[10, 30, 50]);
+        queue.take(false, 2, &mut Entry::new(&"bus".into()));
+        assert_eq!(queue.readings[0].journalled.next, 2);
     }
 
     #[test]

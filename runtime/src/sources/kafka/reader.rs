@@ -256,7 +256,7 @@ impl Reader {
         }
         while !self.queue.is_empty() && self.intake.journal.check_ready().is_ok() {
             let mut entry = self.entry();
-            self.queue.take(self.is_alone, &mut entry);
+            self.queue.take(self.is_alone, self.intake.journal.batch_bytes(), &mut entry);
             if entry.is_empty() {
                 break;
             }
