@@ -6,7 +6,7 @@ cache=${XDG_CACHE_HOME:-$HOME/.cache}/edgehost
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$cache/target}
 # The plugins may be built by another compiler, so they get a folder of their own.
 export EDGEHOST_PLUGIN_TARGET=$cache/target-plugins
-export PATH=$cache/venv/bin:$cache/tools/bin:$PATH:/usr/sbin
+export PATH=$cache/venv/bin:$cache/tools/bin:$cache/programs/bin:$PATH:/usr/sbin
 
 fail() {
   echo "$(basename "$0"): $*" >&2

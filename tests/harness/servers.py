@@ -211,6 +211,25 @@ class Tansu(Kafka):
         """Its own session timeout does."""
 
 
+def bucket_takes_writes(address, key, secret, bucket):
+    """Makes the bucket if the server has none."""
+    client = boto3.client(
+        "s3",
+        endpoint_url=f"http://{address}",
+        aws_access_key_id=key,
+        aws_secret_access_key=secret,
+        region_name="us-east-1",
+        config=botocore.config.Config(retries={"total_max_attempts": 1}),
+    )
+    try:
+        if not client.list_buckets()["Buckets"]:
+            client.create_bucket(Bucket=bucket)
+        client.put_object(Bucket=bucket, Key="ready", Body=b"ready")
+    except (botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError):
+        return False
+    return True
+
+
 class S3(Server):
     stop_signal = signal.SIGKILL
     port_offsets = (0, 1, 2, 3, 10000, 10001, 10002, 10003)
@@ -228,26 +247,12 @@ class S3(Server):
             -ip=127.0.0.1 -ip.bind=127.0.0.1 -dir=. -filer -s3 -s3.config=s3.json
             -master.telemetry=false -master.peers=none -master.electionTimeout=1s
             -master.volumeSizeLimitMB=256 -volume.max=200 -volume.preStopSeconds=0
-            -s3.port.iceberg=0 -s3.port.lance=0 -s3.port={self.port}
+            -s3.port.iceberg=0 -s3.port={self.port}
             -master.port={self.port + 1} -volume.port={self.port + 2} -filer.port={self.port + 3}"""
-        return [packaged_binary("weed"), "server", *flags.split()]
+        return ["weed", "server", *flags.split()]
 
     def is_ready(self):
-        client = boto3.client(
-            "s3",
-            endpoint_url=f"http://{self.address}",
-            aws_access_key_id=self.key,
-            aws_secret_access_key=self.secret,
-            region_name="us-east-1",
-            config=botocore.config.Config(retries={"total_max_attempts": 1}),
-        )
-        try:
-            if not client.list_buckets()["Buckets"]:
-                client.create_bucket(Bucket=self.bucket)
-            client.put_object(Bucket=self.bucket, Key="ready", Body=b"ready")
-        except (botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError):
-            return False
-        return True
+        return bucket_takes_writes(self.address, self.key, self.secret, self.bucket)
 
     def env(self):
         """What a gateway needs to write a new lake here."""
