@@ -21,7 +21,7 @@ from harness import BINARY, ROOT, wait_for
 from harness.gateway import environment
 from harness.lake import Lake
 from harness.mqtt import device, publish
-from harness.servers import S3, Server, bucket_takes_writes
+from harness.servers import S3, Server, bucket_takes_writes, weed
 
 MANUAL = (ROOT / "docs/compose.md").read_text()
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
@@ -177,8 +177,6 @@ class Mosquitto(Container):
 
 class SeaweedFS(Container):
     stop_signal, port_offsets = S3.stop_signal, (*range(5), *range(10000, 10005))
-    # The image has these, and conda-forge's build does not.
-    newer_flags = ("-bucket=", "-s3.port.lance=")
 
     def __init__(self, folder, service):
         super().__init__(folder, service, {"=/data": f"={folder}", "=0.0.0.0": "=127.0.0.1"}, 8333)
@@ -186,12 +184,13 @@ class SeaweedFS(Container):
 
     def command(self):
         inner = enumerate(("master", "volume", "filer", "admin"), self.port + 1)
-        words = [word for word in super().command() if not word.startswith(self.newer_flags)]
-        return ["weed", *words, *(f"-{it}.port={port}" for port, it in inner)]
+        return weed(*super().command(), *(f"-{it}.port={port}" for port, it in inner))
 
     def make_bucket(self):
-        """Does what `-bucket` does."""
+        """Does what `-bucket` does, for a build that lacks it."""
         (name,) = re.findall(r"-bucket=(\S+)", " ".join(self.service["command"]))
+        if f"-bucket={name}" in self.process.args:
+            return
         keys = self.env["AWS_ACCESS_KEY_ID"], self.env["AWS_SECRET_ACCESS_KEY"]
         wait_for(lambda: bucket_takes_writes(self.address, *keys, name), "the bucket")
 

@@ -211,16 +211,30 @@ class Tansu(Kafka):
         """Its own session timeout does."""
 
 
-def bucket_takes_writes(address, key, secret, bucket):
-    """Makes the bucket if the server has none."""
-    client = boto3.client(
+def weed(command, *flags):
+    """SeaweedFS's command line, less the newer flags that this build lacks, as conda-forge's does."""
+    shown = subprocess.run(["weed", command, "-h"], capture_output=True, text=True, timeout=60)
+    known = (shown.stdout + shown.stderr).splitlines()
+    newer = ("-bucket", "-s3.port.lance")
+    lacking = [name for name in newer if not any(line.startswith(f"  {name} ") for line in known)]
+    return ["weed", command, *(flag for flag in flags if flag.split("=")[0] not in lacking)]
+
+
+def s3_client(url, key, secret, **options):
+    return boto3.client(
         "s3",
-        endpoint_url=f"http://{address}",
+        endpoint_url=url,
         aws_access_key_id=key,
         aws_secret_access_key=secret,
         region_name="us-east-1",
-        config=botocore.config.Config(retries={"total_max_attempts": 1}),
+        **options,
     )
+
+
+def bucket_takes_writes(address, key, secret, bucket):
+    """Makes the bucket if the server has none."""
+    once = botocore.config.Config(retries={"total_max_attempts": 1})
+    client = s3_client(f"http://{address}", key, secret, config=once)
     try:
         if not client.list_buckets()["Buckets"]:
             client.create_bucket(Bucket=bucket)
@@ -247,9 +261,9 @@ class S3(Server):
             -ip=127.0.0.1 -ip.bind=127.0.0.1 -dir=. -filer -s3 -s3.config=s3.json
             -master.telemetry=false -master.peers=none -master.electionTimeout=1s
             -master.volumeSizeLimitMB=256 -volume.max=200 -volume.preStopSeconds=0
-            -s3.port.iceberg=0 -s3.port={self.port}
+            -s3.port.iceberg=0 -s3.port.lance=0 -s3.port={self.port}
             -master.port={self.port + 1} -volume.port={self.port + 2} -filer.port={self.port + 3}"""
-        return ["weed", "server", *flags.split()]
+        return weed("server", *flags.split())
 
     def is_ready(self):
         return bucket_takes_writes(self.address, self.key, self.secret, self.bucket)

@@ -4,10 +4,10 @@ import json
 import threading
 from pathlib import Path
 
-import boto3
 import requests
 
 from . import wait_for
+from .servers import s3_client
 from .web import S3Proxy
 
 SILVER = "silver/s"
@@ -36,13 +36,8 @@ class Files:
         self.lake, self.table, self.root, self.s3 = lake, table, Path(lake.url, table), None
         if lake.s3:
             self.bucket, self.prefix = f"{lake.url}/{table}/".removeprefix("s3://").split("/", 1)
-            self.s3 = boto3.client(
-                "s3",
-                endpoint_url=lake.s3["AWS_ENDPOINT_URL"],
-                aws_access_key_id=lake.s3["AWS_ACCESS_KEY_ID"],
-                aws_secret_access_key=lake.s3["AWS_SECRET_ACCESS_KEY"],
-                region_name=lake.s3["AWS_REGION"],
-            )
+            keys = lake.s3["AWS_ACCESS_KEY_ID"], lake.s3["AWS_SECRET_ACCESS_KEY"]
+            self.s3 = s3_client(lake.s3["AWS_ENDPOINT_URL"], *keys)
 
     def all(self):
         if not self.s3:
