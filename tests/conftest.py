@@ -1,10 +1,40 @@
+import tempfile
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import trustme
 from harness.gateway import Gateway
-from harness.servers import S3, Kafka, Mosquitto, Postgres, Tansu
+from harness.kafka import Kafka, SecureKafka
+from harness.kafka_client import KafkaClient
+from harness.servers import S3, Mosquitto, Postgres
 from harness.web import OpenSky
+
+SHARED_BROKER = pytest.StashKey[str]()
+
+
+@contextmanager
+def broker_for_all_tests():
+    """Yields the address of a running Kafka."""
+    # A busy machine may starve the broker for longer than its controller would usually wait.
+    patient = {"broker.session.timeout.ms": 120_000}
+    with (
+        tempfile.TemporaryDirectory(prefix="edgehost-kafka-") as folder,
+        Kafka(Path(folder), patient) as server,
+    ):
+        yield server.start().address
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    """When tests run side by side, the process that deals them out owns the broker."""
+    config = node.config
+    if SHARED_BROKER not in config.stash:
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        config.stash[SHARED_BROKER] = stack.enter_context(broker_for_all_tests())
+    node.workerinput["kafka"] = config.stash[SHARED_BROKER]
 
 
 @pytest.fixture
@@ -35,15 +65,31 @@ def s3(tmp_path_factory):
         yield server.start()
 
 
+@pytest.fixture(scope="session")
+def shared_broker(request):
+    if hasattr(request.config, "workerinput"):
+        yield request.config.workerinput["kafka"]
+    else:
+        with broker_for_all_tests() as address:
+            yield address
+
+
 @pytest.fixture
-def kafka(tmp_path):
+def kafka(shared_broker):
+    """The broker that all tests share, so its topics and groups need names of their own."""
+    return KafkaClient(shared_broker)
+
+
+@pytest.fixture
+def own_kafka(tmp_path):
+    """A broker that the test may stop, kill and start, and give topics of any name."""
     with Kafka(tmp_path / "kafka") as server:
         yield server.start()
 
 
-@pytest.fixture(params=[Kafka, Tansu], ids=["noida", "tansu"])
-def each_kafka(request, tmp_path):
-    with request.param(tmp_path / "kafka") as server:
+@pytest.fixture(scope="module")
+def secure_kafka(tmp_path_factory, pki):
+    with SecureKafka(tmp_path_factory.mktemp("secure-kafka"), pki) as server:
         yield server.start()
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pyarrow.parquet
 import pytest
 from harness.gateway import Gateway
-from harness.servers import Kafka
+from harness.kafka_client import KafkaClient
 from harness.workers import worker_config
 
 STREAM = """
@@ -39,16 +39,16 @@ def written(*batches):
 
 
 @functools.cache
-def _made_lake(folder, origin):
-    gateway = Gateway(folder / f"lake-from-{origin}", UNMERGED + STREAM)
-    if origin == "kafka":
-        with Kafka(gateway.folder / "kafka") as kafka:
-            topic = kafka.start().topic()
-            gateway.configure(HOLD + worker_config(kafka.address, {topic: "s"}))
-            for number, day in enumerate(DAYS):
-                stamp = {"timestamp": int(day.timestamp() * 1000)}
-                kafka.produce(topic, [{"value": json.dumps(event), **stamp} for event in batch(number)])
-            gateway.run("--once")
+def _made_lake(folder, kafka_address):
+    gateway = Gateway(folder / ("lake-from-kafka" if kafka_address else "lake-from-http"), UNMERGED + STREAM)
+    if kafka_address:
+        kafka = KafkaClient(kafka_address)
+        topic = kafka.topic()
+        gateway.configure(HOLD + worker_config(kafka.address, {topic: "s"}))
+        for number, day in enumerate(DAYS):
+            stamp = {"timestamp": int(day.timestamp() * 1000)}
+            kafka.produce(topic, [{"value": json.dumps(event), **stamp} for event in batch(number)])
+        gateway.run("--once")
     else:
         try:
             gateway.start()
@@ -61,7 +61,7 @@ def _made_lake(folder, origin):
 
 
 @pytest.fixture
-def with_lake(new_gateway, tmp_path_factory):
+def with_lake(new_gateway, tmp_path_factory, request):
     """Makes stopped gateways whose lake has batches 0 to 2 in one log, as one file each in every table.
 
     Those from Kafka came on `DAYS`.
@@ -69,7 +69,8 @@ def with_lake(new_gateway, tmp_path_factory):
 
     def make(origin="http"):
         gateway = new_gateway(UNMERGED + STREAM)
-        shutil.copytree(_made_lake(tmp_path_factory.getbasetemp(), origin), gateway.folder / "lake")
+        kafka_address = request.getfixturevalue("shared_broker") if origin == "kafka" else None
+        shutil.copytree(_made_lake(tmp_path_factory.getbasetemp(), kafka_address), gateway.folder / "lake")
         return gateway
 
     return make

@@ -92,10 +92,10 @@ def restart_when_idle(broker, gateway, senders):
 
 @pytest.mark.timeout(400)
 def test_every_acknowledged_event_is_stored_once_after_50_kills_and_restarts_of_s3_and_the_broker(
-    new_gateway, kafka, talkative_broker, tmp_path
+    new_gateway, own_kafka, talkative_broker, tmp_path
 ):
     broker = talkative_broker
-    kafka.create("traffic-raw", "pollution-raw", "city-alerts")
+    own_kafka.create("traffic-raw", "pollution-raw", "city-alerts")
     config = f"""
         lake.commit_every = "300ms"
         {LISTENER.replace('"s"', '"traffic"')}
@@ -106,7 +106,7 @@ def test_every_acknowledged_event_is_stored_once_after_50_kills_and_restarts_of_
     """
     shipped, dice = [ROOT / "configs/city.toml", ROOT / "configs/stack.toml"], random.Random(50)
     with S3(tmp_path / "s3") as s3, ThreadPoolExecutor(1) as operator:
-        env = {**s3.env(), "KAFKA_BROKERS": kafka.address, "MQTT_URL": f"mqtt://{broker.address}"}
+        env = {**s3.env(), "KAFKA_BROKERS": own_kafka.address, "MQTT_URL": f"mqtt://{broker.address}"}
         s3_start, gateway = operator.submit(s3.start), new_gateway(config, under=shipped, env=env)
         gateway.start().wait_for_state("sources.sensors", "up")
         with Senders(traffic) as senders:
@@ -145,7 +145,7 @@ def test_every_acknowledged_event_is_stored_once_after_50_kills_and_restarts_of_
         logs = gateway.lake.sql("select count(*), max(_seq) + 1 from t group by _log", t="bronze/traffic")
         assert len(logs) >= 10 and all(count == end for count, end in logs)
         forwarded = {
-            dict(it.headers())["edgehost-id"].decode(): it.value() for it in kafka.read("traffic-raw")
+            dict(it.headers())["edgehost-id"].decode(): it.value() for it in own_kafka.read("traffic-raw")
         }
         bronze = gateway.lake.rows("bronze/traffic")
         assert forwarded == {f"{row['_log']}:{row['_seq']}": row["payload"] for row in bronze}

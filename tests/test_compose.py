@@ -419,13 +419,12 @@ def publish_two_minutes(broker, start):
 
 
 @pytest.mark.timeout(600)
-def test_published_events_reach_the_lake_through_three_workers_and_the_city_dashboard(kafka, postgres, stack):
-    broker = stack.city_servers(kafka, postgres)
-    # One at a time: noida-db can leave a member unanswered when two rebalances overlap.
-    workers = []
-    for number in (1, 2, 3):
-        workers.append(stack.up("worker", number))
-        wait_for_equal_shares(workers)
+def test_published_events_reach_the_lake_through_three_workers_and_the_city_dashboard(
+    own_kafka, postgres, stack
+):
+    broker = stack.city_servers(own_kafka, postgres)
+    workers = [stack.up("worker", number) for number in (1, 2, 3)]
+    wait_for_equal_shares(workers)
     gateway = stack.up("gateway")
     wait_for(lambda: "subscribed" in gateway.detail("sources.sensors"), "the subscription")
     start = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(minutes=20)
@@ -440,7 +439,7 @@ def test_published_events_reach_the_lake_through_three_workers_and_the_city_dash
     assert "lake" not in gateway.status()["parts"]
 
     def alerts():
-        return {json.loads(it.value())["rule"] for it in kafka.read("city-alerts")}
+        return {json.loads(it.value())["rule"] for it in own_kafka.read("city-alerts")}
 
     wait_for(lambda: alerts() == {"high_pm25", "WARNING", "CRITIQUE"}, "the alerts")
     wait_for(lambda: stack.as_grafana("select to_regclass('district_stats') as it")[0]["it"], "the table")
@@ -467,9 +466,9 @@ def test_published_events_reach_the_lake_through_three_workers_and_the_city_dash
 
 
 @pytest.mark.timeout(600)
-def test_the_manuals_simulator_fills_the_lake_and_its_commands_show_it(kafka, postgres, stack, tmp_path):
+def test_the_manuals_simulator_fills_the_lake_and_its_commands_show_it(own_kafka, postgres, stack, tmp_path):
     stack.services = read_services(tmp_path, GATEWAY_FLAGS=documented("GATEWAY_FLAGS=")[0].split()[0])
-    stack.city_servers(kafka, postgres)
+    stack.city_servers(own_kafka, postgres)
     running = {name: stack.up(name) for name in ("gateway", "worker")}
     wait_for_rows(lake_of(running["worker"]), "silver/traffic", 1)
     said = {

@@ -2,7 +2,6 @@ import json
 import os
 
 from harness import wait_for
-from harness.kafka_proxy import SecureKafka
 from harness.mqtt import device, publish
 
 
@@ -57,36 +56,36 @@ def test_any_table_is_forwarded_before_its_checkpoint_with_key_and_headers(new_g
     assert [len(kafka.read(topic)) for topic in routes.values()] == [2, 1, 1]
 
 
-def test_it_catches_up_after_an_outage_longer_than_its_queues(new_gateway, kafka):
-    routes = {"silver/s": kafka.topic()}
-    gateway = new_gateway(config(kafka.address, routes)).start()
+def test_it_catches_up_after_an_outage_longer_than_its_queues(new_gateway, own_kafka):
+    routes = {"silver/s": own_kafka.topic()}
+    gateway = new_gateway(config(own_kafka.address, routes)).start()
     gateway.post("s", {"n": -1, "site": "a"})
-    messages(kafka, routes["silver/s"], 1)
-    kafka.stop()
+    messages(own_kafka, routes["silver/s"], 1)
+    own_kafka.stop()
     for start in range(0, 30_000, 5000):
         gateway.post(
             "s", [{"n": n, "site": "ab"[n % 2], "pad": "x" * 900} for n in range(start, start + 5000)]
         )
     gateway.wait_for_state("sinks.k", "down")
-    kafka.start()
+    own_kafka.start()
     gateway.wait_for(lambda: gateway.part("sinks.k")["counts"].get("delivered"), "a delivered checkpoint")
-    rows = [json.loads(message.value()) for message in messages(kafka, routes["silver/s"], 30_001)]
+    rows = [json.loads(message.value()) for message in messages(own_kafka, routes["silver/s"], 30_001)]
     assert sorted((row["n"], row["site"]) for row in rows) == [(-1, "a")] + [
         (n, "ab"[n % 2]) for n in range(30_000)
     ]
 
 
-def test_without_a_lake_events_are_pending_until_kafka_has_them(new_gateway, kafka):
-    routes = {"bronze/s": kafka.topic()}
-    kafka.stop()
-    gateway = new_gateway(config(kafka.address, routes, lake="enabled = false")).start()
+def test_without_a_lake_events_are_pending_until_kafka_has_them(new_gateway, own_kafka):
+    routes = {"bronze/s": own_kafka.topic()}
+    own_kafka.stop()
+    gateway = new_gateway(config(own_kafka.address, routes, lake="enabled = false")).start()
     gateway.post("s", {"n": 1})
     gateway.stop()
     assert gateway.counts("s")["pending"] == 1
-    kafka.start()
+    own_kafka.start()
     gateway.run("--once")
     assert gateway.counts("s")["written"] == 1 and not (gateway.folder / "lake").exists()
-    assert [message.value() for message in kafka.read(routes["bronze/s"])] == [b'{"n": 1}']
+    assert [message.value() for message in own_kafka.read(routes["bronze/s"])] == [b'{"n": 1}']
 
 
 def test_a_row_that_is_too_large_is_reported_and_blocks_nothing(new_gateway, kafka):
@@ -99,12 +98,12 @@ def test_a_row_that_is_too_large_is_reported_and_blocks_nothing(new_gateway, kaf
 
 
 def test_a_batch_that_the_broker_refuses_costs_only_the_row_at_fault(new_gateway, kafka):
-    kafka.create("small", config={"max.message.bytes": "4000"})
-    gateway = new_gateway(config(kafka.address, {"silver/s": "small"})).start()
+    topic = kafka.topic(config={"max.message.bytes": "4000"})
+    gateway = new_gateway(config(kafka.address, {"silver/s": topic})).start()
     gateway.post("s", [{"n": n, "noise": os.urandom(5000 if n == 77 else 50).hex()} for n in range(200)])
     gateway.stop()
     assert "everything delivered" in gateway.log and "(refused: 1)" in gateway.log
-    assert sorted(json.loads(it.value())["n"] for it in kafka.read("small")) == [
+    assert sorted(json.loads(it.value())["n"] for it in kafka.read(topic)) == [
         n for n in range(200) if n != 77
     ]
 
@@ -118,22 +117,21 @@ def test_the_lake_cannot_be_turned_off_while_events_wait_for_it(new_gateway, kaf
     assert "1 events still wait for it" in gateway.run("--once", code=1).stderr
 
 
-def test_tls_and_sasl_are_set_through_options(new_gateway, kafka, pki):
-    routes = {"bronze/s": kafka.topic()}
-    with SecureKafka(kafka, pki, "gw", "right-word") as secure:
-        options = f"""
-            [sinks.k.options]
-            "security.protocol" = "SASL_SSL"
-            "ssl.ca.location" = "{pki.ca}"
-            "sasl.mechanism" = "PLAIN"
-            "sasl.username" = "gw"
-            "sasl.password" = "${{WORD}}"
-        """
-        gateway = new_gateway(config(secure.address, routes, options), env={"WORD": "wrong-word"}).start()
-        gateway.post("s", {"n": 1})
-        assert "SASL authentication error" in gateway.wait_for_state("sinks.k", "down")["detail"]
-        gateway.kill()
-        gateway.env["WORD"] = "right-word"
-        gateway.run("--once")
-    assert [message.value() for message in kafka.read(routes["bronze/s"])] == [b'{"n": 1}']
-    assert "-word" not in gateway.log
+def test_tls_and_sasl_are_set_through_options(new_gateway, secure_kafka, pki):
+    routes = {"bronze/s": secure_kafka.topic()}
+    options = f"""
+        [sinks.k.options]
+        "security.protocol" = "SASL_SSL"
+        "ssl.ca.location" = "{pki.ca}"
+        "sasl.mechanism" = "PLAIN"
+        "sasl.username" = "{secure_kafka.username}"
+        "sasl.password" = "${{WORD}}"
+    """
+    gateway = new_gateway(config(secure_kafka.sasl_address, routes, options), env={"WORD": "wrong-word"})
+    gateway.start().post("s", {"n": 1})
+    assert "SASL authentication error" in gateway.wait_for_state("sinks.k", "down")["detail"]
+    gateway.kill()
+    gateway.env["WORD"] = secure_kafka.password
+    gateway.run("--once")
+    assert [message.value() for message in secure_kafka.read(routes["bronze/s"])] == [b'{"n": 1}']
+    assert "wrong-word" not in gateway.log and secure_kafka.password not in gateway.log

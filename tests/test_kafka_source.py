@@ -8,13 +8,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 import requests
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import NewPartitions
-from harness.kafka_proxy import SecureKafka, produce_raw
+from harness.kafka import Kafka
+from harness.kafka_client import produce_raw
 from harness.mqtt import device, publish
-from harness.servers import Kafka, Tansu
-from harness.workers import GROUP, events, numbers, partitions_of, place, worker_config
+from harness.workers import events, group_of, numbers, partitions_of, place, worker_config
 
+GROUP = group_of("t")
 WINDOW = """
     [windows.w]
     from = ["s"]
@@ -24,35 +25,35 @@ WINDOW = """
 """
 
 
-def test_every_codec_is_read_and_each_record_is_named_by_partition_and_offset(new_gateway, each_kafka):
-    topic = each_kafka.topic(2)
+def test_every_codec_is_read_and_each_record_is_named_by_partition_and_offset(new_gateway, kafka):
+    topic = kafka.topic(2)
     for at, codec in enumerate(["none", "gzip", "snappy", "lz4", "zstd"]):
         batch = events(range(200 * at, 200 * (at + 1)), 2)
-        each_kafka.produce(topic, batch, **{"compression.type": codec, "linger.ms": 50})
-    worker = new_gateway(worker_config(each_kafka.address, {topic: "s"}))
+        kafka.produce(topic, batch, **{"compression.type": codec, "linger.ms": 50})
+    worker = new_gateway(worker_config(kafka.address, {topic: "s"}))
     worker.run("--once")
 
-    in_kafka = {(it.partition(), it.offset()): it.value() for it in each_kafka.read(topic)}
+    in_kafka = {(it.partition(), it.offset()): it.value() for it in kafka.read(topic)}
     bronze = worker.lake.rows("bronze/s")
     assert len(bronze) == 1000 and {place(row): row["payload"] for row in bronze} == in_kafka
     assert {(row["topic"], row["source"], row["gateway"], row["_origin"]) for row in bronze} == {
         (topic, "bus", "test", None)
     }
-    assert each_kafka.group_offsets(GROUP, topic, 2) == [500, 500]
+    assert kafka.group_offsets(group_of(topic), topic, 2) == [500, 500]
     for log in {row["_log"] for row in bronze}:
         for table in ("bronze/s", "silver/s"):
             assert worker.lake.table(table).transaction_version(f"edgehost/{log}/s") == 500
 
     shutil.rmtree(worker.data_dir)
-    worker.configure(worker.config.replace(GROUP, "another-group"))
-    each_kafka.produce(topic, events([1000]))
+    worker.configure(worker.config.replace(group_of(topic), f"another-{topic}"))
+    kafka.produce(topic, events([1000]))
     worker.run("--once")
     assert numbers(worker.lake) == list(range(1001))
     assert worker.counts("s")["accepted"] == 1
 
 
-def test_keys_headers_tombstones_and_framed_json_are_kept(new_gateway, each_kafka):
-    topic, sent_at = each_kafka.topic(), int(time.time() - 3600) * 1000
+def test_keys_headers_tombstones_and_framed_json_are_kept(new_gateway, kafka):
+    topic, sent_at = kafka.topic(), int(time.time() - 3600) * 1000
     framed, large = b'\0\0\0\1\xff{"n": 3}', json.dumps({"n": 4, "more": "x" * 200_000})
     headers = [("trace", "a"), ("trace", "b"), ("raw", b"\xff"), ("edgehost-context", "{broken")]
     records = [
@@ -61,8 +62,8 @@ def test_keys_headers_tombstones_and_framed_json_are_kept(new_gateway, each_kafk
         *(b"", framed, b"\0\0\0\0\1\x02\xffavro", large),
         {"value": '{"n": 5}', "timestamp": 1},
     ]
-    each_kafka.produce(topic, records)
-    worker = new_gateway(worker_config(each_kafka.address, {topic: "s"}))
+    kafka.produce(topic, records)
+    worker = new_gateway(worker_config(kafka.address, {topic: "s"}))
     worker.run("--once")
 
     bronze = sorted(worker.lake.rows("bronze/s"), key=place)
@@ -93,8 +94,8 @@ def test_a_header_whose_name_is_not_text_stops_nothing(new_gateway, kafka):
     assert worker.lake.column("bronze/s", "headers") == ['{"good":"y"}']
 
 
-def test_a_forwarded_event_is_written_as_its_gateway_would_have(new_gateway, each_kafka):
-    topic = each_kafka.topic(2)
+def test_a_forwarded_event_is_written_as_its_gateway_would_have(new_gateway, kafka):
+    topic = kafka.topic(2)
     edge = f"""
         [sources.m]
         kind = "mqtt"
@@ -102,7 +103,7 @@ def test_a_forwarded_event_is_written_as_its_gateway_would_have(new_gateway, eac
         routes = {{ "in/{{site}}" = "s" }}
         [sinks.k]
         kind = "kafka"
-        brokers = "{each_kafka.address}"
+        brokers = "{kafka.address}"
         routes = {{ "bronze/s" = "{topic}" }}
     """
     gateway = new_gateway(
@@ -112,7 +113,7 @@ def test_a_forwarded_event_is_written_as_its_gateway_would_have(new_gateway, eac
         publish(client, "in/north", [b'{"n": 1, "other": true}', b"\xff"])
     gateway.post("s", [{"n": 2}, "3"])
     gateway.stop()
-    worker = new_gateway(worker_config(each_kafka.address, {topic: "s"}))
+    worker = new_gateway(worker_config(kafka.address, {topic: "s"}))
     worker.run("--once")
 
     def kept(row):
@@ -156,30 +157,27 @@ def test_offsets_that_kafka_deleted_are_a_gap_with_an_alert(new_gateway, kafka):
 
 
 @pytest.mark.parametrize("count", [3, 30], ids=["shorter", "longer"])
-# Tansu's answer to a fetch of a deleted topic names no topic, which crashes librdkafka.
-@pytest.mark.parametrize(
-    ("each_kafka", "is_running"), [(Kafka, False), (Kafka, True), (Tansu, False)], indirect=["each_kafka"]
-)
-def test_a_topic_that_was_made_again_is_read_from_its_start(new_gateway, each_kafka, count, is_running):
-    topic = each_kafka.topic()
-    each_kafka.produce(topic, events(range(10)))
-    worker = new_gateway(worker_config(each_kafka.address, {topic: "s"})).start()
-    worker.wait_for(lambda: each_kafka.group_offsets(GROUP, topic) == [10], "the first ten")
+@pytest.mark.parametrize("is_running", [False, True], ids=["stopped", "running"])
+def test_a_topic_that_was_made_again_is_read_from_its_start(new_gateway, kafka, count, is_running):
+    topic = kafka.topic()
+    kafka.produce(topic, events(range(10)))
+    worker = new_gateway(worker_config(kafka.address, {topic: "s"})).start()
+    worker.wait_for(lambda: kafka.group_offsets(group_of(topic), topic) == [10], "the first ten")
     if is_running:
         worker.process.send_signal(signal.SIGSTOP)
     else:
         worker.stop()
         shutil.rmtree(worker.data_dir)
-    each_kafka.admin().delete_topics([topic])[topic].result(30)
-    each_kafka.create(topic)
-    each_kafka.produce(topic, events(range(100, 100 + count)))
+    kafka.delete(topic)
+    kafka.create(topic)
+    kafka.produce(topic, events(range(100, 100 + count)))
     if is_running:
         worker.process.send_signal(signal.SIGCONT)
     else:
         worker.start()
 
     worker.wait_for(lambda: "made again" in worker.part("sources.bus")["detail"], "a word in status")
-    worker.wait_for(lambda: each_kafka.group_offsets(GROUP, topic) == [count], "the new topic's records")
+    worker.wait_for(lambda: kafka.group_offsets(group_of(topic), topic) == [count], "the new topic's records")
     rows = worker.lake.rows("silver/s")
     old_log = next(row["_log"] for row in rows if row["n"] == 0)
     old, new = (sorted(row["n"] for row in rows if (row["_log"] == old_log) == it) for it in (True, False))
@@ -194,7 +192,7 @@ def test_a_topic_that_was_made_again_is_read_from_its_start(new_gateway, each_ka
 
 def test_aborted_records_are_left_out_and_markers_leave_no_lag(new_gateway, kafka):
     topic = kafka.topic()
-    producer = Producer({"bootstrap.servers": kafka.address, "transactional.id": "test"})
+    producer = Producer({"bootstrap.servers": kafka.address, "transactional.id": topic})
     producer.init_transactions(30)
     for n, end in enumerate([producer.commit_transaction, producer.abort_transaction] * 2):
         producer.begin_transaction()
@@ -204,58 +202,57 @@ def test_aborted_records_are_left_out_and_markers_leave_no_lag(new_gateway, kafk
     worker = new_gateway(worker_config(kafka.address, {topic: "s"}))
     worker.run("--once")
     assert numbers(worker.lake) == [0, 2]
-    consumer = Consumer({"bootstrap.servers": kafka.address, "group.id": "tests"})
-    assert kafka.group_offsets(GROUP, topic) == [consumer.get_watermark_offsets(TopicPartition(topic, 0))[1]]
+    assert kafka.group_offsets(group_of(topic), topic) == [kafka.watermarks(topic)[1]]
 
 
-def test_it_waits_for_a_broker_and_a_topic_and_says_which(new_gateway, kafka):
-    kafka.stop()
-    worker = new_gateway(worker_config(kafka.address, {"later": "s"})).start()
+def test_it_waits_for_a_broker_and_a_topic_and_says_which(new_gateway, own_kafka):
+    own_kafka.stop()
+    worker = new_gateway(worker_config(own_kafka.address, {"later": "s"})).start()
     assert "Connection refused" in worker.wait_for_state("sources.bus", "down")["detail"]
     worker.post("s", {"n": 0})
-    kafka.start()
+    own_kafka.start()
     worker.wait_for(lambda: 'topic "later" does not exist' in worker.part("sources.bus")["detail"], "a word")
-    kafka.create("later")
-    kafka.produce("later", events([1, 2]))
+    own_kafka.create("later")
+    own_kafka.produce("later", events([1, 2]))
     assert numbers(worker.lake, 3) == [0, 1, 2]
-    kafka.stop()
-    kafka.start()
-    kafka.produce("later", events([3]))
+    own_kafka.stop()
+    own_kafka.start()
+    own_kafka.produce("later", events([3]))
     assert numbers(worker.lake, 4) == [0, 1, 2, 3]
     worker.wait_for_state("sources.bus", "up")
 
 
-def test_tls_and_sasl_come_through_options(new_gateway, kafka, pki):
-    topic = kafka.topic()
-    kafka.produce(topic, events([1]))
-    with SecureKafka(kafka, pki, "worker", "s3cr3t") as secure:
-        options = {
-            "security.protocol": "SASL_SSL",
-            "ssl.ca.location": pki.ca,
-            "sasl.mechanism": "PLAIN",
-            "sasl.username": "worker",
-            "sasl.password": "${PASSWORD}",
-        }
-        lines = "\n".join(f'options."{name}" = "{value}"' for name, value in options.items())
-        worker = new_gateway(worker_config(secure.address, {topic: "s"}, lines), env={"PASSWORD": "wr0ng"})
-        assert "SASL" in worker.start().wait_for_state("sources.bus", "down")["detail"]
-        worker.kill()
-        worker.env["PASSWORD"] = "s3cr3t"
-        assert numbers(worker.start().lake, 1) == [1]
-        worker.stop()
-    assert "wr0ng" not in worker.log and "s3cr3t" not in worker.log
+def test_tls_and_sasl_come_through_options(new_gateway, secure_kafka, pki):
+    topic = secure_kafka.topic()
+    secure_kafka.produce(topic, events([1]))
+    options = {
+        "security.protocol": "SASL_SSL",
+        "ssl.ca.location": pki.ca,
+        "sasl.mechanism": "PLAIN",
+        "sasl.username": secure_kafka.username,
+        "sasl.password": "${PASSWORD}",
+    }
+    lines = "\n".join(f'options."{name}" = "{value}"' for name, value in options.items())
+    config = worker_config(secure_kafka.sasl_address, {topic: "s"}, lines)
+    worker = new_gateway(config, env={"PASSWORD": "wr0ng"})
+    assert "SASL" in worker.start().wait_for_state("sources.bus", "down")["detail"]
+    worker.kill()
+    worker.env["PASSWORD"] = secure_kafka.password
+    assert numbers(worker.start().lake, 1) == [1]
+    worker.stop()
+    assert "wr0ng" not in worker.log and secure_kafka.password not in worker.log
 
 
-def test_a_window_takes_every_partition_and_a_backlog_makes_no_row_late(new_gateway, each_kafka):
-    topic, start = each_kafka.topic(3), datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(days=1)
+def test_a_window_takes_every_partition_and_a_backlog_makes_no_row_late(new_gateway, kafka):
+    topic, start = kafka.topic(3), datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(days=1)
     records = []
     for n in range(18_000):
         at = start + timedelta(seconds=n)
         value = json.dumps({"n": n, "at": at.isoformat(), "more": "x" * 500})
         records.append({"value": value, "partition": n % 3, "timestamp": int(at.timestamp() * 1000)})
-    each_kafka.produce(topic, records, **{"batch.num.messages": 500})
-    each_kafka.produce(topic, events([-1] * 3, 3))
-    config = worker_config(each_kafka.address, {topic: "s"}, stream='time = "at"', more=WINDOW)
+    kafka.produce(topic, records, **{"batch.num.messages": 500})
+    kafka.produce(topic, events([-1] * 3, 3))
+    config = worker_config(kafka.address, {topic: "s"}, stream='time = "at"', more=WINDOW)
     worker = new_gateway(config)
     assert 'takes every partition itself, because stream "s" has the window "w"' in worker.run("check").stdout
     worker.start().wait_for(lambda: worker.counts("s")["accepted"], "the first records")
@@ -266,7 +263,7 @@ def test_a_window_takes_every_partition_and_a_backlog_makes_no_row_late(new_gate
     assert worker.status()["windows"]["w"]["late"] == 0
     expected = [(60, sum(range(first, first + 60))) for first in range(0, 18_000, 60)]
     assert worker.lake.sql("select rows, total from w order by window_start", w="gold/w") == expected
-    assert each_kafka.group_offsets(GROUP, topic, 3) == [6001] * 3
+    assert kafka.group_offsets(group_of(topic), topic, 3) == [6001] * 3
 
 
 def test_a_worker_changes_between_sharing_and_taking_all_at_a_restart_and_doubles_nothing(new_gateway, kafka):
@@ -299,7 +296,7 @@ def test_a_full_disk_pauses_the_partitions_until_there_is_room(new_gateway, kafk
         worker.wait_for(lambda: worker.status()["disk"]["used_bytes"] > 7 << 20, "a backlog near the limit")
         for _ in range(20):
             assert worker.status()["disk"]["used_bytes"] <= 8 << 20
-        assert kafka.group_offsets(GROUP, topic, 2) == [0, 0]
+        assert kafka.group_offsets(group_of(topic), topic, 2) == [0, 0]
         other.start().create("copy")
         assert numbers(worker.lake, 6000) == list(range(6000))
     assert worker.counts("s")["accepted"] == 6000

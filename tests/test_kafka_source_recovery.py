@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from confluent_kafka import Producer
 from harness import wait_for
+from harness.kafka_client import unique_name
 from harness.web import Receiver
-from harness.workers import GROUP, events, numbers, partitions_of, worker_config
+from harness.workers import events, group_of, numbers, partitions_of, worker_config
 
 DEDUPE = '[[streams.s.steps]]\nplugin = "dedupe"\nwith.key = ["n"]\n'
 WINDOW = '[windows.w]\nfrom = ["s"]\nsize = "1m"\nlateness = "1s"\ncolumns = { rows = "count(*)" }\n'
@@ -45,7 +46,7 @@ def test_a_topic_that_was_missed_and_then_made_again_is_read_from_its_start(new_
     worker.run("--once")
     kafka.produce(topic, events(range(10)))
     numbers(worker.start().lake, 10)
-    kafka.admin().delete_topics([topic])[topic].result(30)
+    kafka.delete(topic)
     wait_until_topic_is_missed(worker)
     kafka.create(topic)
     kafka.produce(topic, events([100, 101, 102]))
@@ -53,14 +54,15 @@ def test_a_topic_that_was_missed_and_then_made_again_is_read_from_its_start(new_
 
 
 def test_latest_reads_a_topic_that_is_made_later_whole(new_gateway, kafka):
-    worker = new_gateway(worker_config(kafka.address, {"later": "s"}, 'start = "latest"')).start()
+    topic = unique_name()
+    worker = new_gateway(worker_config(kafka.address, {topic: "s"}, 'start = "latest"')).start()
     wait_until_topic_is_missed(worker)
     worker.process.send_signal(signal.SIGSTOP)
-    kafka.create("later")
-    kafka.produce("later", events(range(5)))
+    kafka.create(topic)
+    kafka.produce(topic, events(range(5)))
     worker.process.send_signal(signal.SIGCONT)
     worker.wait_for(lambda: partitions_of(worker), "the partition")
-    kafka.produce("later", events([5]))
+    kafka.produce(topic, events([5]))
     worker.wait_for(lambda: 5 in numbers(worker.lake), "the last record")
     assert numbers(worker.lake) == list(range(6))
 
@@ -72,16 +74,17 @@ def test_with_no_lake_and_no_offsets_the_disk_keeps_postgres_from_doubles(new_ga
         worker_config(kafka.address, {topic: "s"}, more=f"{sink}[lake]\nenabled = false"),
         new_gateway(),
     )
-    for first, group in [(0, GROUP), (10, "another-group")]:
+    for first, group in [(0, group_of(topic)), (10, f"another-{topic}")]:
         kafka.produce(topic, events(range(first, first + 10)))
-        worker.configure(config.replace(GROUP, group))
+        worker.configure(config.replace(group_of(topic), group))
         worker.run("--once")
     assert postgres.sql("select n from events order by n") == [(n,) for n in range(20)]
 
 
 def test_a_stateful_source_cannot_be_in_the_group_of_a_shared_one(new_gateway):
+    group = group_of("t")
     other = (
-        f'[streams.u]\n[sources.b]\nkind = "kafka"\nbrokers = "b:1"\ngroup = "{GROUP}"\nroutes.other = "u"'
+        f'[streams.u]\n[sources.b]\nkind = "kafka"\nbrokers = "b:1"\ngroup = "{group}"\nroutes.other = "u"'
     )
     worker = new_gateway(worker_config("b:1", {"t": "s"}, more=DEDUPE + other))
     assert 'source "bus" needs a group that no other source joins' in worker.run("check", code=2).stderr
@@ -104,7 +107,7 @@ def test_a_partition_that_ends_in_a_marker_holds_up_no_busy_one(new_gateway, kaf
             waiting.result()
 
     keep_sending_until(lambda: numbers(worker.lake), "the first records")
-    producer = Producer({"bootstrap.servers": kafka.address, "transactional.id": "test"})
+    producer = Producer({"bootstrap.servers": kafka.address, "transactional.id": topic})
     producer.init_transactions(30)
     producer.begin_transaction()
     producer.produce(topic, json.dumps({"n": next(sent)}), partition=0)

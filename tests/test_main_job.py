@@ -1,4 +1,4 @@
-"""The shipped configs, against Mosquitto, SeaweedFS and a Kafka-protocol broker."""
+"""The shipped configs, against Mosquitto, SeaweedFS and Apache Kafka."""
 
 import json
 import re
@@ -10,8 +10,9 @@ import pytest
 import requests
 from harness import ROOT
 from harness.gateway import edgehost
+from harness.kafka import Kafka
 from harness.mqtt import device, publish
-from harness.servers import S3, Kafka
+from harness.servers import S3
 from harness.web import aircraft
 
 OPENSKY, CITY, STACK = (ROOT / "configs" / f"{name}.toml" for name in ("opensky", "city", "stack"))
@@ -44,10 +45,12 @@ def by_id(rows):
     return found
 
 
-def test_events_and_flights_reach_kafka_and_the_lake_on_s3(new_gateway, s3, kafka, broker, sky):
-    kafka.create(*TOPICS, partitions=3)
+def test_events_and_flights_reach_kafka_and_the_lake_on_s3(new_gateway, s3, own_kafka, broker, sky):
+    own_kafka.create(*TOPICS, partitions=3)
     sky.reply["states"] = [aircraft(number) for number in range(10_000)]
-    gateway = new_gateway(QUICK, under=[OPENSKY, CITY, STACK], env=stack_env(s3, kafka, broker) | sky.env())
+    gateway = new_gateway(
+        QUICK, under=[OPENSKY, CITY, STACK], env=stack_env(s3, own_kafka, broker) | sky.env()
+    )
     gateway.start().wait_for_state("sources.sensors", "up")
     sent = [json.dumps(traffic(number)) for number in range(300)]
     with device(broker.port) as client:
@@ -59,7 +62,7 @@ def test_events_and_flights_reach_kafka_and_the_lake_on_s3(new_gateway, s3, kafk
 
     lake = gateway.lake
     for stream, topic in zip(("traffic", "pollution", "flights"), TOPICS, strict=False):
-        assert forwarded(kafka, topic) == by_id(lake.rows(f"bronze/{stream}"))
+        assert forwarded(own_kafka, topic) == by_id(lake.rows(f"bronze/{stream}"))
     assert sorted(lake.column("bronze/traffic", "payload")) == sorted(event.encode() for event in sent)
     assert Counter(lake.column("bronze/traffic", "source")) == {"sensors": 200, "http": 100}
 
@@ -100,7 +103,7 @@ def test_events_and_flights_reach_kafka_and_the_lake_on_s3(new_gateway, s3, kafk
         ("critical", 91.5),
         ("resolved", 30),
     ]
-    assert {id: json.loads(value)["level"] for id, value in forwarded(kafka, "city-alerts").items()} == {
+    assert {id: json.loads(value)["level"] for id, value in forwarded(own_kafka, "city-alerts").items()} == {
         alert["id"]: alert["level"] for alert in alerts
     }
 

@@ -250,12 +250,12 @@ def system_calls(*names):
 def test_the_unit_allows_all_that_the_main_job_asks_of_the_kernel(
     new_gateway, tmp_path, monkeypatch, s3, kafka, postgres
 ):
-    kafka.create("rows")
+    topic = kafka.topic()
     gateway = new_gateway(
         f"""
         sources.inbox = {{ kind = "files", routes = {{ "*.csv" = "s" }}, settle = "100ms" }}
         sources.m = {{ kind = "mqtt", listen = "${{MQTT_LISTEN}}", routes = {{ "s" = "s" }} }}
-        sinks.k = {{ kind = "kafka", brokers = "{kafka.address}", routes = {{ "silver/s" = "rows" }} }}
+        sinks.k = {{ kind = "kafka", brokers = "{kafka.address}", routes = {{ "silver/s" = "{topic}" }} }}
         sinks.p = {{ kind = "postgres", url = "{postgres.url}", routes = {{ "silver/s" = "s" }} }}
         streams.s.columns.n = "long"
         streams.s.steps = [{{ plugin = "filter", with.require = ["n > 0"] }}]

@@ -160,10 +160,10 @@ def test_the_city_model_is_what_training_on_the_simulated_history_gives(system, 
     assert "simulated" in CITY_MODEL["about"]
 
 
-def test_opensky_keeps_placed_aircraft_in_silver_and_sends_all_to_kafka(system, sky, kafka):
-    kafka.create("opensky-data")
+def test_opensky_keeps_placed_aircraft_in_silver_and_sends_all_to_kafka(system, sky, own_kafka):
+    own_kafka.create("opensky-data")
     sky.reply["states"] = [aircraft(number) for number in range(500)] + [[None, *aircraft(1)[1:]]]
-    gateway = system("opensky", "kafka", KAFKA_BROKERS=kafka.address, **sky.env())
+    gateway = system("opensky", "kafka", KAFKA_BROKERS=own_kafka.address, **sky.env())
     gateway.run("--once")
 
     expected = duck(
@@ -175,12 +175,12 @@ def test_opensky_keeps_placed_aircraft_in_silver_and_sends_all_to_kafka(system, 
         altitude_meters, on_ground, category from flights order by icao24"""
     assert gateway.lake.sql(query, flights="silver/flights") == about(expected)
     assert gateway.counts("flights")["filtered"] == 501 - len(expected) == 51
-    sent = Counter(event["icao24"] for event in events_in(kafka, "opensky-data"))
+    sent = Counter(event["icao24"] for event in events_in(own_kafka, "opensky-data"))
     assert sent == Counter(state[0] for state in sky.reply["states"])
 
 
-def test_temperature_gives_city_windows_an_alert_for_each_extreme_and_a_report(system, kafka):
-    kafka.create("iot-temperature")
+def test_temperature_gives_city_windows_an_alert_for_each_extreme_and_a_report(system, own_kafka):
+    own_kafka.create("iot-temperature")
     start, draw = an_hour_ago(), random.Random(2)
     cities = ["Agadir", "Casablanca", "Fès", "Marrakech", "Rabat", "Tanger"]
 
@@ -200,7 +200,7 @@ def test_temperature_gives_city_windows_an_alert_for_each_extreme_and_a_report(s
     ]
     # On the limits; out of order, but within the lateness; and the one that closes four windows.
     readings += [reading(0, 119, 40.0), reading(1, 119, 20.0), reading(2, 70, 33.0), reading(3, 600, 25.0)]
-    gateway = system("temperature", "kafka", KAFKA_BROKERS=kafka.address).start()
+    gateway = system("temperature", "kafka", KAFKA_BROKERS=own_kafka.address).start()
     with device(gateway.mqtt_port) as client:
         publish(client, "weather/sensors", readings)
     wait_for_windows(gateway, "city_stats", 24)
@@ -223,7 +223,7 @@ def test_temperature_gives_city_windows_an_alert_for_each_extreme_and_a_report(s
         for it in gateway.lake.rows("alerts")
     ]
     assert sorted(alerts) == sorted(duck(extremes, readings=readings))
-    assert events_in(kafka, "iot-temperature") == readings
+    assert events_in(own_kafka, "iot-temperature") == readings
 
     report = gateway.run("report", "silver/readings", "--by", "city", "--top", "temperature").stdout
     overall, by_city, highest = (table_in(section) for section in report.split("\n## ")[1:])
@@ -235,8 +235,8 @@ def test_temperature_gives_city_windows_an_alert_for_each_extreme_and_a_report(s
     assert [row[2:3] for row in highest] == expected
 
 
-def test_traffic_partitions_live_sensors_and_takes_each_count_once(system, kafka, tmp_path):
-    kafka.create("traffic-stream")
+def test_traffic_partitions_live_sensors_and_takes_each_count_once(system, own_kafka, tmp_path):
+    own_kafka.create("traffic-stream")
     midnight, draw = an_hour_ago().replace(hour=0, minute=0), random.Random(3)
     live = [
         {
@@ -257,7 +257,7 @@ def test_traffic_partitions_live_sensors_and_takes_each_count_once(system, kafka
     counts.to_csv(tmp_path / "counts.csv", index=False)
     sample = EXAMPLES / "traffic/made-up-counts.csv"
 
-    gateway = system("traffic", "kafka", KAFKA_BROKERS=kafka.address).start()
+    gateway = system("traffic", "kafka", KAFKA_BROKERS=own_kafka.address).start()
     with device(gateway.mqtt_port) as client:
         publish(client, "junctions/live", live)
     assert "48120 events" in gateway.run("load", "counts", tmp_path / "counts.csv").stdout
@@ -281,7 +281,7 @@ def test_traffic_partitions_live_sensors_and_takes_each_count_once(system, kafka
     assert sorted((it["event_date"], it["sensor_id"]) for it in partitions) == [
         (str(day), sensor) for day, sensor, *_ in expected
     ]
-    assert events_in(kafka, "traffic-stream") == live
+    assert events_in(own_kafka, "traffic-stream") == live
 
 
 # The first rule that a trip breaks, by words that its reason must hold.

@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 from harness import wait_for
 from harness.web import Receiver
-from harness.workers import GROUP, events, numbers, partitions_of, place, worker_config
+from harness.workers import events, group_of, numbers, partitions_of, place, worker_config
 
 HOLD = '[lake]\ncommit_every = "1h"\n'
 
@@ -57,10 +57,8 @@ class Sender(threading.Thread):
 
 
 @pytest.mark.timeout(600)
-def test_every_record_is_in_the_lake_once_whatever_happens_to_the_workers(
-    new_gateway, each_kafka, s3, request
-):
-    topic, env = each_kafka.topic(6), s3.env()
+def test_every_record_is_in_the_lake_once_whatever_happens_to_the_workers(new_gateway, kafka, s3, request):
+    topic, env = kafka.topic(6), s3.env()
     edge = f"""
         [lake]
         enabled = false
@@ -68,12 +66,12 @@ def test_every_record_is_in_the_lake_once_whatever_happens_to_the_workers(
         n = "long"
         [sinks.k]
         kind = "kafka"
-        brokers = "{each_kafka.address}"
+        brokers = "{kafka.address}"
         routes = {{ "bronze/s" = "{topic}" }}
         key = "n"
     """
     gateways = [new_gateway(f'gateway = "edge-{at}"\n{edge}').start() for at in range(2)]
-    config = '[lake]\ncommit_every = "1s"\n' + worker_config(each_kafka.address, {topic: "s"})
+    config = '[lake]\ncommit_every = "1s"\n' + worker_config(kafka.address, {topic: "s"})
     first, second, third = (
         new_gateway(f'gateway = "{name}"\n{config}', env=env) for name in ("first", "second", "third")
     )
@@ -88,19 +86,15 @@ def test_every_record_is_in_the_lake_once_whatever_happens_to_the_workers(
             lambda: (it := worker.counts("s"))["written"] > written and it["pending"], "work", 120
         )
 
-    # One at a time, since noida-db may never answer joins that overlap.
-    wait_until_shared([first.start()], 6)
-    wait_until_shared([first, second.start()], 6)
+    wait_until_shared([first.start(), second.start()], 6)
     wait_until_busy(first)
     first.kill()
-    each_kafka.expire(GROUP, "edgehost-first")
     wait_until_shared([second], 6)
     wait_until_shared([first.start(), second], 6)
     wait_until_shared([first, second, third.start()], 6)
 
     wait_until_busy(second)
     second.process.send_signal(signal.SIGSTOP)
-    each_kafka.expire(GROUP, "edgehost-second")
     wait_until_shared([first, third], 6)
     wait_until_busy(third)
     second.process.send_signal(signal.SIGCONT)
@@ -108,7 +102,6 @@ def test_every_record_is_in_the_lake_once_whatever_happens_to_the_workers(
 
     wait_until_busy(third)
     third.kill()
-    each_kafka.expire(GROUP, "edgehost-third")
     shutil.rmtree(third.data_dir)
     wait_until_shared([first, second], 6)
     wait_until_shared([first, second, third.start()], 6)
@@ -119,9 +112,9 @@ def test_every_record_is_in_the_lake_once_whatever_happens_to_the_workers(
     sender.end()
     for gateway in gateways:
         gateway.settle()
-    in_kafka = {(it.partition(), it.offset()): it for it in each_kafka.read(topic)}
+    in_kafka = {(it.partition(), it.offset()): it for it in kafka.read(topic)}
     ends = [sum(partition == number for partition, _ in in_kafka) for number in range(6)]
-    wait_for(lambda: each_kafka.group_offsets(GROUP, topic, 6) == ends, "a lag of zero", 120)
+    wait_for(lambda: kafka.group_offsets(group_of(topic), topic, 6) == ends, "a lag of zero", 120)
 
     lake, values = first.lake, {at: json.loads(it.value())["n"] for at, it in in_kafka.items()}
     bronze, silver, rejects = (lake.rows(f"{table}/s") for table in ("bronze", "silver", "rejects"))
@@ -145,7 +138,10 @@ def test_a_worker_that_lost_its_partition_adds_only_what_the_tables_lack(
     topic, env = kafka.topic(), {"LAKE_URL": str(tmp_path / "lake")}
     config = HOLD + worker_config(kafka.address, {topic: "s"})
     # In groups of their own, both hold the partition at once.
-    one, other = new_gateway(config, env=env), new_gateway(config.replace(GROUP, "others"), env=env)
+    one, other = (
+        new_gateway(config, env=env),
+        new_gateway(config.replace(group_of(topic), f"others-{topic}"), env=env),
+    )
     kafka.produce(topic, events([0, -1, -2, 1]))
     for worker in (one, other):
         worker.start().wait_for(lambda worker=worker: worker.counts("s")["accepted"] == 4, "four records")
@@ -198,7 +194,7 @@ def test_rows_that_the_sinks_had_not_sent_outlive_the_disk(new_gateway, kafka, p
     worker.start().wait_for(lambda: worker.part("sinks.db")["counts"].get("delivered") == 20, "the database")
     if has_lake:
         numbers(worker.lake, 20)
-    assert kafka.group_offsets(GROUP, topic, 2) == [0, 0]
+    assert kafka.group_offsets(group_of(topic), topic, 2) == [0, 0]
     worker.stop()
     shutil.rmtree(worker.data_dir)
 
@@ -208,7 +204,7 @@ def test_rows_that_the_sinks_had_not_sent_outlive_the_disk(new_gateway, kafka, p
     assert sorted(json.loads(post.body)["n"] for post in receiver.taken) == list(range(30))
     assert postgres.sql("select n from events order by n") == [(n,) for n in range(30)]
     assert numbers(worker.lake) == (list(range(30)) if has_lake else [])
-    assert kafka.group_offsets(GROUP, topic, 2) == [15, 15]
+    assert kafka.group_offsets(group_of(topic), topic, 2) == [15, 15]
 
 
 def test_writers_that_commit_at_once_lose_no_commit(new_gateway, s3):

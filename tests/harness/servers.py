@@ -1,4 +1,4 @@
-"""Real servers as child processes: Mosquitto, PostgreSQL, SeaweedFS, and noida-db and Tansu for Kafka."""
+"""Real servers as child processes: Mosquitto, PostgreSQL and SeaweedFS. Kafka is in kafka.py."""
 
 import getpass
 import json
@@ -6,7 +6,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import uuid
 from pathlib import Path
@@ -15,18 +14,8 @@ import boto3
 import botocore.config
 import botocore.exceptions
 import psycopg
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
 
 from . import free_port, is_listening, wait_for
-from .kafka_proxy import leave_group
-
-
-def packaged_binary(name):
-    """The server inside a package from PyPI, not the script that wraps it."""
-    return next(
-        path for path in Path(sys.prefix).rglob(name) if path.is_file() and path.stat().st_size > 1 << 20
-    )
 
 
 class Server:
@@ -125,90 +114,6 @@ class Postgres(Server):
     def __exit__(self, *_):
         self.stop()
         shutil.rmtree(self.home)
-
-
-class Kafka(Server):
-    def command(self):
-        options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(self.port)]
-        return [packaged_binary("noida-db"), "start", *options, "--data-dir", self.folder]
-
-    def create(self, *topics, partitions=1, config=None):
-        new = [NewTopic(name, partitions, 1, config=config or {}) for name in topics]
-        for made in self.admin().create_topics(new).values():
-            # A sink that is already running may have made it.
-            error = made.exception(30)
-            assert not error or error.args[0].code() == KafkaError.TOPIC_ALREADY_EXISTS, error
-
-    def topic(self, partitions=1):
-        name = f"t{uuid.uuid4().hex}"
-        self.create(name, partitions=partitions)
-        return name
-
-    def admin(self):
-        """It must outlive the answers to its calls."""
-        self._admin = AdminClient({"bootstrap.servers": self.address})
-        return self._admin
-
-    def produce(self, topic, records, **settings):
-        """Each is a value, or a dict of `produce`'s arguments."""
-        producer, errors = Producer({"bootstrap.servers": self.address, **settings}), []
-        for record in records:
-            record = record if isinstance(record, dict) else {"value": record}
-            producer.produce(topic, on_delivery=lambda error, _: errors.append(error), **record)
-        assert producer.flush(60) == 0 and not any(errors), errors
-
-    def expire(self, group, client_id):
-        """noida-db keeps a silent member for ever, so this does what its session timeout should."""
-        members = self.admin().describe_consumer_groups([group])[group].result(30).members
-        (member,) = (it.member_id for it in members if client_id in it.client_id + it.member_id)
-        leave_group(self, group, member)
-
-    def group_offsets(self, group, topic, partitions=1):
-        consumer = Consumer({"bootstrap.servers": self.address, "group.id": group})
-        offsets = consumer.committed([TopicPartition(topic, number) for number in range(partitions)], 30)
-        consumer.close()
-        return [it.offset for it in offsets]
-
-    def read(self, topic):
-        """All that the topic holds now."""
-        consumer = Consumer(
-            {"bootstrap.servers": self.address, "group.id": "tests", "enable.partition.eof": True}
-        )
-        partitions = consumer.list_topics(topic, 30).topics[topic].partitions
-        consumer.assign([TopicPartition(topic, number, 0) for number in partitions])
-        messages, ended = [], set()
-
-        def read_more():
-            for message in consumer.consume(20000, 0.2):
-                if not message.error():
-                    messages.append(message)
-                elif message.error().name() == "_PARTITION_EOF":
-                    ended.add(message.partition())
-                else:
-                    raise KafkaException(message.error())
-            return ended == set(partitions)
-
-        wait_for(read_more, f"the end of {topic}")
-        consumer.close()
-        return messages
-
-
-class Tansu(Kafka):
-    """It keeps nothing across a restart, and reports end offsets that are too low."""
-
-    stop_signal = signal.SIGKILL
-
-    def command(self):
-        urls = [
-            "--listener-url",
-            f"tcp://{self.address}",
-            "--advertised-listener-url",
-            f"tcp://{self.address}",
-        ]
-        return [packaged_binary("tansu"), "broker", "--storage-engine", "memory://tansu/", *urls]
-
-    def expire(self, group, client_id):
-        """Its own session timeout does."""
 
 
 def weed(command, *flags):

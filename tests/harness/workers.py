@@ -6,7 +6,10 @@ from deltalake.exceptions import TableNotFoundError
 
 from . import wait_for
 
-GROUP = "writers"
+
+def group_of(topic):
+    """The group of the workers whose first route is this topic. Tests share a broker, but no group."""
+    return f"writers-{topic}"
 
 
 def worker_config(address, routes, source="", stream="", more=""):
@@ -15,7 +18,7 @@ def worker_config(address, routes, source="", stream="", more=""):
         [sources.bus]
         kind = "kafka"
         brokers = "{address}"
-        group = "{GROUP}"
+        group = "{group_of(next(iter(routes), "none"))}"
         routes = {{ {", ".join(f'"{topic}" = "{stream}"' for topic, stream in routes.items())} }}
         options."session.timeout.ms" = 6000
         {source}
