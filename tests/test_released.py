@@ -1,14 +1,15 @@
-"""Every later release must open what 0.1.0 left on disk. `fixtures/make_released.py` says what that is."""
+"""Every later release must open what 0.1.0 left on disk. `fixtures/README.md` says what that is."""
 
 import json
 import shutil
 import statistics
-import tarfile
 import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from harness import FIXTURES
+from harness.gateway import edgehost
+from harness.released import unpack
 from harness.machine import WallClock
 from harness.web import Receiver
 from test_audit import audit, whole
@@ -27,12 +28,10 @@ def hook():
         yield receiver
 
 
-@pytest.fixture
-def gateway(new_gateway, hook):
+@pytest.fixture(params=["gateway", "released"])
+def gateway(request, new_gateway, hook):
     gateway = new_gateway(env={"HOOK_URL": hook.url})
-    with tarfile.open(FIXTURES / "released-0.1.0.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(gateway.folder)
+    unpack(request.param, gateway.folder)
     shutil.copy(FIXTURES / "counter-0.1.0.wasm", gateway.folder)
     gateway.files[0] = gateway.folder / "released.toml"
     return gateway
@@ -102,3 +101,55 @@ def test_years_later_it_is_delivered_whole_knows_its_file_and_can_be_replayed(ga
     gateway.run("replay", "s")
     assert gateway.lake.rows("silver/s") == rows
     assert audit(gateway) == whole(18, 2, 3)
+
+
+def test_rows_that_wait_for_a_webhook_keep_the_ids_that_the_release_gave_them(new_gateway, hook):
+    gateway = new_gateway(env={"HOOK_URL": hook.url})
+    unpack("backlog", gateway.folder)
+    gateway.files[0] = gateway.folder / "backlog.toml"
+    gateway.run("--once")
+
+    expected = json.loads((gateway.folder / "ids.json").read_text())
+    for header in ("edgehost-id", "Idempotency-Key"):
+        sent = [[post.path, json.loads(post.body)["n"], post.headers[header]] for post in hook.taken]
+        assert sorted(sent) == expected
+    in_lake = [
+        [f"/{stream}", row["n"], f"{row['_log']}:{row['_seq']}"]
+        for stream in "ab"
+        for row in gateway.lake.rows(f"silver/{stream}")
+    ]
+    assert in_lake == expected
+    gateway.run("audit")
+
+
+# As each config's first lines, or docker-compose.yml, lay them over each other.
+CONFIG_SETS = [
+    "city",
+    "city city-postgres",
+    "opensky city stack",
+    "city stack city-postgres compose-gateway",
+    "opensky kafka",
+    "starter",
+    "taxi taxi-predict",
+    "taxi taxi-postgres compose-taxi",
+    "temperature kafka",
+    "traffic kafka",
+    "worker",
+]
+
+
+def test_its_configs_pass_check(tmp_path):
+    unpack("configs", tmp_path)
+    configs = tmp_path / "configs"
+    assert {path.stem for path in configs.glob("*.toml")} == set(" ".join(CONFIG_SETS).split())
+    model = tmp_path / "taxi-model.json"
+    model.write_text(json.dumps({"intercept": 3, "coefficients": {"trip_distance": 4}}))
+    env = {
+        "DATABASE_URL": "postgres://edgehost@127.0.0.1:1/warehouse",
+        "DATABASE_PASSWORD": "unused",
+        "LAKE_URL": str(tmp_path / "lake"),
+        "TAXI_MODEL": str(model),
+    }
+    for names in CONFIG_SETS:
+        flags = [word for name in names.split() for word in ("--config", configs / f"{name}.toml")]
+        assert "The config is valid." in edgehost("check", *flags, env=env).stdout
