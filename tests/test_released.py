@@ -9,8 +9,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from harness import FIXTURES
 from harness.gateway import edgehost
-from harness.released import unpack
 from harness.machine import WallClock
+from harness.released import unpack
 from harness.web import Receiver
 from test_audit import audit, whole
 
@@ -153,3 +153,18 @@ def test_its_configs_pass_check(tmp_path):
     for names in CONFIG_SETS:
         flags = [word for name in names.split() for word in ("--config", configs / f"{name}.toml")]
         assert "The config is valid." in edgehost("check", *flags, env=env).stdout
+
+
+@pytest.mark.parametrize("builder", ["cargo", "cargo-component"])
+def test_a_plugin_from_its_template_keeps_filters_rejects_and_alerts(new_gateway, builder):
+    gateway = new_gateway(f"""
+        [streams.s]
+        columns = {{ sensor_id = "string", speed_ms = "double" }}
+        steps = [{{ plugin = "{FIXTURES}/template-{builder}-0.1.0.wasm", with.limit_kmh = 100 }}]
+    """)
+    gateway.load("s", [{"sensor_id": "cam_1", "speed_ms": speed} for speed in (12.5, 40, 0, -1)])
+    assert gateway.lake.column("silver/s", "speed_kmh") == [45, 144]
+    assert audit(gateway) == whole(2, 1, 1)
+    assert gateway.lake.column("rejects/s", "reason") == ["the speed is negative"]
+    (alert,) = gateway.lake.rows("alerts")
+    assert (alert["rule"], alert["key"], alert["message"]) == ("speeding", "cam_1", "144 km/h")
