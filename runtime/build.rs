@@ -1,6 +1,6 @@
 //! Keeps the binary small: packs the standard plugins, and asks the linker for what it can do.
 
-use std::env::{var, var_os};
+use std::env::var;
 use std::error::Error;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -10,6 +10,9 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 const PLUGINS: &str = "../plugins/dist";
+/// Saves about 4 MB, as generic code has many identical functions. Packed relocations would save as
+/// much again, but glibc before 2.36 cannot load them.
+const FOLD_IDENTICAL_CODE: &str = "-Wl,--icf=all";
 
 fn pack_plugins(out: &Path) -> std::io::Result<()> {
     for entry in fs::read_dir(PLUGINS)? {
@@ -38,24 +41,12 @@ fn links_with(argument: &str, out: &Path) -> Result<bool, Box<dyn Error>> {
     Ok(succeeds(rustc.arg(format!("-Clink-arg={argument}"))))
 }
 
-/// An older C library cannot load a program with packed relocations.
-fn has_glibc_2_36(out: &Path) -> std::io::Result<bool> {
-    fs::write(out.join("probe.c"), "#include <features.h>\n#if !__GLIBC_PREREQ(2, 36)\n#error\n#endif\n")?;
-    let compiler = var_os("RUSTC_LINKER").unwrap_or("cc".into());
-    Ok(succeeds(Command::new(compiler).current_dir(out).args(["-E", "probe.c"])))
-}
-
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed={PLUGINS}");
     let out = PathBuf::from(var("OUT_DIR")?);
     pack_plugins(&out)?;
-    if var("PROFILE")? == "release" {
-        // Each saves about 4 MB: generic code has many identical functions, and time zones many pointers.
-        for (argument, is_usable) in [("-Wl,--icf=all", true), ("-Wl,-z,pack-relative-relocs", has_glibc_2_36(&out)?)] {
-            if is_usable && links_with(argument, &out)? {
-                println!("cargo::rustc-link-arg-bins={argument}");
-            }
-        }
+    if var("PROFILE")? == "release" && links_with(FOLD_IDENTICAL_CODE, &out)? {
+        println!("cargo::rustc-link-arg-bins={FOLD_IDENTICAL_CODE}");
     }
     Ok(())
 }

@@ -113,7 +113,7 @@ def test_the_deb_has_all_its_files_and_names_its_needs(packages, root):
     version = run("dpkg-deb", "--field", packages.deb, "Version")
     assert edgehost("--version").stdout == f"edgehost {version}"
     depends = run("dpkg-deb", "--field", packages.deb, "Depends")
-    assert re.match(r"libc6 \(>= 2\.\d+\), libgcc-s1, ca-certificates, ", depends)
+    assert re.match(r"libc6 \(>= 2\.34\), libgcc-s1, ca-certificates, ", depends)
 
 
 def test_the_checksums_cover_both_packages(packages):
@@ -216,17 +216,25 @@ def test_wrong_options_make_no_package(tmp_path, args, message):
     assert not any(tmp_path.iterdir())
 
 
-def test_a_release_over_50_mb_is_refused(tmp_path):
-    """Nothing is built: a stand-in for cargo prints its arguments, and a padded program is its result."""
+@pytest.mark.parametrize(
+    "source, options, message",
+    [
+        ("const char padding[60000000] = {1}; int main(void) { return 0; }", [], "may have 60000000"),
+        ("int main(void) { return 0; }", ["-Wl,-z,pack-relative-relocs"], "needs glibc 2.36"),
+        ("unsigned arc4random(void); int main(void) { return arc4random(); }", [], "needs glibc 2.36"),
+    ],
+    ids=["size", "packed relocations", "new symbol"],
+)
+def test_a_release_over_60_mb_or_for_a_newer_glibc_is_refused(tmp_path, source, options, message):
+    """Nothing is built: a stand-in for cargo prints its arguments, and a C program is its result."""
     (tmp_path / "cargo").write_text('#!/bin/sh\necho "$@"\n')
     (tmp_path / "cargo").chmod(0o755)
     (tmp_path / "release").mkdir()
-    source = "const char padding[50000000] = {1}; int main(void) { return 0; }"
-    run("cc", "-x", "c", "-", "-o", tmp_path / "release/edgehost", input=source)
+    run("cc", "-x", "c", "-", *options, "-o", tmp_path / "release/edgehost", input=source)
     env = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "CARGO_TARGET_DIR": str(tmp_path)}
     said = run(ROOT / "scripts/package", "--without", "kafka", "--out", tmp_path / "out", env=env, code=1)
     assert "build --release --locked --no-default-features --features postgres\n" in said
-    assert "may have 50000000" in said
+    assert message in said
     assert not (tmp_path / "out").exists()
 
 
