@@ -32,6 +32,14 @@ def test_the_guide_s_commands_and_code_work_outside_the_checkout(tmp_path):
     assert "1 passed" in done.stdout and done.stderr.count("the output equals expected.ndjson") == 2
     assert re.search(r"[1-9]\d* of \d+ recorded events would change", done.stdout)
 
+    # A setting reaches a plugin made from the template to the last bit: a speed at the limit is not over it.
+    [plugin] = tmp_path.glob("*/target/wasm32-wasip2/release/*.wasm")
+    for speed in (number * 1.2345678901234567e-27 for number in range(1, 21)):
+        (tmp_path / "event").write_text(json.dumps({"sensor_id": "a", "speed_ms": speed}))
+        limit = f"limit_kmh={speed * 3.6}"
+        printed = edgehost("plugin", "test", plugin, "--with", limit, "--input", tmp_path / "event").stdout
+        assert "alerts" not in json.loads(printed)
+
     def squeezed(text):
         return "".join(text.split())
 

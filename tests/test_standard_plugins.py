@@ -105,6 +105,25 @@ def test_dedupe_forgets_keys_by_time_and_by_number(run):
     assert kept(run("dedupe", [{"a": "x", "b": "yz"}, {"a": "xy", "b": "z"}], key='["a", "b"]')) == [1, 2]
 
 
+def test_a_full_dedupe_evicts_the_key_that_was_least_recently_let_through(run):
+    times = [("busy", 0), ("quiet", 1), ("busy", 10), ("new", 11), ("busy", 12), ("quiet", 2)]
+    events = [{"k": key, "t": f"2026-03-01T10:{minute:02}:00Z"} for key, minute in times]
+    lines = run("dedupe", events, key="k", time="t", within="10m", max_keys=2)
+    assert [line["event"] for line in lines if "row" not in line] == [5]
+
+
+def test_dedupe_keeps_its_order_of_eviction_over_a_restart(new_gateway):
+    gateway = new_gateway("""
+        streams.s.columns = { k = "string", t = "timestamp" }
+        [[streams.s.steps]]
+        plugin = "dedupe"
+        with = { key = "k", time = "t", within = "10m", max_keys = 2 }
+    """)
+    for times in ([("busy", 0), ("quiet", 1), ("busy", 10)], [("new", 11), ("busy", 12), ("quiet", 2)]):
+        gateway.load("s", [{"k": key, "t": f"2026-03-01T10:{minute:02}:00Z"} for key, minute in times])
+    assert gateway.lake.column("silver/s", "k") == ["busy", "quiet", "busy", "new", "quiet"]
+
+
 def test_lookup_joins_a_table_from_files(run, tmp_path):
     (tmp_path / "zones.csv").write_text('LocationID,Zone,Toll\n1,"Newark, NJ",2.5\n02,Jamaica,\n')
     events, table = [{"pu": 1}, {"pu": 2}, {"pu": 3}], ("--file", f"table={tmp_path}/zones.csv")

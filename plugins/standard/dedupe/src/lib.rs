@@ -1,10 +1,12 @@
 //! Filters rows whose key was seen before.
 
-use std::collections::{HashMap, VecDeque};
+mod recent;
+
 use std::hash::Hasher;
 
 use edgehost_sdk::settings::one_or_many;
 use edgehost_sdk::{Batch, Bits, Kind, Outcome, Planner, Step, Value, export_step};
+use recent::{Digest, RecentKeys};
 use serde::Deserialize;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
@@ -21,16 +23,11 @@ struct Settings {
     max_keys: Option<usize>,
 }
 
-type Digest = [u8; 16];
-
 struct Dedupe {
     key: Vec<usize>,
     /// The time column, and how many microseconds a key is remembered for.
     within: Option<(usize, u64)>,
-    max_keys: usize,
-    /// When each key was last let through.
-    seen: HashMap<Digest, i64>,
-    oldest_first: VecDeque<Digest>,
+    seen: RecentKeys,
 }
 
 impl Dedupe {
@@ -52,15 +49,6 @@ impl Dedupe {
         Some(hasher.finish128().as_bytes())
     }
 
-    fn remember(&mut self, digest: Digest, time: i64) {
-        if self.seen.insert(digest, time).is_none() {
-            self.oldest_first.push_back(digest);
-        }
-        if self.seen.len() > self.max_keys {
-            self.oldest_first.pop_front().map(|oldest| self.seen.remove(&oldest));
-        }
-    }
-
     fn is_first(&mut self, batch: &Batch, row: usize) -> bool {
         let Some(digest) = self.digest(batch, row) else { return true };
         let (time, within) = match self.within.map(|(place, within)| (batch.columns[place].value(row), within)) {
@@ -68,9 +56,9 @@ impl Dedupe {
             Some(_) => return true,
             None => (0, u64::MAX),
         };
-        let repeat = self.seen.get(&digest).is_some_and(|last| last.abs_diff(time) < within);
+        let repeat = self.seen.time_of(&digest).is_some_and(|last| last.abs_diff(time) < within);
         if !repeat {
-            self.remember(digest, time);
+            self.seen.let_through(digest, time);
         }
         !repeat
     }
@@ -96,7 +84,7 @@ impl Step for Dedupe {
             (None, None) => None,
         };
         plan.stateful();
-        Ok(Self { key, within, max_keys, seen: HashMap::new(), oldest_first: VecDeque::new() })
+        Ok(Self { key, within, seen: RecentKeys::new(max_keys) })
     }
 
     fn process(&mut self, batch: Batch) -> Result<Outcome, String> {
@@ -104,12 +92,12 @@ impl Step for Dedupe {
         Ok(Outcome { keep: Some(keep.into_bytes()), ..Outcome::default() })
     }
 
-    /// For each key, oldest first: its digest, then its time in little-endian order.
+    /// For each key, the least recently let through first: its digest, then its time in little-endian order.
     fn save(&self) -> Vec<u8> {
         let mut state = Vec::with_capacity(self.seen.len() * 24);
-        for digest in &self.oldest_first {
+        for (digest, time) in self.seen.iter() {
             state.extend_from_slice(digest);
-            state.extend_from_slice(&self.seen[digest].to_le_bytes());
+            state.extend_from_slice(&time.to_le_bytes());
         }
         state
     }
@@ -118,7 +106,7 @@ impl Step for Dedupe {
         while !state.is_empty() {
             let (digest, rest) = state.split_first_chunk().ok_or("the state is not dedupe's")?;
             let (time, rest) = rest.split_first_chunk().ok_or("the state is not dedupe's")?;
-            self.remember(*digest, i64::from_le_bytes(*time));
+            self.seen.let_through(*digest, i64::from_le_bytes(*time));
             state = rest;
         }
         Ok(())
