@@ -5,6 +5,7 @@ import socket
 import pytest
 from harness import FIXTURES, built_plugin
 from harness.gateway import edgehost
+from harness.machine import run_under
 
 
 def config(settings="", limits='time = "200ms"'):
@@ -180,3 +181,26 @@ def test_compiled_code_is_cached_and_a_damaged_entry_is_made_again(new_gateway):
     entry.write_bytes(code[:5000] + bytes(5000) + code[10_000:])
     gateway.load("s", acts("c"))
     assert entry.read_bytes() == code and gateway.lake.column("silver/s", "count") == [1, 2, 3]
+
+
+@pytest.fixture
+def few_addresses(monkeypatch, tmp_path):
+    """As many as an ARM kernel with 39-bit addresses has."""
+    run_under(monkeypatch, tmp_path, "prlimit", f"--as={512 << 30}")
+
+
+def test_a_thousand_steps_run_in_512_gib_of_addresses(new_gateway, few_addresses):
+    step = '[[streams.s.steps]]\nplugin = "units"\nname = "add{}"\nwith = {{ column = "n", offset = 1 }}\n'
+    gateway = new_gateway('streams.s.columns.n = "double"\n' + "".join(map(step.format, range(1000))))
+    gateway.load("s", [{"n": 0}])
+    assert gateway.lake.column("silver/s", "n") == [1000]
+
+
+# The larger limit is past what a memory reserves at first, so that memory has to move.
+@pytest.mark.parametrize("limit", ["64 MiB", "300 MiB"])
+def test_the_memory_limit_holds_where_addresses_are_few(new_gateway, few_addresses, limit):
+    gateway = new_gateway(config(limits=f'time = "60s", memory = "{limit}"'))
+    gateway.load("s", acts("ok", "hog", "ok"))
+    [reason] = gateway.lake.column("rejects/s", "reason")
+    assert f"limits.memory of {limit}" in reason
+    assert gateway.lake.column("silver/s", "count") == [1, 2]

@@ -41,6 +41,9 @@ fn row((number, segment): (&u64, &Segment)) -> [String; 5] {
 
 pub fn run(data_dir: &Path, command: &Command) -> Result<()> {
     ensure!(data_dir.is_dir(), "the data_dir {} does not exist", data_dir.display());
+    if matches!(command, Command::Repair) {
+        super::owner::write_as_owner_of(data_dir);
+    }
     let in_use =
         || format!("a gateway is using {}; it passes over damage by itself, or stop it first", data_dir.display());
     let lock =

@@ -63,6 +63,7 @@ fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<Own>)> {
 }
 
 pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
+    super::owner::write_as_owner_of(&config.data_dir);
     let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
     let surveys = args.paths.iter().map(|path| {
         let survey = |input| Survey::of(&input, &decoder, &progress_bar("reading", &input)).map(|it| (input, it));

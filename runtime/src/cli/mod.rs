@@ -7,6 +7,7 @@ mod journal;
 mod load;
 mod logging;
 mod manual;
+mod owner;
 mod plugin;
 mod print;
 mod replay;

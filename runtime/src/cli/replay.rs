@@ -87,6 +87,7 @@ async fn replay(config: &Config, args: &Args, lake: &Lake, stream: Stream) -> Re
 }
 
 pub fn run(config: &Config, args: &Args) -> Result<()> {
+    super::owner::write_as_owner_of(&config.data_dir);
     let settings = find_stream(&config.streams, &args.stream).map_err(ConfigError)?;
     let lake = super::open_lake(config)?;
     let stream = Stream::start(&args.stream, settings, &config.files, &gateway::host(config)?)?;

@@ -48,6 +48,10 @@ impl Stop {
 }
 
 pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
+    // A gateway that root is the first to start in this folder stays root's.
+    if args.once || config.data_dir.join("lock").exists() {
+        super::owner::write_as_owner_of(&config.data_dir);
+    }
     let runtime = super::runtime()?;
     let listen_for = |kind| runtime.block_on(async { signal(kind) });
     let (mut stop, mut hangup) = (

@@ -2,21 +2,22 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Once, Weak};
 
 use anyhow::Result;
 use parking_lot::Mutex;
 use wasmtime::Engine;
 use wasmtime::component::{Component, InstancePre, Linker};
 
+use super::cache::Cache;
 use super::output::Output;
 use super::sandbox::{self, Context};
 use super::ticker::Ticker;
-use super::{cache, standard};
+use super::{address_space, standard};
 use crate::config::{ByteSize, ConfigError, Files, Limits, StepConfig};
 use crate::model::text::suggestion;
-use crate::support::digest;
 use crate::support::health::Health;
+use crate::support::{describe, digest};
 
 const INTERFACE_VERSION: &str = "0.1.0";
 const REBUILD: &str = "rebuild it on the SDK that `edgehost plugin new` writes, with `cargo build --release --target wasm32-wasip2` or `cargo component build --release`";
@@ -41,6 +42,7 @@ pub struct Host {
     linker: Linker<Context>,
     ticker: Ticker,
     cache_dir: Option<PathBuf>,
+    cache_warning: Once,
     /// By SHA-256, for as long as any step uses them.
     compiled: Mutex<HashMap<String, Weak<Component>>>,
 }
@@ -69,6 +71,7 @@ impl Host {
     pub fn new(cache_dir: Option<PathBuf>) -> Result<Self> {
         let mut config = wasmtime::Config::new();
         config.epoch_interruption(true).wasm_backtrace_max_frames(None).relaxed_simd_deterministic(true);
+        address_space::fit(&mut config);
         let engine = Engine::new(&config)?;
         let cache_dir =
             std::env::var_os("EDGEHOST_CACHE_DIR").filter(|dir| !dir.is_empty()).map(PathBuf::from).or(cache_dir);
@@ -77,8 +80,31 @@ impl Host {
             ticker: Ticker::start(engine.clone())?,
             engine,
             cache_dir,
+            cache_warning: Once::new(),
             compiled: Mutex::default(),
         })
+    }
+
+    /// The folder is checked at each use, as it may have been replaced since the last.
+    fn cache(&self) -> Option<Cache> {
+        let opened = Cache::open(self.cache_dir.as_ref()?);
+        if let Err(why) = &opened {
+            self.cache_warning.call_once(|| tracing::warn!("plugins are compiled without a cache: {}", describe(why)));
+        }
+        opened.ok()
+    }
+
+    fn compile_or_load(&self, wasm: &[u8], sha256: &str) -> Result<Component, String> {
+        let cache = self.cache();
+        if let Some(component) = cache.as_ref().and_then(|cache| cache.load(&self.engine, sha256)) {
+            return Ok(component);
+        }
+        let component = Component::new(&self.engine, wasm)
+            .map_err(|why| format!("is damaged or incomplete: {}", why.root_cause()))?;
+        if let Some(Err(why)) = cache.map(|cache| cache.store(&self.engine, sha256, &component)) {
+            tracing::warn!("cannot cache compiled code: {why}");
+        }
+        Ok(component)
     }
 
     fn compile(&self, wasm: &[u8], sha256: &str) -> Result<Arc<Component>, String> {
@@ -94,20 +120,7 @@ impl Host {
         if let Some(component) = compiled.get(sha256).and_then(Weak::upgrade) {
             return Ok(component);
         }
-        let component =
-            Arc::new(match self.cache_dir.as_ref().and_then(|dir| cache::load(dir, &self.engine, sha256)) {
-                Some(component) => component,
-                None => {
-                    let component = Component::new(&self.engine, wasm)
-                        .map_err(|why| format!("is damaged or incomplete: {}", why.root_cause()))?;
-                    if let Some(Err(why)) =
-                        self.cache_dir.as_ref().map(|dir| cache::store(dir, &self.engine, sha256, &component))
-                    {
-                        tracing::warn!("cannot cache compiled code: {why}");
-                    }
-                    component
-                }
-            });
+        let component = Arc::new(self.compile_or_load(wasm, sha256)?);
         compiled.insert(sha256.to_owned(), Arc::downgrade(&component));
         Ok(component)
     }

@@ -3,6 +3,7 @@
 //! [`host`] compiles, [`sandbox`] confines an instance, [`columns`] checks what comes back, and
 //! [`guard`] finds the rows at fault when a call fails.
 
+mod address_space;
 mod cache;
 mod columns;
 mod decoder;
@@ -13,6 +14,7 @@ mod sandbox;
 pub mod standard;
 mod step;
 mod ticker;
+mod trust;
 
 pub use decoder::Decoder;
 pub use host::{Host, Plugin, Role};
