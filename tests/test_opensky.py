@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 from harness import ROOT
@@ -81,3 +82,33 @@ def test_once_polls_once_and_a_wrong_secret_fails_without_showing_it(gateway, sk
     gateway.env["OPENSKY_CLIENT_SECRET"] = "not-the-secret"
     error = gateway.run("--once", code=1).stderr
     assert "check client_id and client_secret" in error and "not-the-secret" not in error
+
+
+def test_a_licensed_account_is_paced_by_the_hour_even_when_it_has_run_low(gateway, sky):
+    gateway.configure(CONFIG.replace("100ms", "1ms"))
+    sky.headers = {"X-Rate-Limit-Remaining": 14_399}
+    gateway.start()
+    assert "the hour's" in gateway.wait_for_state("sources.sky", "up")["detail"]
+    gateway.stop()
+
+    sky.headers = {"X-Rate-Limit-Remaining": 0}
+    gateway.run("--once")
+    # At the full hour the next poll is due at once, and the detail is that poll's.
+    detail = gateway.start().wait_for_state("sources.sky", "up")["detail"]
+    due = re.fullmatch(r"the next poll is due in (\d+) s", detail)
+    assert int(due[1]) <= 3600 if due else "the hour's" in detail
+
+
+@pytest.mark.parametrize(
+    ("key", "remaining", "period"), [("credits_per_hour", 500, "hour"), ("credits_per_day", 20_000, "day")]
+)
+def test_the_config_can_say_how_often_the_credits_refill(gateway, sky, key, remaining, period):
+    gateway.configure(f"{CONFIG}{key} = {remaining}")
+    sky.headers = {"X-Rate-Limit-Remaining": remaining}
+    part = gateway.start().wait_for_state("sources.sky", "up")
+    assert f"the {period}'s" in part["detail"]
+
+
+def test_a_daily_and_an_hourly_allowance_together_are_refused(gateway):
+    gateway.configure(f"{CONFIG}credits_per_day = 1\ncredits_per_hour = 1")
+    assert "not both" in gateway.run("check", code=2).stderr

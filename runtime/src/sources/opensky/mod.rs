@@ -1,4 +1,4 @@
-//! Polls the OpenSky Network for aircraft, no faster than the day's credits allow.
+//! Polls the OpenSky Network for aircraft, no faster than its credits allow.
 
 mod api;
 mod pace;
@@ -22,7 +22,7 @@ use crate::support::backoff::Backoff;
 use crate::support::describe;
 use crate::support::health::Health;
 use api::{Api, Reply};
-use pace::Pace;
+use pace::{MOST_DAILY_CREDITS, Pace, Refill};
 
 const URL: &str = "https://opensky-network.org/api";
 const TOKEN_URL: &str = "https://auth.opensky-network.org/auth/realms/opensky-network/protocol/openid-connect/token";
@@ -41,6 +41,7 @@ struct Keys {
     #[serde(rename = "box")]
     area: Option<At<[f64; 4]>>,
     credits_per_day: Option<u32>,
+    credits_per_hour: Option<At<u32>>,
 }
 
 #[derive(Clone)]
@@ -51,6 +52,8 @@ pub struct OpenSkyConfig {
     client_id: Secret,
     client_secret: Secret,
     pace: Pace,
+    /// The config says how often credits are refilled, so that is not guessed from their number.
+    is_refill_known: bool,
 }
 
 impl OpenSkyConfig {
@@ -86,11 +89,14 @@ impl OpenSkyConfig {
         // Another server with the same API need not have OpenSky's allowances.
         let allowance =
             states_url.as_str().starts_with(URL).then_some(if keys.client_id.reveal().is_some() { 4000 } else { 400 });
-        let pace = Pace::new(
-            keys.every.map_or(Duration::from_secs(15), |every| every.0),
-            square_degrees,
-            keys.credits_per_day.or(allowance),
-        );
+        let every = keys.every.map_or(Duration::from_secs(15), |every| every.0);
+        let pace = match (keys.credits_per_day, &keys.credits_per_hour) {
+            (Some(_), Some(hourly)) => {
+                return Err(section.files.error(hourly, "set credits_per_day or credits_per_hour, not both"));
+            }
+            (None, Some(hourly)) => Pace::new(every, square_degrees, Some(*hourly.get_ref()), Refill::Hourly),
+            (daily, None) => Pace::new(every, square_degrees, daily.or(allowance), Refill::Daily),
+        };
         let token_url = url(&keys.token_url, TOKEN_URL, "")?;
         Ok(Self {
             stream: keys.stream.into_inner(),
@@ -99,6 +105,7 @@ impl OpenSkyConfig {
             client_id: keys.client_id,
             client_secret: keys.client_secret,
             pace,
+            is_refill_known: keys.credits_per_day.is_some() || keys.credits_per_hour.is_some(),
         })
     }
 
@@ -115,11 +122,13 @@ impl OpenSkyConfig {
             self.stream.as_bytes(),
             self.states_url.as_str().as_bytes(),
         ]);
+        let account = self.client_id.reveal().unwrap_or_default();
         let poller = Poller {
             api: Api::new(self)?,
             config: self.clone(),
             name: name.into(),
             key,
+            licence_key: Shelf::Progress.key(&[b"opensky licence", name.as_bytes(), account.as_bytes()]),
             intake: intake.clone(),
             health,
             announced: self.pace.interval(None, 0),
@@ -154,6 +163,8 @@ struct Poller {
     api: Api,
     name: Arc<str>,
     key: Key,
+    /// Holds when the account last had more credits than any daily tier.
+    licence_key: Key,
     intake: Intake,
     health: Health,
     /// The interval that the log last told of.
@@ -161,10 +172,20 @@ struct Poller {
 }
 
 impl Poller {
+    /// A licensed account shows itself after each refill, and is taken for licensed for a day after that.
+    fn pace(&self) -> Pace {
+        let mut pace = self.config.pace;
+        let licensed_at: Option<i64> = self.intake.journal.recall(self.licence_key);
+        if !self.config.is_refill_known && licensed_at.is_some_and(|at| now_micros() - at < MICROS_PER_DAY) {
+            pace.refill = Refill::Hourly;
+        }
+        pace
+    }
+
     async fn run(mut self) -> Result<()> {
         let last: LastPoll = self.intake.journal.recall(self.key).unwrap_or_default();
         let since = Duration::from_micros((now_micros() - last.polled_at).clamp(0, MICROS_PER_DAY) as u64);
-        let wait = self.config.pace.interval(last.remaining_credits, last.polled_at).saturating_sub(since);
+        let wait = self.pace().interval(last.remaining_credits, last.polled_at).saturating_sub(since);
         if !self.intake.once && !wait.is_zero() {
             self.health.up(format_args!("the next poll is due in {} s", wait.as_secs()));
             tokio::time::sleep(wait).await;
@@ -224,12 +245,14 @@ impl Poller {
         })?;
         let polled_at = now_micros();
         entry.remember(Memo::set(self.key, &LastPoll { snapshot_seconds, polled_at, remaining_credits }));
+        if remaining_credits.is_some_and(|credits| credits > MOST_DAILY_CREDITS) {
+            entry.remember(Memo::set(self.licence_key, &polled_at));
+        }
         self.intake.journal.write(entry).await?;
 
-        let (interval, explanation) = (
-            self.config.pace.interval(remaining_credits, polled_at),
-            self.config.pace.explain(remaining_credits, polled_at),
-        );
+        let pace = self.pace();
+        let interval = pace.interval(remaining_credits, polled_at);
+        let explanation = pace.explain(remaining_credits, polled_at);
         if !(0.8..1.25).contains(&interval.div_duration_f64(self.announced)) {
             info!("{}: {explanation}", self.health.name());
             self.announced = interval;
