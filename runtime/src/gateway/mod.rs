@@ -185,7 +185,7 @@ impl Gateway {
         )?;
         let pipeline = Remote::new(journal.clone());
         let gateway = Arc::new(Self {
-            loader: Loader::new(journal.clone(), pipeline.clone()).into(),
+            loader: Loader::new(journal.clone(), pipeline.clone(), &config).into(),
             pipeline,
             schemas: flow.schemas().into(),
             undivided: flow.undivided(&config).into(),

@@ -93,6 +93,11 @@ type Outcome = Option<Result<(), Refusal>>;
 pub struct Receipt(watch::Receiver<Outcome>);
 
 impl Receipt {
+    /// Why the entry was not taken, if that is known by now.
+    pub fn refusal(&self) -> Option<Refusal> {
+        self.0.borrow().clone()?.err()
+    }
+
     /// Resolves when the entry, and all that came before it, is on disk.
     pub async fn durable(mut self) -> Result<(), Refusal> {
         let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
@@ -295,6 +300,11 @@ impl Journal {
 
     pub fn recall<T: serde::de::DeserializeOwned>(&self, key: Key) -> Option<T> {
         self.0.queue.lock().memory.get(key)
+    }
+
+    /// Appends wait while `look` runs.
+    pub fn with_memory<T>(&self, look: impl FnOnce(&Memory) -> T) -> T {
+        look(&self.0.queue.lock().memory)
     }
 
     pub fn accepted(&self) -> BTreeMap<String, u64> {

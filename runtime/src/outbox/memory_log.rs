@@ -12,6 +12,9 @@ use crate::journal::{Memo, Memory};
 use crate::model::limits::MIB;
 use crate::support::disk::{self, IfExists};
 
+/// When the file is written anew. A damaged block then costs only a small part of the memory.
+const MEMOS_PER_BLOCK: usize = 4096;
+
 pub struct MemoryLog {
     path: PathBuf,
     /// The end of the last whole block.
@@ -38,7 +41,7 @@ fn read(path: &Path) -> io::Result<(Memory, u64, bool)> {
     let bytes = disk::if_present(disk::read_past_bad_sectors(path))?.unwrap_or_default();
     let (mut memory, mut rest, mut is_damaged) = (Memory::default(), &bytes[..], false);
     while let Some((skipped, (memos, after))) = (0..rest.len()).find_map(|at| Some((at, first_block(&rest[at..])?))) {
-        memos.into_iter().for_each(|memo| _ = memory.apply(memo));
+        memory.apply_unordered(memos);
         (rest, is_damaged) = (after, is_damaged || skipped > 0);
     }
     Ok((memory, (bytes.len() - rest.len()) as u64, is_damaged))
@@ -48,17 +51,22 @@ pub(super) fn is_damaged(path: &Path) -> io::Result<bool> {
     Ok(read(path)?.2)
 }
 
-/// Writes the file anew as one block, and returns its size.
+/// Writes the file anew, without what was replaced or forgotten, and returns its size.
 pub(super) fn rewrite(path: &Path) -> io::Result<u64> {
-    let live = block(&read(path)?.0.into_memos().collect::<Vec<_>>())?;
-    disk::write_whole(path, [&live], IfExists::Replace).map(|()| live.len() as u64)
+    let mut memos = read(path)?.0.into_memos().peekable();
+    let mut blocks = Vec::new();
+    while memos.peek().is_some() {
+        blocks.push(block(&memos.by_ref().take(MEMOS_PER_BLOCK).collect::<Vec<_>>())?);
+    }
+    disk::write_whole(path, &blocks, IfExists::Replace)?;
+    Ok(blocks.iter().map(|block| block.len() as u64).sum())
 }
 
 impl MemoryLog {
     pub fn open(data_dir: &Path) -> io::Result<(Self, Memory)> {
         let path = super::folder(data_dir).join("memory");
         let (memory, size_bytes, _) = read(&path)?;
-        Ok((Self { path, size_bytes, rewrite_at_bytes: MIB as u64 }, memory))
+        Ok((Self { path, size_bytes, rewrite_at_bytes: 2 * memory.size_bytes() + MIB as u64 }, memory))
     }
 
     /// Durable once the folder is synced, which saving the state does. After an error it can be

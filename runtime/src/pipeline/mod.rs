@@ -166,8 +166,11 @@ impl Pipeline {
             self.seal()?;
         }
         for request in requests {
-            self.seal()?;
+            if !matches!(request, Request::CatchUp(_)) {
+                self.seal()?;
+            }
             match request {
+                Request::CatchUp(done) => _ = done.send(()),
                 Request::Flush(done) => _ = done.send(self.state.checkpoint),
                 Request::Replace(flow, done) => _ = done.send(self.replace(flow)),
             }

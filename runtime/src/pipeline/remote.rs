@@ -14,6 +14,7 @@ use crate::journal::Journal;
 use crate::model::WindowCounts;
 
 pub(super) enum Request {
+    CatchUp(oneshot::Sender<()>),
     Flush(oneshot::Sender<u64>),
     Replace(Flow, oneshot::Sender<Result<(), String>>),
 }
@@ -50,6 +51,11 @@ impl Remote {
         self.asked.requests.lock().push(request(done));
         self.journal.nudge();
         answer
+    }
+
+    /// Answers once all that is durable has been through its stream. It cuts no checkpoint.
+    pub fn catch_up(&self) -> oneshot::Receiver<()> {
+        self.send(Request::CatchUp)
     }
 
     /// Has all that is durable put into a checkpoint, and answers with that checkpoint's number.

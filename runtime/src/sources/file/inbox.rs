@@ -1,126 +1,80 @@
-//! `kind = "files"`: loads the files that appear under some patterns, and leaves them where they are.
+//! `kind = "files"`: watches some patterns, loads each file once it is still, and then keeps, moves or deletes it.
 
-use std::collections::{BTreeMap, HashMap};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use glob::{MatchOptions, Pattern};
-use indexmap::IndexMap;
 use indicatif::ProgressBar;
-use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
-use tracing::info;
+use tracing::{info, warn};
 
-use super::{Input, Job, Stamp, Survey};
-use crate::config::{At, ConfigError, Period, Section};
-use crate::journal::{Entry, Memo, Refusal, Shelf};
+use super::config::After;
+use super::history::{self, Seen};
+use super::loader::Turn;
+use super::removal::{self, Removal};
+use super::routes::Route;
+use super::{InboxConfig, Input, Job, Survey};
+use crate::journal::{Memo, Refusal};
+use crate::model::limits::MIB;
 use crate::model::text::printable;
+use crate::pipeline::Loaded;
 use crate::pipeline::decode::RowDecoder;
 use crate::sources::{Intake, Source};
 use crate::support::health::Health;
 use crate::support::{describe, disk};
 
-/// What programs call a file until it is whole. So does a leading dot.
-const UNFINISHED_ENDINGS: [&str; 6] = [".tmp", ".part", ".partial", ".filepart", ".crdownload", "~"];
 const RETRY_AFTER: Duration = Duration::from_secs(60);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Keys {
-    routes: IndexMap<At<String>, At<String>>,
-    settle: Option<Period>,
-}
-
-#[derive(Clone)]
-pub struct InboxConfig {
-    /// Patterns and their streams, the most specific first.
-    routes: Vec<(String, String)>,
-    /// For how long a file must stay the same.
-    settle: Duration,
-}
+/// Up to so many files that are ready together each get a turn, and so their own line in the log.
+const FILES_LOGGED_SINGLY: usize = 20;
+/// More files than that share turns of this size. `edgehost load` can come between two turns.
+const FILES_PER_TURN: usize = 1000;
+const BYTES_PER_TURN: u64 = 16 * MIB as u64;
+/// The pause between two listings is at least this many times as long as one takes.
+const REST_PER_LISTING: u32 = 9;
 
 impl InboxConfig {
-    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let (keys, files): (Keys, _) = (section.read()?, section.files);
-        let mut routes = Vec::new();
-        for (written, stream) in &keys.routes {
-            if section.stream(stream)?.decoder.is_some() {
-                return Err(files.error(stream, "this stream has a decoder, which takes messages and not files"));
-            }
-            // The config's own folder is a name, whatever characters it has.
-            let text = written.get_ref();
-            let plain =
-                text[..text.find(['*', '?', '[']).unwrap_or(text.len())].rfind('/').map_or(0, |slash| slash + 1);
-            let folder = files.path(&At::new(written.span(), text[..plain].to_owned()));
-            let pattern = Path::new(&Pattern::escape(&folder.to_string_lossy())).join(&text[plain..]);
-            let pattern = pattern.to_string_lossy().into_owned();
-            if let Some(why) =
-                Pattern::new(&pattern).err().map(|it| it.msg).or((plain == text.len()).then_some("it names a folder"))
-            {
-                return Err(files.error(written, format!("{text:?} is no pattern like \"inbox/*.csv\": {why}")));
-            }
-            routes.push((pattern, stream.get_ref().clone()));
-        }
-        if routes.is_empty() {
-            return Err(section.error("the source needs routes, such as { \"inbox/*.csv\" = \"counts\" }"));
-        }
-        routes.sort_by_key(|(pattern, _)| std::cmp::Reverse(pattern.chars().filter(|c| !"*?".contains(*c)).count()));
-        Ok(Self { routes, settle: keys.settle.map_or(Duration::from_secs(2), |period| period.0) })
-    }
-
-    pub fn streams(&self) -> Vec<&str> {
-        self.routes.iter().map(|(_, stream)| stream.as_str()).collect()
-    }
-
     pub fn open(&self, name: &str, intake: &Intake) -> Source {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];
-        let inbox =
-            Inbox { config: self.clone(), name: name.into(), intake: intake.clone(), health, files: HashMap::new() };
-        Source::new(notes, async { tokio::task::spawn_blocking(|| inbox.run()).await? })
+        let inbox = Inbox { config: self.clone(), name: name.into(), intake: intake.clone(), health };
+        Source::new(notes, async { tokio::task::spawn_blocking(move || inbox.run()).await? })
     }
-
-    /// Each file, and its stream.
-    fn matches(&self) -> BTreeMap<PathBuf, String> {
-        let options = MatchOptions { case_sensitive: false, ..MatchOptions::new() };
-        let mut found = BTreeMap::new();
-        for (pattern, stream) in &self.routes {
-            for path in glob::glob_with(pattern, options).into_iter().flatten().flatten() {
-                let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-                if !name.starts_with(['.', '~']) && !UNFINISHED_ENDINGS.iter().any(|ending| name.ends_with(ending)) {
-                    found.entry(path).or_insert_with(|| stream.clone());
-                }
-            }
-        }
-        found
-    }
-}
-
-impl std::fmt::Display for InboxConfig {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let routes: Vec<String> =
-            self.routes.iter().map(|(pattern, stream)| format!("{pattern} to {stream}")).collect();
-        write!(f, "files {}", routes.join(", "))
-    }
-}
-
-/// What is remembered of a path, from before its load begins.
-#[derive(Serialize, Deserialize)]
-struct Seen {
-    stamp: Stamp,
-    survey: Survey,
-    skip: u64,
 }
 
 enum Stage {
     /// It has not changed since then.
     Settling(Instant),
+    /// Its events are durable.
     Loaded,
+    /// It was moved or deleted.
+    Removed,
     Refused(Instant, String),
+}
+
+struct Watched<'a> {
+    input: Input,
+    route: &'a Route,
+    stage: Stage,
+}
+
+impl Watched<'_> {
+    fn is_settling(&self) -> bool {
+        matches!(self.stage, Stage::Settling(_))
+    }
+
+    fn is_ready(&self, settle: Duration) -> bool {
+        match &self.stage {
+            Stage::Settling(since) => since.elapsed() >= settle,
+            Stage::Refused(at, _) => at.elapsed() >= RETRY_AFTER,
+            Stage::Loaded | Stage::Removed => false,
+        }
+    }
+
+    fn refuse(&mut self, why: impl std::fmt::Display) {
+        self.stage = Stage::Refused(Instant::now(), format!("{} {why}", shown(&self.input.path)));
+    }
 }
 
 struct Inbox {
@@ -128,116 +82,218 @@ struct Inbox {
     name: Arc<str>,
     intake: Intake,
     health: Health,
-    files: HashMap<PathBuf, (Stamp, Stage)>,
 }
 
 impl Inbox {
-    fn run(mut self) -> Result<()> {
-        let (runtime, settle) = (Handle::current(), self.config.settle);
+    fn run(&self) -> Result<()> {
+        self.put_back_claims();
+        let settle = self.config.settle;
+        let mut files = Vec::new();
         // With `--once`, the second look finds the files that have stayed the same.
         for look in 0.. {
-            self.look();
-            let refusals = self
-                .files
-                .values()
-                .filter_map(|(_, stage)| if let Stage::Refused(_, why) = stage { Some(why.as_str()) } else { None });
-            let mut refusals: Vec<&str> = refusals.collect();
-            refusals.sort_unstable();
-            let waiting: Vec<_> =
-                self.files.iter().filter(|(_, (_, stage))| matches!(stage, Stage::Settling(_))).collect();
-            if self.intake.once && (look > 0 || waiting.is_empty()) {
-                waiting.iter().for_each(|(path, _)| {
-                    info!("{} is still being written, and is left for the next run", shown(path))
-                });
+            let started = Instant::now();
+            files = self.list(files);
+            let rest = started.elapsed() * REST_PER_LISTING;
+            self.load_ready(&mut files, started);
+            if self.config.after != After::Keep {
+                self.remove_loaded(&mut files);
+            }
+            let refusals = files.iter().filter_map(|file| match &file.stage {
+                Stage::Refused(_, why) => Some(why.as_str()),
+                _ => None,
+            });
+            let refusals = refusals.collect::<Vec<_>>().join("; ");
+            if self.intake.once && (look > 0 || !files.iter().any(Watched::is_settling)) {
+                for file in files.iter().filter(|file| file.is_settling()) {
+                    info!("{} is still being written, and is left for the next run", shown(&file.input.path));
+                }
                 if !refusals.is_empty() {
-                    bail!("{}: {}", self.health.name(), refusals.join("; "));
+                    bail!("{}: {refusals}", self.health.name());
                 }
                 break;
             }
             if refusals.is_empty() {
                 self.health.up(&self.config)
             } else {
-                self.health.down(refusals.join("; "))
+                self.health.down(refusals)
             }
-            let pause = if self.intake.once { settle } else { settle.min(Duration::from_secs(1)) };
-            if runtime
-                .block_on(self.intake.stop.run_until_cancelled(async { tokio::time::sleep(pause).await }))
-                .is_none()
-            {
+            let pause = if self.intake.once { settle } else { settle.min(Duration::from_secs(1)).max(rest) };
+            let sleep = async { tokio::time::sleep(pause).await };
+            if Handle::current().block_on(self.intake.stop.run_until_cancelled(sleep)).is_none() {
                 break;
             }
         }
         Ok(())
     }
 
-    fn look(&mut self) {
-        let mut before = std::mem::take(&mut self.files);
-        for (path, stream) in self.config.matches() {
-            let Ok(input) = Input::new(&path) else { continue };
-            let stage = match before.remove(&path).filter(|(stamp, _)| *stamp == input.stamp) {
-                None => Stage::Settling(Instant::now()),
-                Some((_, stage)) if self.intake.stop.is_cancelled() => stage,
-                Some((_, Stage::Settling(since)))
-                    if since.elapsed() >= self.config.settle && !disk::is_being_written(&path) =>
-                {
-                    self.attempt(&input, &stream)
-                }
-                Some((_, Stage::Refused(at, _))) if at.elapsed() >= RETRY_AFTER => self.attempt(&input, &stream),
-                Some((_, stage)) => stage,
-            };
-            self.files.insert(path, (input.stamp, stage));
-        }
-    }
-
-    fn attempt(&self, input: &Input, stream: &str) -> Stage {
-        match self.load(input, stream) {
-            Ok(()) => Stage::Loaded,
-            Err(_) if self.intake.stop.is_cancelled() => Stage::Settling(Instant::now()),
-            Err(error) => {
-                Stage::Refused(Instant::now(), format!("{} is not loaded: {}", shown(&input.path), describe(&error)))
+    /// A crash in the middle of a move or a deletion leaves a file under a hidden name.
+    fn put_back_claims(&self) {
+        for claim in self.config.routes.list_named(removal::CLAIM_PREFIX) {
+            match disk::if_present(removal::put_back(&claim)) {
+                Ok(Some(path)) => info!("{} was about to be moved or deleted, and is put back", shown(&path)),
+                Ok(None) => {}
+                Err(error) => warn!("{} cannot be given its name again: {error}", shown(&claim)),
             }
         }
     }
 
-    /// Of a file that has grown, only the new events are taken.
-    fn load(&self, input: &Input, stream: &str) -> Result<()> {
-        let Intake { config, journal, loader, stop, .. } = &self.intake;
-        let path = input.path.canonicalize()?;
-        let key = Shelf::Files.key(&[b"path", stream.as_bytes(), path.as_os_str().as_bytes()]);
-        // A log that is rotated keeps its inode. Where a new file has it, the digests differ.
-        let inode = path.metadata().map(|it| [it.dev(), it.ino()].map(u64::to_le_bytes))?;
-        let inode_key = Shelf::Files.key(&[b"inode", stream.as_bytes(), inode.as_flattened()]);
-        let (at_path, at_inode): (Option<Seen>, Option<Seen>) = (journal.recall(key), journal.recall(inode_key));
-        let is_unchanged = at_path.as_ref().is_some_and(|seen| seen.stamp == input.stamp);
-        let (decoder, progress) = (RowDecoder::new(&config.streams[stream]), ProgressBar::hidden());
-        let taken = |seen: &Seen| loader.taken(stream, &seen.survey).max(seen.skip);
-        if is_unchanged && at_path.as_ref().is_some_and(|seen| seen.survey.events == taken(seen)) {
-            return Ok(());
+    /// The files that match now. One that has not changed since `before` stays at its stage.
+    fn list<'a>(&'a self, before: Vec<Watched<'a>>) -> Vec<Watched<'a>> {
+        let mut before: BTreeMap<PathBuf, Watched<'a>> =
+            before.into_iter().map(|file| (file.input.path.clone(), file)).collect();
+        let mut files = Vec::new();
+        for (path, route) in self.config.routes.list() {
+            let Ok(input) = Input::new(&path) else { continue };
+            let unchanged = before.remove(&path).filter(|file| file.input.stamp == input.stamp);
+            files.push(match unchanged {
+                // It keeps the inode that was loaded, by which a removal tells that it was replaced.
+                Some(file @ Watched { stage: Stage::Loaded, .. }) => file,
+                Some(Watched { stage: Stage::Removed, .. }) | None => {
+                    Watched { input, route, stage: Stage::Settling(Instant::now()) }
+                }
+                Some(Watched { stage, .. }) => Watched { input, route, stage },
+            });
         }
-        let earlier: Vec<Seen> = at_path.into_iter().chain(at_inode).collect();
-        let (survey, shared) =
-            Survey::beside(input, &decoder, &earlier.iter().map(|it| &it.survey).collect::<Vec<_>>(), &progress)?;
-        let skip = earlier.iter().zip(shared).map(|(seen, shared)| shared.min(taken(seen))).max().unwrap_or(0);
-        let seen = Seen { stamp: input.stamp, skip, survey };
-        let (runtime, mut entry) = (Handle::current(), Entry::new(&self.name));
-        [key, inode_key].into_iter().for_each(|key| entry.remember(Memo::set(key, &seen)));
-        runtime.block_on(journal.append(|_| entry).durable())?;
+        files
+    }
 
-        let wait =
-            |size_bytes| runtime.block_on(stop.run_until_cancelled(journal.room(size_bytes))).context(Refusal::Closed);
+    /// Loads the files that had been still for long enough before the listing at `listed_at`.
+    fn load_ready(&self, files: &mut [Watched<'_>], listed_at: Instant) {
+        let settle = self.config.settle + listed_at.elapsed();
+        let mut by_stream = BTreeMap::<&str, Vec<&mut Watched<'_>>>::new();
+        for file in files.iter_mut().filter(|file| file.is_ready(settle)) {
+            let route = file.route;
+            by_stream.entry(&route.stream).or_default().push(file);
+        }
+        for (stream, mut ready) in by_stream {
+            let files_per_turn = if ready.len() <= FILES_LOGGED_SINGLY { 1 } else { FILES_PER_TURN };
+            let mut rest = &mut ready[..];
+            while !rest.is_empty() && !self.intake.stop.is_cancelled() {
+                let mut size_bytes = 0;
+                let fitting = rest.iter().take(files_per_turn).take_while(|file| {
+                    size_bytes += file.input.stamp.size_bytes;
+                    size_bytes <= BYTES_PER_TURN
+                });
+                let count = fitting.count().max(1);
+                let (now, later) = rest.split_at_mut(count);
+                self.load_in_one_turn(stream, now);
+                rest = later;
+            }
+        }
+    }
+
+    fn load_in_one_turn(&self, stream: &str, files: &mut [&mut Watched<'_>]) {
+        let decoder = RowDecoder::new(&self.intake.config.streams[stream]);
+        // The files that were read, and how many new events they had.
+        let mut read = Vec::new();
+        let mut new_events = 0;
+        let outcome = self.intake.loader.take_turn(&self.name, |turn| {
+            for file in files.iter_mut() {
+                if self.intake.stop.is_cancelled() || turn.is_refused() {
+                    break;
+                }
+                // What is about to be removed is always read: size and time do not prove its content.
+                if self.config.after == After::Keep && history::is_loaded(&self.intake.journal, stream, &file.input) {
+                    file.stage = Stage::Loaded;
+                } else if file.input.is_still() {
+                    match self.load(turn, &file.input, stream, &decoder) {
+                        Ok(events) => {
+                            file.stage = Stage::Loaded;
+                            read.push(file.input.path.clone());
+                            new_events += events;
+                        }
+                        Err(_) if self.intake.stop.is_cancelled() => {}
+                        Err(error) => file.refuse(format_args!("is not loaded: {}", describe(&error))),
+                    }
+                }
+            }
+        });
+        match outcome {
+            Ok(((), loaded)) => self.log_turn(stream, &read, new_events, &loaded),
+            Err(error) => {
+                for file in files {
+                    if self.intake.stop.is_cancelled() {
+                        file.stage = Stage::Settling(Instant::now());
+                    } else {
+                        file.refuse(format_args!("is not loaded: {}", describe(&error)));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Returns how many events were new. Of a file that has grown, only those are taken.
+    fn load(&self, turn: &mut Turn<'_>, input: &Input, stream: &str, decoder: &RowDecoder) -> Result<u64> {
+        let Intake { journal, stop, .. } = &self.intake;
+        let wait = |size_bytes| {
+            Handle::current().block_on(stop.run_until_cancelled(journal.room(size_bytes))).context(Refusal::Closed)
+        };
+        let keys = [history::path_key(stream, input)?, history::inode_key(stream, input)];
+        let earlier: Vec<Seen> = keys.iter().filter_map(|key| journal.recall(*key)).collect();
+        let earlier_surveys: Vec<_> = earlier.iter().map(|seen| &seen.survey).collect();
+        let progress = ProgressBar::hidden();
+        let (survey, shared) = Survey::beside(input, decoder, &earlier_surveys, &progress)?;
+        let skips = earlier.iter().zip(shared).map(|(seen, shared)| shared.min(seen.taken(journal, stream)));
+        let seen = Seen { stamp: input.stamp, skip: skips.max().unwrap_or(0), survey };
+        wait(0)?;
+        turn.remember(keys.map(|key| Memo::set(key, &seen)))?;
         let job =
             Job { source: self.name.clone(), stream, survey: &seen.survey, skip: seen.skip, again: false, wait: &wait };
-        let outcome = loader.load(&job, |take| input.read(&decoder, &progress, take).map(drop))?;
-        let (counts, reasons) = (outcome.loaded.counts, outcome.loaded.ranked_reasons());
-        self.health.count("files", 1);
-        if outcome.new == 0 {
-            info!("{} holds nothing that was not loaded before", shown(&input.path));
+        turn.load(&job, |take| input.read(decoder, &progress, take).map(drop))
+    }
+
+    fn log_turn(&self, stream: &str, read: &[PathBuf], new_events: u64, loaded: &Loaded) {
+        let (files, hold) = match read {
+            [] => return,
+            [only] => (shown(only), "holds"),
+            [first, .., last] => (format!("{} files, from {} to {},", read.len(), shown(first), shown(last)), "hold"),
+        };
+        self.health.count("files", read.len() as u64);
+        if new_events == 0 {
+            info!("{files} {hold} nothing that was not loaded before");
         } else {
-            let commonest =
-                reasons.first().map(|(why, _)| format!(", mostly for: {}", printable(why))).unwrap_or_default();
-            info!("loaded {} into {stream}: {counts}{commonest}", shown(&input.path));
+            let reasons = loaded.ranked_reasons();
+            let commonest = reasons.first().map(|(why, _)| format!(", mostly for: {}", printable(why)));
+            info!("loaded {files} into {stream}: {}{}", loaded.counts, commonest.unwrap_or_default());
         }
-        Ok(())
+    }
+
+    fn remove_loaded(&self, files: &mut [Watched<'_>]) {
+        let mut loaded: Vec<_> = files.iter_mut().filter(|file| matches!(file.stage, Stage::Loaded)).collect();
+        for files in loaded.chunks_mut(FILES_PER_TURN) {
+            // Inside a turn, whatever is remembered of other sources' loads is durable.
+            // If the turn fails, only the forgetting of inodes is lost, and the journal reports why.
+            _ = self.intake.loader.take_turn(&self.name, |turn| {
+                for file in files.iter_mut().take_while(|_| !self.intake.stop.is_cancelled()) {
+                    if !self.is_awaited_elsewhere(&file.input) {
+                        self.remove(turn, file);
+                    }
+                }
+            });
+        }
+    }
+
+    /// Whether another source watches the file too, and has yet to load it.
+    fn is_awaited_elsewhere(&self, input: &Input) -> bool {
+        let others = self.intake.loader.inboxes.iter().filter(|other| other.routes != self.config.routes);
+        let mut streams = others.filter_map(|other| other.routes.stream_of(&input.path));
+        streams.any(|stream| !history::is_loaded(&self.intake.journal, stream, input))
+    }
+
+    fn remove(&self, turn: &mut Turn<'_>, file: &mut Watched<'_>) {
+        let destination = file.route.destination(&file.input.path);
+        match (removal::remove(&file.input, destination.as_deref()), destination) {
+            (Ok(Removal::Done), _) => {
+                file.stage = Stage::Removed;
+                // The next file may get this inode, and must not pass for a longer version of this one.
+                _ = turn.remember([Memo::forget(history::inode_key(&file.route.stream, &file.input))]);
+            }
+            (Ok(Removal::Changed), _) => file.stage = Stage::Settling(Instant::now()),
+            (Err(error), None) => file.refuse(format_args!("is loaded, but cannot be deleted: {error}")),
+            (Err(error), Some(destination)) => {
+                file.refuse(format_args!("is loaded, but cannot be moved to {}: {error}", shown(&destination)));
+            }
+        }
     }
 }
 

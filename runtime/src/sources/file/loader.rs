@@ -1,4 +1,5 @@
-//! The second pass: a file's events go into the journal.
+//! The second pass: a file's events go into the journal. Small files share fsyncs, and no file forces
+//! a checkpoint, so they share the lake's commits too.
 
 use std::sync::Arc;
 
@@ -7,19 +8,31 @@ use futures::executor::block_on;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{CHANGED, Survey};
+use super::{CHANGED, InboxConfig, Survey, history};
+use crate::config::Config;
 use crate::formats::{Chunk, Take};
-use crate::journal::{Entry, Journal, Key, Mark, Memo, Shelf};
+use crate::journal::{Entry, Journal, Mark, Memo, Receipt, Refusal};
 use crate::model::bronze::Envelope;
+use crate::model::limits::KIB;
 use crate::pipeline::{Loaded, Remote};
+use crate::sources::SourceConfig;
 use crate::support::digest;
+
+/// A turn waits for the fsync once it has appended this much.
+const UNSYNCED_BYTES: usize = 512 * KIB;
+const MEMOS_PER_ENTRY: usize = 4096;
 
 pub struct Loader {
     journal: Journal,
     pipeline: Remote,
-    /// Files take turns, so each gets its own counts and none is taken twice at once.
+    /// Every `files` source, running or not: their files must not be forgotten.
+    pub(super) inboxes: Vec<InboxConfig>,
+    /// Loads take turns, so each gets its own counts and no file is taken twice at once.
     turn: Mutex<()>,
 }
+
+/// Blocks until the journal has room for so many bytes.
+pub type Wait<'a> = &'a dyn Fn(usize) -> Result<()>;
 
 pub struct Job<'a> {
     pub source: Arc<str>,
@@ -29,8 +42,7 @@ pub struct Job<'a> {
     pub skip: u64,
     /// Content that was loaded whole starts over.
     pub again: bool,
-    /// Blocks until the journal has room for so many bytes.
-    pub wait: &'a dyn Fn(usize) -> Result<()>,
+    pub wait: Wait<'a>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -40,36 +52,95 @@ pub struct Outcome {
     pub loaded: Loaded,
 }
 
-fn key(stream: &str, survey: &Survey) -> Key {
-    Shelf::Files.key(&[stream.as_bytes(), survey.digest.as_bytes()])
-}
-
 impl Loader {
-    pub fn new(journal: Journal, pipeline: Remote) -> Self {
-        Self { journal, pipeline, turn: Mutex::new(()) }
-    }
-
-    /// How many events of this content the stream has.
-    pub fn taken(&self, stream: &str, survey: &Survey) -> u64 {
-        self.journal.recall(key(stream, survey)).unwrap_or(0)
-    }
-
-    fn take_counts(&self) -> Result<Loaded> {
-        block_on(self.pipeline.flush()).context("the pipeline has stopped")?;
-        Ok(std::mem::take(&mut *self.pipeline.loaded()))
+    pub fn new(journal: Journal, pipeline: Remote, config: &Config) -> Self {
+        let inboxes = config.sources.values().filter_map(|source| match source {
+            SourceConfig::Files(inbox) => Some(inbox.clone()),
+            _ => None,
+        });
+        Self { journal, pipeline, inboxes: inboxes.collect(), turn: Mutex::new(()) }
     }
 
     /// `read` hands over all of the file's events. It is not called if none of them is new.
     pub fn load(&self, job: &Job<'_>, read: impl FnOnce(Take<'_>) -> Result<()>) -> Result<Outcome> {
-        let _turn = self.turn.lock();
+        let (new, loaded) = self.take_turn(&job.source, |turn| turn.load(job, read))?;
+        Ok(Outcome { new: new?, loaded })
+    }
+
+    /// Runs `work` while no other load runs. After `Ok`, all that it appended is durable, and the
+    /// counts say what became of those events.
+    pub(super) fn take_turn<T>(&self, source: &Arc<str>, work: impl FnOnce(&mut Turn<'_>) -> T) -> Result<(T, Loaded)> {
+        let _only_load = self.turn.lock();
+        // These are of files that an earlier process left in the journal.
+        self.take_counts()?;
+        let mut turn = Turn { journal: &self.journal, source, last: None, unsynced_bytes: 0, refusal: None };
+        let result = work(&mut turn);
+        for memos in history::prune(&self.journal, &self.inboxes).chunks(MEMOS_PER_ENTRY) {
+            turn.remember(memos.iter().cloned())?;
+        }
+        turn.sync()?;
+        Ok((result, self.take_counts()?))
+    }
+
+    fn take_counts(&self) -> Result<Loaded> {
+        block_on(self.pipeline.catch_up()).context("the pipeline has stopped")?;
+        Ok(std::mem::take(&mut *self.pipeline.loaded()))
+    }
+}
+
+/// Appends entries without waiting for each one's fsync. An entry may rest on the memos of those
+/// before it, so once the journal has refused one, no later one is appended.
+pub struct Turn<'a> {
+    journal: &'a Journal,
+    source: &'a Arc<str>,
+    /// Of the newest entry. The journal refuses it if it refuses any earlier one that is still queued.
+    last: Option<Receipt>,
+    unsynced_bytes: usize,
+    refusal: Option<Refusal>,
+}
+
+impl Turn<'_> {
+    fn append(&mut self, entry: Entry) -> Result<(), Refusal> {
+        self.unsynced_bytes += entry.size_bytes();
+        // A write fails under the journal's lock, so it cannot fail between this check and the append.
+        let receipt = self.journal.append(|_| {
+            self.refusal = self.refusal.take().or_else(|| self.last.as_ref()?.refusal());
+            if self.refusal.is_none() { entry } else { Entry::new(self.source) }
+        });
+        self.last = Some(receipt);
+        if self.refusal.is_some() || self.unsynced_bytes >= UNSYNCED_BYTES { self.sync() } else { Ok(()) }
+    }
+
+    fn sync(&mut self) -> Result<(), Refusal> {
+        self.unsynced_bytes = 0;
+        if let Some(Err(refusal)) = self.last.take().map(|receipt| block_on(receipt.durable())) {
+            self.refusal.get_or_insert(refusal);
+        }
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn is_refused(&self) -> bool {
+        self.refusal.is_some()
+    }
+
+    pub fn remember(&mut self, memos: impl IntoIterator<Item = Memo>) -> Result<(), Refusal> {
+        let mut entry = Entry::new(self.source);
+        for memo in memos {
+            entry.remember(memo);
+        }
+        self.append(entry)
+    }
+
+    /// Returns how many events were new. `read` is as for [`Loader::load`].
+    pub fn load(&mut self, job: &Job<'_>, read: impl FnOnce(Take<'_>) -> Result<()>) -> Result<u64> {
         let Job { stream, survey, .. } = *job;
-        let taken = self.taken(stream, survey);
+        let taken = history::taken(self.journal, stream, survey);
         let first = if job.again && taken == survey.events { 0 } else { taken.max(job.skip) };
         if first == survey.events {
-            return Ok(Outcome::default());
+            return Ok(0);
         }
-        self.take_counts()?;
-        let (id, mut seen) = (digest::of_parts(&[stream.as_bytes(), survey.digest.as_bytes()]), 0);
+        let id = digest::of_parts(&[stream.as_bytes(), survey.digest.as_bytes()]);
+        let mut seen = 0;
         read(&mut |chunk: &Chunk| {
             let old = first.saturating_sub(seen) as usize;
             seen += chunk.events().count() as u64;
@@ -80,11 +151,11 @@ impl Loader {
             let mut entry = Entry::marked(&job.source, Mark::File { id, is_last: seen == survey.events });
             let envelope = Envelope { context: survey.context.as_deref(), ..Envelope::default() };
             entry.push(stream, envelope, chunk.0.len(), chunk.events().skip(old));
-            entry.remember(Memo::set(key(stream, survey), &seen));
+            entry.remember(Memo::set(history::content_key(stream, survey), &seen));
             (job.wait)(entry.size_bytes())?;
-            Ok(block_on(self.journal.append(|_| entry).durable())?)
+            Ok(self.append(entry)?)
         })?;
         ensure!(seen == survey.events, CHANGED);
-        Ok(Outcome { new: seen - first, loaded: self.take_counts()? })
+        Ok(seen - first)
     }
 }

@@ -4,8 +4,12 @@
 //! read. In the second, how far it has got is journalled with its events, so a load that was cut
 //! short resumes and one that is repeated adds nothing.
 
+mod config;
+mod history;
 mod inbox;
 mod loader;
+mod removal;
+mod routes;
 mod survey;
 
 use std::fs::{File, Metadata};
@@ -17,12 +21,13 @@ use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
-pub use inbox::InboxConfig;
+pub use config::InboxConfig;
 pub use loader::{Job, Loader, Outcome};
 pub use survey::Survey;
 
 use crate::formats::{self, Hints, Take};
 use crate::pipeline::decode::RowDecoder;
+use crate::support::disk;
 
 const CHANGED: &str = "it changed while it was being loaded";
 
@@ -43,13 +48,31 @@ impl Stamp {
 pub struct Input {
     pub path: PathBuf,
     stamp: Stamp,
+    /// The device, and the inode's number on it.
+    inode: [u64; 2],
+    /// Unlike the time of modification, a sender cannot set it. A rename changes it too.
+    ctime: (i64, i64),
 }
 
 impl Input {
     pub fn new(path: &Path) -> Result<Self> {
         let metadata = std::fs::metadata(path)?;
         ensure!(metadata.is_file(), "it is not a regular file");
-        Ok(Self { path: path.to_owned(), stamp: Stamp::of(&metadata) })
+        Ok(Self {
+            path: path.to_owned(),
+            stamp: Stamp::of(&metadata),
+            inode: [metadata.dev(), metadata.ino()],
+            ctime: (metadata.ctime(), metadata.ctime_nsec()),
+        })
+    }
+
+    /// Whether it has not changed since, and no process has it open for writing.
+    fn is_still(&self) -> bool {
+        Self::new(&self.path).is_ok_and(|now| now.stamp == self.stamp) && !disk::is_being_written(&self.path)
+    }
+
+    fn is_same_file(&self, other: &Self) -> bool {
+        self.inode == other.inode && self.stamp == other.stamp
     }
 
     pub fn says_csv(&self) -> bool {
