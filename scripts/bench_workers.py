@@ -17,10 +17,7 @@ from deltalake import DeltaTable
 RECORDS = 1_500_000
 PARTITIONS = 6
 TIMEOUT_SECONDS = 300
-OVERLAY = """
-lake.commit_every = "1s"
-sources.bus.options."session.timeout.ms" = 6000
-"""
+OVERLAY = 'lake.commit_every = "1s"\n'
 
 
 def fill(address: str) -> None:
@@ -63,11 +60,10 @@ def drain(binary: str, address: str, count: int, folder: Path) -> tuple[float, f
 
 
 def main(binary: str) -> None:
-    # noida-db answers a fetch with all of a partition, however large.
     topics = dict.fromkeys(["traffic-raw", "pollution-raw"], PARTITIONS)
     with (
         tempfile.TemporaryDirectory(dir=Path(binary).parent) as name,
-        broker(name, topics, is_tansu=True) as address,
+        broker(name, topics) as address,
     ):
         fill(address)
         runs: dict[int, list[tuple[float, float, float]]] = {1: [], 2: []}

@@ -48,7 +48,6 @@ def source_config(source: Source) -> str:
                 kind = "kafka"
                 brokers = "{source.address}"
                 group = "{source.group}"
-                options."session.timeout.ms" = 6000
                 routes = {{ {", ".join(f'{topic} = "traffic"' for topic in source.topics)} }}
             """
     return ""

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from bench import BATCH, broker, publish_packet
+from bench import BATCH, broker, free_address, publish_packet
 from confluent_kafka import ConsumerGroupState, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
@@ -22,11 +22,6 @@ from .processes import Processes
 from .system import CORES, HTTP_CONNECTIONS, HTTP_PATH, MQTT_IN_FLIGHT, RunFailed, Source, System
 
 TIMEOUT_SECONDS = 60
-
-
-def free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as unused:
-        return f"127.0.0.1:{unused.getsockname()[1]}"
 
 
 def connect(address: str) -> socket.socket:
@@ -133,12 +128,11 @@ class Mqtt(Feed):
 
 
 class Kafka(Feed):
-    title = f"Kafka: {CORES} lz4 topics of one partition in Tansu, filled beforehand"
+    title = f"Kafka: {CORES} lz4 topics of one partition in Apache Kafka, filled beforehand"
 
     def __init__(self, events: list[bytes], folder: Path, stack: contextlib.ExitStack) -> None:
         super().__init__(events, folder, stack)
-        # noida-db answers a fetch with all of a partition, however large.
-        self.address = stack.enter_context(broker(str(folder), {"unused": 1}, is_tansu=True))
+        self.address = stack.enter_context(broker(str(folder), {}))
         self.admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0})
         self.topics: dict[int, tuple[str, ...]] = {}
 
@@ -153,7 +147,7 @@ class Kafka(Feed):
             # The sensor's id. For a record with no key, Quix Streams would store the whole of it as text.
             producer.produce(topics[at % CORES], event, event.split(b'"', 4)[3])
             if (at % 50_000 == 0 or at == count) and producer.flush(TIMEOUT_SECONDS):
-                raise RunFailed("Tansu did not take all the events")
+                raise RunFailed("Kafka did not take all the events")
         return topics
 
     @contextlib.contextmanager

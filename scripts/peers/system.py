@@ -19,8 +19,8 @@ MQTT_IN_FLIGHT = 32_768
 # A subscriber is frozen while its queue is filled, and must not be taken for dead.
 MQTT_KEEP_ALIVE_SECONDS = 600
 # edgehost's own fetch settings, for the peers too: by default, librdkafka rests for a second whenever its
-# queue is full. Tansu needs the short session.
-KAFKA_OPTIONS = {"fetch.queue.backoff.ms": "10", "fetch.wait.max.ms": "100", "session.timeout.ms": "6000"}
+# queue is full.
+KAFKA_OPTIONS = {"fetch.queue.backoff.ms": "10", "fetch.wait.max.ms": "100"}
 
 
 class RunFailed(Exception):
