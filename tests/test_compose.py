@@ -17,8 +17,9 @@ import pytest
 import requests
 import yaml
 from deltalake.exceptions import TableNotFoundError
-from harness import BINARY, ROOT, wait_for
+from harness import BINARY, ROOT, free_port, wait_for
 from harness.gateway import environment
+from harness.kafka import Kafka, java
 from harness.lake import Lake
 from harness.mqtt import device, publish
 from harness.servers import S3, Server, bucket_takes_writes, weed
@@ -195,6 +196,38 @@ class SeaweedFS(Container):
         wait_for(lambda: bucket_takes_writes(self.address, *keys, name), "the bucket")
 
 
+class ComposeKafka(Kafka):
+    """The broker with only Compose's settings. `address` is the port that Compose publishes."""
+
+    def __init__(self, folder, service):
+        super().__init__(folder)
+        inside, controller = (f"127.0.0.1:{free_port()}" for _ in range(2))
+        self.places = {"kafka:19092": inside, "/opt/kafka/bin/": f"{folder}/"}
+        places_of_settings = {
+            "kafka:19093": controller,
+            "//:19092": f"//{inside}",
+            "//:19093": f"//{controller}",
+            "//:9092": f"//{self.address}",
+            "127.0.0.1:9092": self.address,
+            "/var/lib/kafka/": f"{folder}/",
+        }
+        self.shell = Container(folder, service, self.places | places_of_settings)
+        self.cluster_id = self.shell.env["CLUSTER_ID"]
+        # The image turns KAFKA_LOG_DIRS into log.dirs, and so on.
+        self.settings = {
+            name.removeprefix("KAFKA_").lower().replace("_", "."): value
+            for name, value in self.shell.env.items()
+            if name.startswith("KAFKA_")
+        }
+        # Maven has Kafka's classes, but not the scripts that start them.
+        tool = shlex.join(java("org.apache.kafka.tools.TopicCommand", options=self.jvm))
+        (folder / "kafka-topics.sh").write_text(f'#!/bin/sh\nexec {tool} "$@"\n')
+        (folder / "kafka-topics.sh").chmod(0o755)
+
+    def is_ready(self):
+        return super().is_ready() and self.shell.is_ready()
+
+
 class Stack:
     """Starts services as a test asks for them, and gives each the addresses of those before it."""
 
@@ -214,13 +247,14 @@ class Stack:
         server.make_bucket()
         self.places["seaweedfs:8333"] = server.address
 
-    def kafka(self, server):
-        self.places["kafka:19092"] = server.address
-        places = {**self.places, "/opt/kafka/bin/kafka-topics.sh": "echo"}
-        topics = Container(self.folder / "topics", self.services["topics"], places)
-        asked = topics.exec(topics.service["command"]).stdout
-        for topic, partitions in re.findall(r"--topic (\S+) --partitions (\d+)", asked):
-            server.create(topic, partitions=int(partitions))
+    def kafka(self):
+        server = self._start(ComposeKafka(self.folder / "kafka", self.services["kafka"]))
+        self.places["kafka:19092"] = server.places["kafka:19092"]
+        return server
+
+    def make_topics(self, kafka):
+        topics = Container(self.folder / "topics", self.services["topics"], kafka.places)
+        topics.exec(topics.service["command"])
 
     def postgres(self, server):
         """Does what the image does at its first start."""
@@ -236,11 +270,13 @@ class Stack:
             shell.exec(["psql", "-v", "ON_ERROR_STOP=1", "-U", user, "-d", name, "-f", str(script)])
         return shell
 
-    def city_servers(self, kafka, postgres):
+    def city_servers(self, postgres):
+        """Returns Mosquitto and Kafka."""
         self.seaweedfs()
-        self.kafka(kafka)
+        kafka = self.kafka()
+        self.make_topics(kafka)
         self.postgres(postgres)
-        return self.mosquitto()
+        return self.mosquitto(), kafka
 
     def edgehost(self, name, number=1):
         return Edgehost(self.folder / f"{name}-{number}", self.services[name], self.places)
@@ -401,6 +437,27 @@ def test_mosquitto_takes_only_its_password_also_after_a_restart(stack):
     assert refused == [True, True, False]
 
 
+@pytest.mark.timeout(400)
+def test_kafka_has_the_scripts_topics_and_no_others_and_keeps_them_through_a_second_up(stack):
+    kafka = stack.kafka()
+    stack.make_topics(kafka)
+    # A transaction needs the settings for a single broker.
+    producer = kafka.producer(**{"transactional.id": "test"})
+    producer.init_transactions(90)
+    producer.begin_transaction()
+    producer.produce("traffic-raw", "kept")
+    producer.commit_transaction(90)
+    assert not kafka.producer().list_topics("misspelt", 60).topics["misspelt"].partitions
+
+    kafka.stop()
+    stack.make_topics(kafka.start())
+    cluster = kafka.admin().list_topics(timeout=60)
+    assert cluster.cluster_id == stack.services["kafka"]["environment"]["CLUSTER_ID"]
+    sizes = {name: len(it.partitions) for name, it in cluster.topics.items() if not name.startswith("__")}
+    assert sizes == dict.fromkeys(config("stack")["sinks"]["bus"]["routes"].values(), 6)
+    assert [record.value() for record in kafka.read("traffic-raw")] == [b"kept"]
+
+
 def publish_two_minutes(broker, start):
     """From 10 sensors of each kind in each district; the last of the times closes both minutes."""
     login = ("edgehost", SECRETS["MQTT_PASSWORD"])
@@ -419,10 +476,8 @@ def publish_two_minutes(broker, start):
 
 
 @pytest.mark.timeout(600)
-def test_published_events_reach_the_lake_through_three_workers_and_the_city_dashboard(
-    own_kafka, postgres, stack
-):
-    broker = stack.city_servers(own_kafka, postgres)
+def test_published_events_reach_the_lake_through_three_workers_and_the_city_dashboard(postgres, stack):
+    broker, kafka = stack.city_servers(postgres)
     workers = [stack.up("worker", number) for number in (1, 2, 3)]
     wait_for_equal_shares(workers)
     gateway = stack.up("gateway")
@@ -439,7 +494,7 @@ def test_published_events_reach_the_lake_through_three_workers_and_the_city_dash
     assert "lake" not in gateway.status()["parts"]
 
     def alerts():
-        return {json.loads(it.value())["rule"] for it in own_kafka.read("city-alerts")}
+        return {json.loads(it.value())["rule"] for it in kafka.read("city-alerts")}
 
     wait_for(lambda: alerts() == {"high_pm25", "WARNING", "CRITIQUE"}, "the alerts")
     wait_for(lambda: stack.as_grafana("select to_regclass('district_stats') as it")[0]["it"], "the table")
@@ -466,9 +521,9 @@ def test_published_events_reach_the_lake_through_three_workers_and_the_city_dash
 
 
 @pytest.mark.timeout(600)
-def test_the_manuals_simulator_fills_the_lake_and_its_commands_show_it(own_kafka, postgres, stack, tmp_path):
+def test_the_manuals_simulator_fills_the_lake_and_its_commands_show_it(postgres, stack, tmp_path):
     stack.services = read_services(tmp_path, GATEWAY_FLAGS=documented("GATEWAY_FLAGS=")[0].split()[0])
-    stack.city_servers(own_kafka, postgres)
+    stack.city_servers(postgres)
     running = {name: stack.up(name) for name in ("gateway", "worker")}
     wait_for_rows(lake_of(running["worker"]), "silver/traffic", 1)
     said = {

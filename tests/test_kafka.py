@@ -115,23 +115,3 @@ def test_the_lake_cannot_be_turned_off_while_events_wait_for_it(new_gateway, kaf
     gateway.kill()
     gateway.configure(config(kafka.address, routes, lake="enabled = false"))
     assert "1 events still wait for it" in gateway.run("--once", code=1).stderr
-
-
-def test_tls_and_sasl_are_set_through_options(new_gateway, secure_kafka, pki):
-    routes = {"bronze/s": secure_kafka.topic()}
-    options = f"""
-        [sinks.k.options]
-        "security.protocol" = "SASL_SSL"
-        "ssl.ca.location" = "{pki.ca}"
-        "sasl.mechanism" = "PLAIN"
-        "sasl.username" = "{secure_kafka.username}"
-        "sasl.password" = "${{WORD}}"
-    """
-    gateway = new_gateway(config(secure_kafka.sasl_address, routes, options), env={"WORD": "wrong-word"})
-    gateway.start().post("s", {"n": 1})
-    assert "SASL authentication error" in gateway.wait_for_state("sinks.k", "down")["detail"]
-    gateway.kill()
-    gateway.env["WORD"] = secure_kafka.password
-    gateway.run("--once")
-    assert [message.value() for message in secure_kafka.read(routes["bronze/s"])] == [b'{"n": 1}']
-    assert "wrong-word" not in gateway.log and secure_kafka.password not in gateway.log

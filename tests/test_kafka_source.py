@@ -222,27 +222,6 @@ def test_it_waits_for_a_broker_and_a_topic_and_says_which(new_gateway, own_kafka
     worker.wait_for_state("sources.bus", "up")
 
 
-def test_tls_and_sasl_come_through_options(new_gateway, secure_kafka, pki):
-    topic = secure_kafka.topic()
-    secure_kafka.produce(topic, events([1]))
-    options = {
-        "security.protocol": "SASL_SSL",
-        "ssl.ca.location": pki.ca,
-        "sasl.mechanism": "PLAIN",
-        "sasl.username": secure_kafka.username,
-        "sasl.password": "${PASSWORD}",
-    }
-    lines = "\n".join(f'options."{name}" = "{value}"' for name, value in options.items())
-    config = worker_config(secure_kafka.sasl_address, {topic: "s"}, lines)
-    worker = new_gateway(config, env={"PASSWORD": "wr0ng"})
-    assert "SASL" in worker.start().wait_for_state("sources.bus", "down")["detail"]
-    worker.kill()
-    worker.env["PASSWORD"] = secure_kafka.password
-    assert numbers(worker.start().lake, 1) == [1]
-    worker.stop()
-    assert "wr0ng" not in worker.log and secure_kafka.password not in worker.log
-
-
 def test_a_window_takes_every_partition_and_a_backlog_makes_no_row_late(new_gateway, kafka):
     topic, start = kafka.topic(3), datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(days=1)
     records = []

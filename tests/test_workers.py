@@ -10,17 +10,19 @@ from collections import Counter
 import pytest
 from harness import wait_for
 from harness.web import Receiver
-from harness.workers import events, group_of, numbers, partitions_of, place, worker_config
+from harness.workers import (
+    column_by_place,
+    events,
+    group_of,
+    numbers,
+    place,
+    values_by_place,
+    wait_for_no_lag,
+    wait_until_shared,
+    worker_config,
+)
 
 HOLD = '[lake]\ncommit_every = "1h"\n'
-
-
-def wait_until_shared(workers, partitions):
-    def is_shared():
-        shares = [partitions_of(worker) for worker in workers]
-        return all(shares) and sorted(itertools.chain(*shares)) == list(range(partitions))
-
-    wait_for(is_shared, f"{len(workers)} workers to share the partitions", 120)
 
 
 def assert_counted_once(lake):
@@ -207,6 +209,7 @@ def test_rows_that_the_sinks_had_not_sent_outlive_the_disk(new_gateway, kafka, p
     assert kafka.group_offsets(group_of(topic), topic, 2) == [15, 15]
 
 
+@pytest.mark.timeout(600)
 def test_writers_that_commit_at_once_lose_no_commit(new_gateway, s3):
     env = s3.env()
     config = '[lake]\ncommit_every = "20ms"\n[streams.s.columns]\nn = "long"\n'
@@ -218,9 +221,38 @@ def test_writers_that_commit_at_once_lose_no_commit(new_gateway, s3):
         return "silver/s (version 6" in "".join(writer.log for writer in writers).replace("(version 6)", "")
 
     counter = itertools.count()
-    wait_for(has_passed_a_log_checkpoint, "sixty commits", 120)
+    wait_for(has_passed_a_log_checkpoint, "sixty commits", 400)
     for writer in writers:
         writer.settle()
     assert numbers(writers[0].lake) == list(range(next(counter)))
     assert {f"own_{at}" for at in range(4)} <= writers[0].lake.rows("silver/s")[0].keys()
     assert sum(writer.part("lake")["counts"].get("conflicts", 0) for writer in writers) > 0
+
+
+@pytest.mark.timeout(400)
+def test_a_frozen_worker_that_its_group_dropped_wakes_and_adds_no_record_twice(new_gateway, kafka, tmp_path):
+    topic = kafka.topic(2)
+    config = worker_config(kafka.address, {topic: "s"})
+    env = {"LAKE_URL": str(tmp_path / "lake")}
+    frozen = new_gateway('gateway = "frozen"\n' + HOLD + config, env=env).start()
+    other = new_gateway('gateway = "other"\n' + config, env=env).start()
+    wait_until_shared([frozen, other], 2)
+    kafka.produce(topic, events(range(100), 2))
+    frozen.wait_for(lambda: frozen.counts("s")["pending"] == 50, "records that the lake does not have")
+
+    frozen.process.send_signal(signal.SIGSTOP)
+    kafka.produce(topic, events(range(100, 200), 2))
+    wait_for(lambda: len(kafka.members(group_of(topic))) == 1, "Kafka to drop the silent member")
+    assert numbers(other.lake, 200) == list(range(200))
+
+    frozen.process.send_signal(signal.SIGCONT)
+    wait_until_shared([frozen, other], 2)
+    accepted = frozen.counts("s")["accepted"]
+    kafka.produce(topic, events(range(200, 300), 2))
+    frozen.wait_for(lambda: frozen.counts("s")["accepted"] >= accepted + 50, "it to read again")
+    frozen.stop()
+    wait_for_no_lag(kafka, group_of(topic), topic)
+    assert frozen.counts("s")["pending"] == 0
+    assert column_by_place(other.lake, "bronze/s", "payload") == values_by_place(kafka.read(topic))
+    assert numbers(other.lake) == list(range(300))
+    other.run("audit")

@@ -3,15 +3,42 @@
 import socket
 import struct
 import uuid
+from contextlib import closing
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
 
 from . import wait_for
 
 
 def unique_name():
     return f"t{uuid.uuid4().hex}"
+
+
+# What a broker answers while a partition or a group moves to it or from it.
+ELECTION_ERRORS = {
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError._TRANSPORT,
+}
+
+
+def despite_elections(ask):
+    """The answer of `ask`, which is repeated while leaders change."""
+
+    def answer():
+        try:
+            return ask()
+        except KafkaException as error:
+            if error.args[0].code() not in ELECTION_ERRORS:
+                raise
+            return None
+
+    return wait_for(answer, "Kafka to elect a leader", 120)
 
 
 class KafkaClient:
@@ -52,6 +79,18 @@ class KafkaClient:
             deleted.result(90)
         wait_for(lambda: not any(self.partitions(name) for name in topics), f"the end of {topics}")
 
+    def configure(self, topic, key, value):
+        change = ConfigEntry(key, str(value), incremental_operation=AlterConfigOpType.SET)
+        resource = ConfigResource(ConfigResource.Type.TOPIC, topic, incremental_configs=[change])
+        self.admin().incremental_alter_configs([resource])[resource].result(90)
+
+    def members(self, group):
+        """The client ids of the group's members."""
+        described = despite_elections(
+            lambda: self.admin().describe_consumer_groups([group])[group].result(90)
+        )
+        return sorted(member.client_id for member in described.members)
+
     def partitions(self, topic):
         """Each partition's `leader`, `replicas` and `isrs`, by its number."""
         return self.admin().list_topics(topic, 60).topics[topic].partitions
@@ -69,22 +108,20 @@ class KafkaClient:
         assert producer.flush(90) == 0 and not any(errors), errors
 
     def consumer(self, group="tests", **settings):
-        return Consumer(
-            {"bootstrap.servers": self.address, "group.id": group, "enable.auto.commit": False, **settings}
-        )
+        fixed = {"bootstrap.servers": self.address, "group.id": group, "enable.auto.commit": False}
+        return Consumer(fixed | settings)
 
     def group_offsets(self, group, topic, partitions=1):
-        consumer = self.consumer(group)
-        offsets = consumer.committed([TopicPartition(topic, number) for number in range(partitions)], 60)
-        consumer.close()
-        return [it.offset for it in offsets]
+        asked = [TopicPartition(topic, number) for number in range(partitions)]
+        with closing(self.consumer(group)) as consumer:
+            return [it.offset for it in despite_elections(lambda: consumer.committed(asked, 60))]
 
     def watermarks(self, topic, partition=0):
         """The partition's first offset, and the one after its last."""
-        consumer = self.consumer()
-        found = consumer.get_watermark_offsets(TopicPartition(topic, partition), 60)
-        consumer.close()
-        return found
+        with closing(self.consumer()) as consumer:
+            return despite_elections(
+                lambda: consumer.get_watermark_offsets(TopicPartition(topic, partition), 60)
+            )
 
     def read(self, topic):
         """All that the topic holds now, less the records of aborted and open transactions."""

@@ -1,5 +1,6 @@
 """Configs and checks for gateways that read Kafka."""
 
+import itertools
 import json
 
 from deltalake.exceptions import TableNotFoundError
@@ -63,3 +64,27 @@ def place(row):
 def partitions_of(worker):
     detail = worker.part("sources.bus")["detail"]
     return json.loads(detail[detail.index("[") : detail.index("]") + 1]) if "reading" in detail else []
+
+
+def wait_until_shared(workers, partitions):
+    def is_shared():
+        shares = [partitions_of(worker) for worker in workers]
+        return all(shares) and sorted(itertools.chain(*shares)) == list(range(partitions))
+
+    wait_for(is_shared, f"{len(workers)} workers to share the partitions", 120)
+
+
+def wait_for_no_lag(kafka, group, topic):
+    """Until the group's offsets are at the end of every partition, so that the lake has all of it."""
+    ends = [kafka.watermarks(topic, number)[1] for number in sorted(kafka.partitions(topic))]
+    wait_for(lambda: kafka.group_offsets(group, topic, len(ends)) == ends, f"a lag of zero on {topic}", 180)
+
+
+def values_by_place(records):
+    """Sorted pairs of a Kafka record's partition and offset, and its value."""
+    return sorted(((record.partition(), record.offset()), record.value()) for record in records)
+
+
+def column_by_place(lake, table, column):
+    """The same for a table's rows. A record that is in the table twice is in the list twice."""
+    return sorted((place(row), row[column]) for row in rows_of(lake, table))
