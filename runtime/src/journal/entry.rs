@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Memo;
+use super::{GATEWAY_ALERTS, Memo};
 use crate::model::bronze::Envelope;
 use crate::model::now_micros;
 use crate::model::partition::Span;
@@ -117,7 +117,12 @@ impl Entry {
     }
 
     pub fn events(&self) -> u64 {
-        self.runs.iter().map(|run| run.count).sum()
+        self.event_runs().map(|run| run.count).sum()
+    }
+
+    /// The runs of streams, without the gateway's own alerts.
+    pub(super) fn event_runs(&self) -> impl Iterator<Item = &PackedRun> {
+        self.runs.iter().filter(|run| run.stream != GATEWAY_ALERTS)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -20,7 +20,9 @@ use super::{Entry, Events, Mark, Memo};
 use crate::model::LogId;
 use crate::model::partition::Span;
 
-pub const VERSION: u32 = 1;
+/// Version 2 has the layout of version 1. It adds the gateway's own alerts, and logs that give each stream
+/// a `_log` of its own.
+pub const VERSION: u32 = 2;
 const MAGIC: &[u8; 8] = b"EHJOURNL";
 pub const SEGMENT_HEADER_BYTES: usize = 32;
 pub const MARK: &[u8; 4] = b"\xe7EHf";

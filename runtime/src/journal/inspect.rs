@@ -7,14 +7,18 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::reader::{Finding, Flaw, Reader, keep_damaged};
-use super::{Cursor, Entry, Mark, Position, format, segments};
+use super::{Cursor, Entry, GATEWAY_ALERTS, Mark, Position, format, segments};
 use crate::model::LogId;
+use crate::model::partition::Span;
 use crate::support::disk::{self, IfExists};
 
 #[derive(Default, Serialize)]
 pub struct Segment {
     pub size_bytes: u64,
+    /// The `_log` of its first events.
     pub log: Option<String>,
+    /// The `_log` of each stream's events.
+    pub logs: BTreeMap<String, String>,
     /// These two count what no checkpoint has yet.
     pub records: u64,
     pub events: BTreeMap<String, u64>,
@@ -31,9 +35,13 @@ pub fn inspect(data_dir: &Path, cursor: &Cursor) -> Result<BTreeMap<u64, Segment
     let mut reader = Reader::new(files, cursor.position, None);
     while let Some((position, log, record)) = reader.next(Position::END)? {
         let segment = all.entry(position.segment).or_default();
-        segment.log.get_or_insert_with(|| log.to_string());
         segment.records += 1;
-        for run in &record.runs {
+        for run in record.runs.iter().filter(|run| run.stream != GATEWAY_ALERTS) {
+            if !segment.logs.contains_key(run.stream) {
+                let stream_log = run.span.as_ref().map_or_else(|| log.of_stream(run.stream), Span::log).to_string();
+                segment.log.get_or_insert_with(|| stream_log.clone());
+                segment.logs.insert(run.stream.to_owned(), stream_log);
+            }
             *segment.events.entry(run.stream.to_owned()).or_default() += run.count - cursor.done_of(log, run);
         }
     }

@@ -6,6 +6,7 @@
 //!   a new log, and so does each failed write: nothing is retried as if it had not happened.
 //! - What a source must remember is written in the same frame as its events.
 
+mod alert;
 mod entry;
 pub(crate) mod format;
 pub mod inspect;
@@ -25,6 +26,7 @@ use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+pub use alert::{GATEWAY_ALERTS, GatewayAlert};
 pub use entry::{Entry, Events, FileId, Mark};
 pub use format::{Record, Run};
 pub use memory::{Key, Memo, Memory, Shelf};
@@ -172,7 +174,7 @@ impl Recovered {
     pub fn catch_up(&mut self, data_dir: &Path, cursor: &Cursor) -> Result<()> {
         let mut reader = Reader::new(segments(data_dir), cursor.position, None);
         while let Some((_, log, record)) = reader.next(Position::END)? {
-            for run in &record.runs {
+            for run in record.runs.iter().filter(|run| run.stream != GATEWAY_ALERTS) {
                 let events = run.count - cursor.done_of(log, run);
                 *self.accepted.entry(run.stream.to_owned()).or_default() += events;
                 self.oldest = self.oldest.or((events > 0).then_some(record.received_at));

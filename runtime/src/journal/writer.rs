@@ -140,7 +140,7 @@ impl Writer {
         let mut durable = self.shared.durable.lock();
         durable.end = self.end;
         let Durable { accepted, taken, .. } = &mut *durable;
-        for (source, run) in entries.iter().flat_map(|entry| entry.runs.iter().map(|run| (&entry.source, run))) {
+        for (source, run) in entries.iter().flat_map(|entry| entry.event_runs().map(|run| (&entry.source, run))) {
             for counts in [&mut *accepted, taken.entry(source.clone()).or_default()] {
                 if add(counts.get_mut(&run.stream), run.count).is_none() {
                     counts.insert(run.stream.clone(), run.count);

@@ -12,14 +12,35 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// Names one run of the journal. A log is never continued, so with a sequence number it names one
-/// event of a stream even after a disk is cloned or restored. A [`partition`] is a log too.
+use crate::support::{clock, digest};
+
+/// Names a log: one run of the journal, one stream's events in such a run, or a [`partition`].
+///
+/// A run of the journal is never continued. So a stream's log and a sequence number name one event, even
+/// after a disk is cloned or restored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LogId(pub Uuid);
 
 impl LogId {
+    /// The UUID version of a run in which each stream has a log of its own. RFC 9562 leaves it unused.
+    const WITH_STREAM_LOGS: u8 = 15;
+
+    /// For a new run of the journal.
     pub fn random() -> Self {
-        Self(Uuid::new_v4())
+        let mut bytes = Uuid::new_v4().into_bytes();
+        bytes[6] = (Self::WITH_STREAM_LOGS << 4) | (bytes[6] & 0x0f);
+        Self(Uuid::from_bytes(bytes))
+    }
+
+    /// The `_log` of a stream's or a window's rows in this run of the journal.
+    ///
+    /// In a run of journal format 1, all share the run's id. They keep it, as some may have been delivered.
+    pub fn of_stream(self, name: &str) -> Self {
+        if self.0.get_version_num() != usize::from(Self::WITH_STREAM_LOGS) {
+            return self;
+        }
+        let digest = digest::of_parts(&[self.0.as_bytes(), name.as_bytes()]);
+        Self(uuid::Builder::from_random_bytes(digest).into_uuid())
     }
 }
 
@@ -76,6 +97,14 @@ pub const MICROS_PER_SECOND: i64 = 1_000_000;
 pub const MICROS_PER_DAY: i64 = 86_400 * MICROS_PER_SECOND;
 /// How far a live event's time may lie from its arrival and still pick its date and its window.
 pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
+
+/// Whether a live event's own time may pick its date and its window.
+///
+/// A time of receipt from an unset clock says nothing. Any time in the 30 years from the first build passes then.
+pub fn is_plausible(time: i64, received_at: i64) -> bool {
+    let could_be_now = (0..30 * 366 * MICROS_PER_DAY).contains(&(time - clock::EARLIEST_SET_TIME));
+    PLAUSIBLE.contains(&(time - received_at)) || (clock::is_unset(received_at) && could_be_now)
+}
 
 /// The years 1 to 9999, which every reader of the lake can hold.
 pub const TIME_RANGE: std::ops::Range<i64> = -719_162 * MICROS_PER_DAY..2_932_897 * MICROS_PER_DAY;

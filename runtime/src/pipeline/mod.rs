@@ -7,6 +7,7 @@ pub mod decode;
 mod firing;
 mod flow;
 mod frame;
+mod gateway_alerts;
 mod install;
 mod loaded;
 mod outputs;
@@ -37,7 +38,7 @@ pub use timeline::rows_of;
 use timeline::{Batches, Lane, Moment};
 pub use window::Window;
 
-use crate::journal::{Entry, Journal, Key, Mark, Memo, Position, Reader, Record};
+use crate::journal::{Entry, GATEWAY_ALERTS, Journal, Key, Mark, Memo, Position, Reader, Record};
 use crate::model::bronze::BronzeBuilder;
 use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, MIB};
 use crate::model::partition::Span;
@@ -227,6 +228,10 @@ impl Pipeline {
             self.take_partitions(log, &record)?;
         }
         for run in record.runs.iter().filter(|run| run.span.is_none()) {
+            if run.stream == GATEWAY_ALERTS {
+                self.take_gateway_alerts(log, &record, run)?;
+                continue;
+            }
             let index = self.index_of(run.stream);
             let done = self.state.cursor.done_of(log, run);
             // After damage in the journal the numbers jump, and a batch holds consecutive ones.
@@ -278,8 +283,8 @@ impl Pipeline {
         let mut batches = Batches::default();
         for (index, (first_seq, batch)) in std::mem::take(&mut self.batches) {
             let stream = &mut self.streams[index];
-            let Made { rows, counts, alarms } =
-                stream.process(&batch.finish(&self.settings.gateway, self.state.cursor.log, first_seq))?;
+            let log = self.state.cursor.log.of_stream(&stream.name);
+            let Made { rows, counts, alarms } = stream.process(&batch.finish(&self.settings.gateway, log, first_seq))?;
             self.remote.firing().follow(alarms);
             let name = stream.name.clone();
             self.state.cursor.next_seq.insert(name.to_string(), first_seq + counts.total());
@@ -307,7 +312,7 @@ impl Pipeline {
             let counts = counts.entry(window.name.clone()).or_default();
             let mut output = window::Output {
                 gateway: &self.settings.gateway,
-                log: cursor.log,
+                log: cursor.log.of_stream(id),
                 next_seq: first_seq,
                 counts: *counts,
                 left_out_of_files: 0,
@@ -337,7 +342,11 @@ impl Pipeline {
     /// One for each wanted table of a stream or a window.
     fn parts(&self, name: &str, log: LogId, seqs: Range<u64>, counts: Counts, span: Option<&Span>) -> Vec<Part> {
         let stream = self.streams.get(name);
-        let tables = stream.map_or_else(|| &self.windows[name].tables[..], |stream| &stream.tables);
+        let tables = match stream {
+            Some(stream) => &stream.tables[..],
+            None if name == GATEWAY_ALERTS => &gateway_alerts::TABLES[..],
+            None => &self.windows[name].tables[..],
+        };
         let parts = tables.iter().filter(|(table, _)| self.settings.wants(table)).filter_map(|(table, schema)| {
             let of_silver = stream.filter(|_| matches!(table, TableName::Silver(_)));
             (!of_silver.is_some_and(Stream::is_removed)).then(|| Part {
@@ -366,7 +375,8 @@ impl Pipeline {
         let mut parts = Vec::new();
         for (name, first_seq) in first_seq {
             let counts = counts.get(&*name).copied().unwrap_or_default();
-            parts.extend(self.parts(&name, cursor.log, first_seq..cursor.next_seq[&*name], counts, None));
+            let seqs = first_seq..cursor.next_seq[&*name];
+            parts.extend(self.parts(&name, cursor.log.of_stream(&name), seqs, counts, None));
         }
         for ((name, _), partitions::Covered { span, counts }) in partitions {
             parts.extend(self.parts(&name, span.log(), span.from..span.to.next, counts, Some(&span)));

@@ -11,9 +11,9 @@ use super::frame::Frame;
 use super::steps::{self, Steps};
 use crate::model::bronze::{Bronze, CONTEXT_FILE, optional};
 use crate::model::table::{TableName, TableSchema};
-use crate::model::{PLAUSIBLE, day_of, text};
+use crate::model::{day_of, is_plausible, text};
 use crate::plugin::Alert;
-use crate::support::digest;
+use crate::support::{clock, digest};
 
 /// A longer row is not copied into its alerts, which name it by `_log` and `_seq`.
 const ALERT_ROW_BYTES: usize = 64 << 10;
@@ -28,7 +28,10 @@ fn event_date(time: i64, bronze: &Bronze, place: usize) -> i32 {
         optional(&bronze.context, place)
             .is_some_and(|context| crate::json::scan::member(context, CONTEXT_FILE).is_some())
     };
-    day_of(if PLAUSIBLE.contains(&(time - received_at)) || from_file() { time } else { received_at })
+    // Where neither clock is set, the row goes by its time of receipt, which can be corrected later.
+    let are_both_unset = clock::is_unset(received_at) && clock::is_unset(time);
+    let has_own_date = (is_plausible(time, received_at) && !are_both_unset) || from_file();
+    day_of(if has_own_date { time } else { received_at })
 }
 
 fn texts<T: AsRef<str>>(values: impl Iterator<Item = T>) -> ArrayRef {

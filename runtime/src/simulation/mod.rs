@@ -16,11 +16,24 @@ mod store;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll};
 
 use anyhow::{Result, anyhow, ensure};
 use faults::{Crash, Plan, Sabotage};
 use gateway::{Bench, Gateway};
 use model::Sender;
+
+/// Whether this thread runs a simulation.
+pub fn is_running() -> bool {
+    faults::with(|_| ()).is_some()
+}
+
+/// Stands for any wait. It ends at the task's next turn.
+pub async fn yield_turn() {
+    let mut has_waited = false;
+    let poll = |_: &mut Context<'_>| if std::mem::replace(&mut has_waited, true) { Poll::Ready(()) } else { Poll::Pending };
+    std::future::poll_fn(poll).await;
+}
 
 /// Runs a gateway through faults and then in peace, and compares the lake with the model. Returns how
 /// many steps it took.

@@ -2,6 +2,7 @@
 
 pub mod backoff;
 pub mod budget;
+pub mod clock;
 pub mod digest;
 pub mod disk;
 pub mod health;

@@ -34,7 +34,7 @@ use crate::config::{At, Config, ConfigError, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
 use crate::model::table::{Column, RECEIVED_AT, TableName, TableSchema, WINDOW_END};
-use crate::model::{LogId, PLAUSIBLE, WindowCounts, text};
+use crate::model::{LogId, WindowCounts, is_plausible, text};
 use crate::outbox::Rows;
 use crate::plugin::Host;
 use crate::support::health::Health;
@@ -201,7 +201,7 @@ impl Window {
         for row in rows {
             let received_at = input.received_at.value(row);
             let time = input.times.filter(|times| times.is_valid(row)).map_or(received_at, |times| times.value(row));
-            if file.is_none() && !PLAUSIBLE.contains(&(time - received_at)) {
+            if file.is_none() && !is_plausible(time, received_at) {
                 self.miss(
                     &mut output.counts.wrong_clock,
                     "wrong_clock",

@@ -116,6 +116,8 @@ impl Open {
 
     pub fn add_live(&mut self, stream: usize, row: &Row<'_>, received_at: i64) -> Result<(), Missed> {
         let Remembered { watermark, live, .. } = &mut self.kept;
+        // A Kafka record's time of receipt comes from its sender, whose clock must not lead this gateway's.
+        let received_at = received_at.min(watermark.now());
         // A clock that runs ahead fills windows that nothing can close, so it gets half the memory.
         let most_bytes = if row.time > received_at + CLOCK_SKEW { self.most_bytes / 2 } else { self.most_bytes };
         // When memory is short, windows that only wait for stragglers go first.

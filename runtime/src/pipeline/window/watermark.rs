@@ -65,8 +65,10 @@ impl Watermark {
     }
 
     /// If the clock has been set back, forgets the fronts that it had led ahead. Returns whether it had.
+    ///
+    /// A state that version 0.1.0 saved may have a front that a Kafka sender's clock led ahead. It goes too.
     pub fn rewind(&mut self, now: i64) -> bool {
-        let is_set_back = now < self.now - CLOCK_SKEW;
+        let is_set_back = now < self.lead().unwrap_or(i64::MIN).max(self.now) - CLOCK_SKEW;
         self.fronts
             .iter_mut()
             .filter(|front| is_set_back && front.time > Some(now))
