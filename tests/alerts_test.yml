@@ -40,6 +40,18 @@ tests:
           - exp_labels: { severity: warning, instance: bad, part: lake }
             exp_annotations: { summary: "lake of bad is down; `edgehost status` says why" }
 
+  - name: refused rows that stay on disk, but not those that the operator has dealt with
+    interval: 1m
+    input_series:
+      - { series: 'edgehost_sink_kept_rows{instance="bad", part="sinks.hook"}', values: 0 2x10 }
+      - { series: 'edgehost_sink_kept_rows{instance="good", part="sinks.hook"}', values: 0 2x7 0x2 }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: EdgehostRowsRefused
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, part: sinks.hook }
+            exp_annotations: { summary: "sinks.hook of bad keeps 2 refused rows; see `edgehost refused`" }
+
   - name: a backlog that grows old, but not one that each commit clears
     interval: 1m
     input_series:

@@ -32,6 +32,14 @@ groups:
         annotations:
           summary: "{{ $labels.part }} of {{ $labels.instance }} is down; `edgehost status` says why"
 
+      # A destination that refuses every row shows as a part that is down. These rows were refused one by one.
+      - alert: EdgehostRowsRefused
+        expr: edgehost_sink_kept_rows > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.part }} of {{ $labels.instance }} keeps {{ $value }} refused rows; see `edgehost refused`"
+
       # The limit must be well above lake.commit_every.
       - alert: EdgehostBacklogOld
         expr: edgehost_backlog_age_seconds > 30 * 60

@@ -1,25 +1,20 @@
-//! `edgehost load`. It always goes through the control socket: of the running gateway, or else of
-//! one that it starts for the purpose, with no sources.
+//! `edgehost load`
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use tokio_util::task::TaskTracker;
 
-use super::print;
+use super::{print, reach};
 use crate::config::{Config, ConfigError, find_stream};
-use crate::gateway::control::{self, Call, Request};
-use crate::gateway::{Gateway, Lock, Status};
+use crate::gateway::Status;
+use crate::gateway::control::{self, Request};
 use crate::model::text::printable;
 use crate::pipeline::Loaded;
 use crate::pipeline::decode::RowDecoder;
 use crate::sources::file::{Input, Outcome, Survey};
 
-/// For a gateway that owns the `data_dir` and is still starting.
-const START_TIMEOUT: Duration = Duration::from_secs(120);
 const REASONS_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
@@ -37,31 +32,6 @@ fn progress_bar(doing: &str, input: &Input) -> ProgressBar {
     print::progress_bar(format!("{doing} {}", printable(&input.path.file_name().unwrap_or_default().to_string_lossy())))
 }
 
-/// A gateway that this command started, and its connections.
-type Own = (Arc<Gateway>, TaskTracker);
-
-/// Keeps a gateway there for this command.
-fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<Own>)> {
-    let (started, mut own) = (Instant::now(), None);
-    loop {
-        if let Some(hold) = Call::open(&config.data_dir, &Request::Hold)? {
-            return Ok((hold, own));
-        }
-        match Lock::try_take(&config.data_dir)? {
-            Some(lock) => {
-                let gateway = Gateway::start(config.clone(), lock, super::runtime()?, false)?;
-                own = Some((gateway.clone(), control::serve(&gateway)?));
-            }
-            None => std::thread::sleep(Duration::from_millis(100)),
-        }
-        ensure!(
-            started.elapsed() < START_TIMEOUT,
-            "another edgehost is using the data_dir {}, and does not answer",
-            config.data_dir.display()
-        );
-    }
-}
-
 pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     super::owner::write_as_owner_of(&config.data_dir);
     let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
@@ -72,21 +42,11 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
             .with_context(|| format!("nothing was loaded, because of {}", printable(&path.to_string_lossy())))
     });
     let surveys = surveys.collect::<Result<Vec<_>>>()?;
-    let (hold, own) = reach_gateway(&config)?;
-    let outcome = load(&config, args, &decoder, surveys);
-    if let (Some((gateway, _)), Ok(())) = (&own, &outcome) {
-        gateway.runtime.block_on(gateway.tidy());
-    }
-    drop(hold);
-    while own.as_ref().is_some_and(|(_, connections)| !connections.is_empty()) {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    own.iter().for_each(|(gateway, _)| gateway.monitor.log_repeats(true));
-    outcome
+    reach::with_gateway(&config, || load(&config, args, &decoder, surveys))
 }
 
 fn load(config: &Config, args: &Args, decoder: &RowDecoder, surveys: Vec<(Input, Survey)>) -> Result<()> {
-    let call = |request| Call::open(&config.data_dir, &request)?.context("the gateway has stopped");
+    let call = |request| reach::call(config, &request);
     let mut all = Loaded::default();
     for (input, survey) in surveys {
         let (events, path) = (survey.events, printable(&input.path.to_string_lossy()));

@@ -10,6 +10,8 @@ mod manual;
 mod owner;
 mod plugin;
 mod print;
+mod reach;
+mod refused;
 mod replay;
 mod report;
 mod rows;
@@ -69,6 +71,8 @@ enum Command {
     Audit(audit::Args),
     /// Rebuild a stream's silver and rejects from bronze, with today's config and plugins
     Replay(replay::Args),
+    /// List the rows that a sink's destination refused, send them again, or let them go
+    Refused(refused::Args),
     /// Look for damage in the journal and the outbox, and set it aside
     #[command(subcommand)]
     Journal(journal::Command),
@@ -114,6 +118,7 @@ fn dispatch(Cli { config, run, command, .. }: Cli) -> Result<()> {
         Command::Status(args) => status::run(&config, &args),
         Command::Audit(args) => audit::run(&Config::load(&config)?, &args),
         Command::Replay(args) => replay::run(&Config::load(&config)?, &args),
+        Command::Refused(args) => refused::run(&Config::load(&config)?.into(), &args),
         Command::Journal(command) => journal::run(&Config::load_data_dir(&config)?, &command),
         Command::Plugin(command) => plugin::run(&config, command),
         Command::Schema => Ok(print::line(SCHEMA.trim_end())?),

@@ -8,6 +8,7 @@ use super::print;
 use crate::config::{ByteSize, Config};
 use crate::gateway::control::{Call, Request};
 use crate::gateway::{Backlog, Status};
+use crate::sinks::refused::RefusedCounts;
 use crate::support::health::{Report, State};
 
 #[derive(clap::Args)]
@@ -64,10 +65,24 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     let (used, limit) = (ByteSize(status.disk.used_bytes), ByteSize(status.disk.limit_bytes));
     let running = if status.running { "running" } else { "not running" };
     print::line(format_args!(
-        "Gateway {} is {running}. Its journal and outbox use {used} of {limit}.\n{}\n",
-        status.gateway,
-        describe_backlog(&status.backlog)
+        "Gateway {} is {running}. Its journal and outbox use {used} of {limit}.",
+        status.gateway
     ))?;
+    let is_any_held = status.refused.values().any(|counts| counts.held > 0);
+    if status.backlog.events > 0 || !status.backlog.waits_for.is_empty() || !is_any_held {
+        print::line(describe_backlog(&status.backlog))?;
+    }
+    for (sink, RefusedCounts { kept, held }) in &status.refused {
+        if *held > 0 {
+            print::line(format_args!(
+                "sinks.{sink} holds {held} refused rows until its destination takes rows again."
+            ))?;
+        }
+        if *kept > 0 {
+            print::line(format_args!("sinks.{sink} keeps {kept} refused rows, which `edgehost refused` lists."))?;
+        }
+    }
+    print::line("")?;
     let header = ["stream", "accepted", "written", "filtered", "rejected", "pending"].map(String::from).to_vec();
     let streams = status.streams.iter().map(|(name, it)| {
         let counts = [it.accepted, it.settled.written, it.settled.filtered, it.settled.rejected, it.pending];

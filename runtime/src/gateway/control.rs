@@ -46,6 +46,12 @@ pub enum Request {
     /// Answered at once. Each frame after that has how many rows were skipped, as a `u64`, and then
     /// any rows in Arrow's stream format.
     Tail { table: String },
+    /// Answered with nothing, once the newest refused rows are on disk.
+    StoreRefused,
+    /// Answered with a [`crate::sinks::refused::Retried`] for each sink.
+    RetryRefused { sink: Option<String> },
+    /// Answered with how many rows of each sink were dropped.
+    DropRefused { sink: Option<String>, also_held: bool },
 }
 
 pub fn write_frame(mut out: impl Write, frame: &[u8]) -> io::Result<()> {
@@ -125,6 +131,12 @@ fn answer(gateway: &Gateway, socket: &UnixStream, watch: &mut Option<Watch>) -> 
     match serde_json::from_str(&line).context("the running gateway is another version of edgehost")? {
         Request::Status => Ok(json!(gateway.status())),
         Request::Settle => gateway.runtime.block_on(gateway.settle(PATIENCE)).map(|()| json!(gateway.status())),
+        Request::StoreRefused => {
+            gateway.store_refused();
+            Ok(Value::Null)
+        }
+        Request::RetryRefused { sink } => Ok(json!(gateway.retry_refused(sink.as_deref(), PATIENCE)?)),
+        Request::DropRefused { sink, also_held } => Ok(json!(gateway.drop_refused(sink.as_deref(), also_held)?)),
         Request::Hold => Ok(json!(io::copy(&mut input, &mut io::sink())?)),
         Request::Load { stream, survey, again } => {
             let config = find_stream(&gateway.config.streams, &stream)

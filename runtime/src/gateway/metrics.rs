@@ -7,6 +7,8 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::{Gateway, Status, StreamStatus};
 use crate::model::MICROS_PER_SECOND;
+use crate::outbox::Consumer;
+use crate::sinks::refused::RefusedCounts;
 use crate::support::health::{Report, State};
 use crate::support::process;
 
@@ -16,7 +18,7 @@ const OWN_METRICS: [[&str; 4]; 8] = [
     ["steps.", "nanoseconds", "step_seconds_total", "Time spent in a plugin."],
     ["steps.", "failed_rows", "step_failed_rows_total", "Rows that made a plugin fail."],
     ["sinks.", "delivered", "sink_delivered_rows_total", "Rows that a sink's receiver took."],
-    ["sinks.", "refused", "sink_refused_rows_total", "Rows that a sink's receiver refused for good."],
+    ["sinks.", "refused", "sink_refused_rows_total", "Rows that a sink's receiver refused."],
     ["lake", "commits", "lake_commits_total", "Commits to the lake's tables."],
     ["journal", "fsyncs", "journal_fsyncs_total", "Writes to the journal, each with one fsync."],
     ["", "damaged", "damaged_total", "Damaged records and files that were set aside."],
@@ -85,6 +87,15 @@ impl Metrics {
         gauges.into_iter().try_for_each(|(name, help, value)| self.one(name, help, value.map(|it| it as f64)))
     }
 
+    fn refused(&self, Status { refused, .. }: &Status) -> prometheus::Result<()> {
+        let of_sinks = |name, help, count: fn(&RefusedCounts) -> u64| {
+            let samples = refused.iter().map(|(sink, it)| ([Consumer::sink(sink).name().to_owned()], count(it) as f64));
+            self.add(name, help, ["part"], samples)
+        };
+        of_sinks("sink_kept_rows", "Refused rows that wait on disk for `edgehost refused`.", |it| it.kept)?;
+        of_sinks("sink_held_rows", "Refused rows that go again when their receiver recovers.", |it| it.held)
+    }
+
     fn parts(&self, Status { parts, .. }: &Status) -> prometheus::Result<()> {
         let up = parts.iter().map(|(name, it)| ([name], f64::from(it.state != State::Down)));
         self.add("part_up", "0 while a source, a step, a sink or another part is down.", ["part"], up)?;
@@ -113,6 +124,7 @@ impl Gateway {
         metrics.one("ready", "1 while events are taken.", Some(self.journal.check_ready().is_ok().into()))?;
         metrics.events(&status)?;
         metrics.backlog(&status)?;
+        metrics.refused(&status)?;
         metrics.parts(&status)?;
 
         let taken = self.journal.taken();

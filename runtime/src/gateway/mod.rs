@@ -5,13 +5,14 @@ mod intake;
 mod metrics;
 mod recent;
 mod recount;
+mod refused;
 mod reload;
 pub mod replay;
 pub mod schemas;
 mod status;
 mod watchers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, TryLockError};
 use std::panic::AssertUnwindSafe;
 use std::path::Path;
@@ -36,12 +37,13 @@ use crate::model::now_micros;
 use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, compress, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
 use crate::plugin::Host;
-use crate::sinks::{Driver, Feed, Retry};
+use crate::sinks::refused::{Refused, Resender, Route, warn_of_removed_sinks};
+use crate::sinks::{Driver, Feed, Retry, Sink, SinkConfig};
 use crate::sources::file::Loader;
 use crate::sources::simulate::Generator;
 use crate::support::budget::Budget;
 use crate::support::disk;
-use crate::support::health::{self, Monitor};
+use crate::support::health::{self, Health, Monitor};
 use crate::support::{describe, process};
 
 /// Batches between the pipeline and the thread that compresses them.
@@ -103,6 +105,15 @@ pub fn consumers(config: &Config) -> Vec<Consumer> {
         .collect()
 }
 
+/// A sink that is ready for its driver.
+struct OpenSink<'a> {
+    name: &'a str,
+    config: &'a SinkConfig,
+    sink: Box<dyn Sink>,
+    refused: Arc<Refused>,
+    health: Health,
+}
+
 pub struct Gateway {
     /// As of the start.
     pub config: Arc<Config>,
@@ -128,6 +139,8 @@ pub struct Gateway {
     /// The last checkpoint that an earlier process made.
     sealed_at_start: u64,
     outbox: Arc<Outbox>,
+    /// By sink.
+    refused: BTreeMap<String, Arc<Refused>>,
     budget: Arc<Budget>,
     /// Ends the consumers' pauses between tries.
     hurry: watch::Sender<()>,
@@ -165,12 +178,24 @@ impl Gateway {
 
         let (monitor, budget) = (Monitor::default(), Arc::new(Budget::new(config.disk_limit.0)));
         let hurry = watch::Sender::default();
-        let sinks = config.sinks.iter().map(|(name, sink)| {
-            let (consumer, routes) = (Consumer::sink(name), sink.routes());
-            let health = monitor.part(consumer.name());
-            Ok((sink.open(Retry::new(&health, &hurry))?, consumer, routes, health))
-        });
-        let sinks = sinks.collect::<Result<Vec<_>>>()?;
+        warn_of_removed_sinks(&config.data_dir, |name| config.sinks.contains_key(name))?;
+        let mut sinks = Vec::new();
+        for (name, sink_config) in &config.sinks {
+            let health = monitor.part(Consumer::sink(name).name());
+            let sink = sink_config.open(Retry::new(&health, &hurry))?;
+            let routes = sink_config.routes().iter().enumerate();
+            let routes =
+                routes.map(|(at, (table, _))| Route { table: table.clone(), destination: sink_config.destination(at) });
+            let refused = Refused::open(
+                &config.data_dir,
+                name,
+                routes.collect(),
+                state.checkpoint,
+                budget.clone(),
+                health.clone(),
+            )?;
+            sinks.push(OpenSink { name, config: sink_config, sink, refused, health });
+        }
         let outbox = Outbox::open(&config.data_dir, &state, &consumers(&config), budget.clone())?;
         monitor.add(outbox.health.clone());
         outbox.health.count("damaged", damaged.len() as u64);
@@ -203,21 +228,14 @@ impl Gateway {
             lake,
             upkeep: Due::default(),
             outbox,
+            refused: sinks.iter().map(|sink| (sink.name.to_owned(), sink.refused.clone())).collect(),
             budget,
             hurry,
             failure: watch::Sender::default(),
             _lock: lock,
         });
 
-        let mut feeds = Vec::new();
-        for (sink, consumer, routes, health) in sinks {
-            let (feed, pipeline) = (Arc::new(Feed::new(routes, &*sink, state.checkpoint)), gateway.pipeline.clone());
-            feeds.push(feed.clone());
-            let ask_for_checkpoint = Box::new(move |number| pipeline.ask_for_checkpoint(number));
-            let retry = Retry::new(&health, &gateway.hurry);
-            let driver = Driver { sink, consumer, feed, outbox: gateway.outbox.clone(), retry, ask_for_checkpoint };
-            gateway.spawn("sink", |gateway| gateway.runtime.block_on(driver.run()))?;
-        }
+        let feeds = sinks.into_iter().map(|sink| gateway.start_sink(sink)).collect::<Result<_>>()?;
         if let Some(lake) = gateway.lake.clone() {
             let (tables, health): (Vec<_>, _) =
                 (flow.schemas().into_keys().collect(), gateway.monitor.part(Consumer::lake().name()));
@@ -234,6 +252,27 @@ impl Gateway {
         }
         gateway.start_pipeline(flow, state, memory_log, feeds, has_sources)?;
         Ok(gateway)
+    }
+
+    /// Returns the queue by which new rows reach it.
+    fn start_sink(
+        self: &Arc<Self>,
+        OpenSink { name, config, sink, refused, health }: OpenSink<'_>,
+    ) -> Result<Arc<Feed>> {
+        let feed = Arc::new(Feed::new(config.routes(), &*sink, self.sealed_at_start));
+        let pipeline = self.pipeline.clone();
+        let driver = Driver {
+            sink,
+            consumer: Consumer::sink(name),
+            feed: feed.clone(),
+            outbox: self.outbox.clone(),
+            resender: Resender::new(refused.clone(), &self.hurry),
+            refused,
+            retry: Retry::new(&health, &self.hurry),
+            ask_for_checkpoint: Box::new(move |number| pipeline.ask_for_checkpoint(number)),
+        };
+        self.spawn("sink", |gateway| gateway.runtime.block_on(driver.run()))?;
+        Ok(feed)
     }
 
     fn start_pipeline(
@@ -309,6 +348,15 @@ impl Gateway {
         anyhow!(why.unwrap_or_default())
     }
 
+    /// The consumers that lack checkpoint `number`, and the sinks that hold refused rows to send again.
+    fn behind(&self, number: u64) -> BTreeSet<Consumer> {
+        // A sink takes note of its refusals before it is done with their checkpoint, so progress is read first.
+        let delivered = self.outbox.progress().borrow().delivered.clone();
+        let lacking = delivered.into_iter().filter(|(_, delivered)| *delivered < number).map(|(consumer, _)| consumer);
+        let holding = self.refused.iter().filter(|(_, refused)| refused.counts().held > 0);
+        lacking.chain(holding.map(|(name, _)| Consumer::sink(name))).collect()
+    }
+
     /// What is down and keeps checkpoint `number` from being delivered, once nothing else is still
     /// at work on it.
     fn obstacle(&self, number: u64) -> Option<String> {
@@ -316,9 +364,7 @@ impl Gateway {
         let down = |name: &str| {
             reports.get(name).filter(|it| it.state == health::State::Down).map(|it| format!("{name}: {}", it.detail))
         };
-        let progress = self.outbox.progress().borrow().clone();
-        let behind = progress.delivered.iter().filter(|(_, delivered)| **delivered < number);
-        let reasons: Option<Vec<String>> = behind.map(|(consumer, _)| down(consumer.name())).collect();
+        let reasons: Option<Vec<String>> = self.behind(number).iter().map(|it| down(it.name())).collect();
         down("outbox").or(reasons.filter(|reasons| !reasons.is_empty()).map(|reasons| reasons.join("; ")))
     }
 
@@ -349,7 +395,7 @@ impl Gateway {
         let (mut flushed, number) = (self.pipeline.flush(), std::sync::OnceLock::new());
         let is_delivered = || {
             _ = flushed.try_recv().map(|flushed| number.set(flushed));
-            number.get().is_some_and(|number| self.outbox.progress().borrow().slowest() >= *number)
+            number.get().is_some_and(|number| self.behind(*number).is_empty())
         };
         self.wait_until(patience, || number.get().copied().unwrap_or(0), is_delivered).await
     }

@@ -13,6 +13,7 @@ use crate::journal::{self, Memory, Recovered, Refusal};
 use crate::model::table::TableName;
 use crate::model::{Counts, MICROS_PER_SECOND, Totals, WindowCounts, now_micros};
 use crate::outbox::{self, Checkpoint, Progress, State};
+use crate::sinks::refused::{self, RefusedCounts};
 use crate::support::health::{self, Report};
 
 #[derive(Serialize, Deserialize)]
@@ -23,6 +24,9 @@ pub struct Status {
     pub windows: BTreeMap<String, WindowCounts>,
     pub disk: Disk,
     pub backlog: Backlog,
+    /// The refused rows that are on disk, by sink.
+    #[serde(default)]
+    pub refused: BTreeMap<String, RefusedCounts>,
     /// Sources, steps, the lake, sinks and the rest, by their place in the config.
     pub parts: BTreeMap<String, Report>,
 }
@@ -106,6 +110,7 @@ impl Status {
                 .collect(),
             disk,
             backlog: Backlog::default(),
+            refused: BTreeMap::new(),
             parts: BTreeMap::new(),
         }
     }
@@ -115,11 +120,20 @@ impl Status {
         let (progress, state) = (Progress::load(&config.data_dir)?, State::load(&config.data_dir)?);
         let mut recovered = Recovered::new(Memory::default(), &state.totals);
         recovered.catch_up(&config.data_dir, &state.cursor)?;
-        let used_bytes =
+        let mut used_bytes =
             journal::segments(&config.data_dir).size_bytes()? + outbox::checkpoints(&config.data_dir).size_bytes()?;
         let backlog =
             Backlog::new(&config.data_dir, &progress, state.checkpoint, &recovered.accepted, recovered.oldest);
-        Ok(Self { backlog, ..Self::new(config, &progress.settled, &recovered.accepted, &state.windows, used_bytes) })
+        let mut refused = BTreeMap::new();
+        for sink in config.sinks.keys() {
+            refused.insert(sink.clone(), RefusedCounts::from_disk(&config.data_dir, sink)?);
+            used_bytes += refused::size_bytes(&config.data_dir, sink)?;
+        }
+        Ok(Self {
+            backlog,
+            refused,
+            ..Self::new(config, &progress.settled, &recovered.accepted, &state.windows, used_bytes)
+        })
     }
 }
 
@@ -157,6 +171,7 @@ impl Gateway {
             running: true,
             parts,
             backlog,
+            refused: self.refused.iter().map(|(sink, refused)| (sink.clone(), refused.counts())).collect(),
             ..Status::new(&self.config, &progress.settled, &accepted, &windows, used_bytes)
         }
     }

@@ -13,7 +13,7 @@
 mod builder;
 mod checkpoint;
 mod checkpointer;
-mod container;
+pub mod container;
 pub mod damage;
 mod memory_log;
 mod merge;

@@ -284,7 +284,8 @@ impl Pipeline {
         for (index, (first_seq, batch)) in std::mem::take(&mut self.batches) {
             let stream = &mut self.streams[index];
             let log = self.state.cursor.log.of_stream(&stream.name);
-            let Made { rows, counts, alarms } = stream.process(&batch.finish(&self.settings.gateway, log, first_seq))?;
+            let Made { rows, counts, alarms } =
+                stream.process(&batch.finish(&self.settings.gateway, log, first_seq))?;
             self.remote.firing().follow(alarms);
             let name = stream.name.clone();
             self.state.cursor.next_seq.insert(name.to_string(), first_seq + counts.total());

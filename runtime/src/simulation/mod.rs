@@ -31,7 +31,8 @@ pub fn is_running() -> bool {
 /// Stands for any wait. It ends at the task's next turn.
 pub async fn yield_turn() {
     let mut has_waited = false;
-    let poll = |_: &mut Context<'_>| if std::mem::replace(&mut has_waited, true) { Poll::Ready(()) } else { Poll::Pending };
+    let poll =
+        |_: &mut Context<'_>| if std::mem::replace(&mut has_waited, true) { Poll::Ready(()) } else { Poll::Pending };
     std::future::poll_fn(poll).await;
 }
 

@@ -1,7 +1,9 @@
 //! Sinks send rows on, at least once and with an id that stays the same.
 //!
-//! A sink only encodes and sends. Catching up and recording progress live in [`driver`].
+//! A sink only encodes, sends, and passes on the answers. Catching up and recording progress live in [`driver`],
+//! and the rows that a destination refuses in [`refused`].
 
+mod answer;
 mod driver;
 mod feed;
 #[cfg(feature = "kafka")]
@@ -9,8 +11,9 @@ mod kafka;
 mod mqtt;
 #[cfg(feature = "postgres")]
 mod postgres;
+pub mod refused;
 mod retry;
-mod row;
+pub mod row;
 mod template;
 mod webhook;
 
@@ -19,6 +22,7 @@ use async_trait::async_trait;
 use indexmap::IndexMap;
 use serde::Deserialize;
 
+pub use answer::{Answer, Refusal};
 pub use driver::Driver;
 pub use feed::Feed;
 pub use retry::Retry;
@@ -99,6 +103,19 @@ impl SinkConfig {
         }
     }
 
+    /// Where a route leads, as far as may be shown.
+    pub fn destination(&self, route: usize) -> String {
+        let target = self.routes()[route].1.get_ref();
+        match self {
+            #[cfg(feature = "kafka")]
+            Self::Kafka(_) => format!("topic {target:?}"),
+            Self::Mqtt(mqtt) => mqtt.broker.to_string(),
+            #[cfg(feature = "postgres")]
+            Self::Postgres(_) => format!("table {target:?}"),
+            Self::Webhook(webhook) => webhook.origin(route),
+        }
+    }
+
     /// Checks what depends on the columns that the steps make.
     pub fn check(&self, files: &config::Files, schemas: &Schemas) -> Result<(), ConfigError> {
         match self {
@@ -141,8 +158,8 @@ pub struct Undelivered {
     pub why: String,
 }
 
-/// It runs on a thread of its own, and may block. A row that the other end refuses for good is
-/// reported to the sink's health and counts as delivered.
+/// It runs on a thread of its own, and may block. It counts the rows that it delivers. Those that the destination
+/// refuses it only names in its answers: the driver counts them, reports them and keeps them.
 #[async_trait(?Send)]
 pub trait Sink: Send {
     /// Whether a route, by its index, is left to [`Self::store`].
@@ -155,6 +172,18 @@ pub trait Sink: Send {
 
     /// Hands over rows for a route.
     async fn send(&mut self, route: usize, rows: &Rows);
+
+    /// Sends rows that were refused before, and waits for their fate. An error is an outage.
+    ///
+    /// It may be called between any two other calls, and has no bearing on [`Self::confirm`]. The rows have no
+    /// `stream` or `partition`. After a crash, they may be rows that the destination has already taken.
+    async fn send_again(&mut self, route: usize, rows: &Rows) -> Result<Vec<Refusal>>;
+
+    /// The fate of the rows from [`Self::send`] and [`Self::store`] that has become known, in the order of each route.
+    ///
+    /// A batch of which nothing was refused needs an answer too, as that shows that the destination works. Answers
+    /// for rows that are handed over again, after a crash or a failure, are forgotten, and must be given again.
+    fn take_answers(&mut self) -> Vec<Answer>;
 
     /// Whether rows that were handed over must be sent again, which takes a checkpoint.
     fn has_failed(&self) -> bool {

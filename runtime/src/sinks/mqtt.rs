@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::row::{GATEWAY_HEADER, ID_HEADER, Row};
 use super::template::{Syntax, Template};
-use super::{Retry, Routes, Sink, Undelivered};
+use super::{Answer, Refusal, Retry, Routes, Sink, Undelivered};
 use crate::config::{At, ConfigError, Files, Secret, Section};
 use crate::mqtt::{Broker, BrokerKeys, Packet, Publish, Receipt, Welcome, Wire};
 use crate::outbox::Rows;
@@ -46,7 +46,7 @@ pub struct MqttConfig {
     pub routes: Routes,
     /// For each route.
     topics: Vec<Template>,
-    broker: Broker,
+    pub(super) broker: Broker,
     client_id: String,
     retain: bool,
     gateway: String,
@@ -96,6 +96,9 @@ pub struct MqttSink {
     config: MqttConfig,
     session: Option<Session>,
     retry: Retry,
+    /// Of the batch that is being sent.
+    refusals: Vec<Refusal>,
+    answers: Vec<Answer>,
 }
 
 /// The broker ended the connection while a message was on its way.
@@ -105,7 +108,7 @@ struct HungUp;
 
 impl MqttSink {
     pub fn open(config: &MqttConfig, retry: Retry) -> Self {
-        Self { config: config.clone(), session: None, retry }
+        Self { config: config.clone(), session: None, retry, refusals: Vec::new(), answers: Vec::new() }
     }
 
     async fn session(&mut self) -> Result<Session> {
@@ -120,9 +123,8 @@ impl MqttSink {
         Ok(Session { wire, welcome, last_used: Instant::now() })
     }
 
-    fn give_up(&self, row: Row<'_>, why: impl std::fmt::Display) {
-        let broker = &self.config.broker;
-        self.retry.health.fault("refused", format_args!("{broker} refuses the row {} for good: {why}", row.id()));
+    fn give_up(&mut self, row: Row<'_>, why: impl std::fmt::Display) {
+        self.refusals.push(Refusal { row: row.at, why: why.to_string() });
     }
 
     /// Publishes up to `most` rows from the front, and takes off each that is settled.
@@ -172,21 +174,9 @@ impl MqttSink {
         self.session = Some(Session { last_used: Instant::now(), ..session });
         Ok(())
     }
-}
 
-#[async_trait(?Send)]
-impl Sink for MqttSink {
-    async fn start(&mut self) {
-        match self.session().await {
-            Ok(session) => {
-                self.session = Some(session);
-                self.retry.health.up(&self.config.broker);
-            }
-            Err(error) => self.retry.health.down(format_args!("{}: {}", self.config.broker, describe(&error))),
-        }
-    }
-
-    async fn send(&mut self, route: usize, rows: &Rows) {
+    /// Waits out any outage, and returns the refusals.
+    async fn publish_all(&mut self, route: usize, rows: &Rows) -> Vec<Refusal> {
         let (mut rows, mut hang_ups): (VecDeque<_>, _) = (Row::all(rows).collect(), 0);
         while !rows.is_empty() {
             let (before, was_connected) = (rows.len(), self.session.is_some());
@@ -216,6 +206,33 @@ impl Sink for MqttSink {
                 }
             }
         }
+        std::mem::take(&mut self.refusals)
+    }
+}
+
+#[async_trait(?Send)]
+impl Sink for MqttSink {
+    async fn start(&mut self) {
+        match self.session().await {
+            Ok(session) => {
+                self.session = Some(session);
+                self.retry.health.up(&self.config.broker);
+            }
+            Err(error) => self.retry.health.down(format_args!("{}: {}", self.config.broker, describe(&error))),
+        }
+    }
+
+    async fn send(&mut self, route: usize, rows: &Rows) {
+        let refusals = self.publish_all(route, rows).await;
+        self.answers.push(Answer::new(route, rows, refusals));
+    }
+
+    async fn send_again(&mut self, route: usize, rows: &Rows) -> Result<Vec<Refusal>> {
+        Ok(self.publish_all(route, rows).await)
+    }
+
+    fn take_answers(&mut self) -> Vec<Answer> {
+        std::mem::take(&mut self.answers)
     }
 
     async fn confirm(&mut self) -> Result<(), Undelivered> {

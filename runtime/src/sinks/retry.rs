@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use crate::support::backoff::Backoff;
+use crate::support::clock;
 use crate::support::health::Health;
 
 pub struct Retry {
@@ -28,9 +29,10 @@ impl Retry {
     pub async fn pause(&mut self, why: impl Display, asked: Duration) {
         self.health.down(format_args!("rows wait on disk: {why}"));
         let pause = self.backoff.next_pause().saturating_sub(asked);
-        tokio::time::sleep(asked).await;
+        clock::sleep(asked).await;
         tokio::select! {
-            () = tokio::time::sleep(pause) => {}
+            biased;
+            () = clock::sleep(pause) => {}
             Ok(()) = self.hurry.changed() => self.backoff.reset(),
         }
     }

@@ -1,11 +1,11 @@
 //! `kind = "webhook"`: one POST for each row, in order.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use async_trait::async_trait;
 use indexmap::IndexMap;
-use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
+use reqwest::header::{CONTENT_TYPE, DATE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
 use reqwest::{Client, StatusCode, redirect};
 use serde::Deserialize;
 use tokio_rustls::rustls::ClientConfig;
@@ -13,7 +13,7 @@ use url::Url;
 
 use super::row::{GATEWAY_HEADER, ID_HEADER, Row};
 use super::template::{Syntax, Template};
-use super::{Retry, Routes, Sink, Undelivered};
+use super::{Answer, Refusal, Retry, Routes, Sink, Undelivered};
 use crate::config::{At, ConfigError, Files, Period, Section};
 use crate::model::text::clip;
 use crate::outbox::Rows;
@@ -32,6 +32,8 @@ struct Keys {
     #[serde(default)]
     headers: IndexMap<At<String>, At<String>>,
     body: Option<At<String>>,
+    #[serde(default)]
+    accept: Vec<At<u16>>,
     timeout: Option<Period>,
     tls: Option<At<TlsConfig>>,
 }
@@ -44,6 +46,8 @@ pub struct WebhookConfig {
     headers: Vec<(HeaderName, Template)>,
     content_type: HeaderValue,
     body: Option<Template>,
+    /// The answers besides 2xx that mean a row is delivered.
+    accepted: Vec<StatusCode>,
     timeout: Duration,
     tls: Option<Box<ClientConfig>>,
     gateway: String,
@@ -79,7 +83,14 @@ impl WebhookConfig {
             name if name.contains("urlencoded") => Syntax::Form,
             _ => Syntax::Plain,
         };
+        // 303 is how HTTP says that a POST was taken, and that its result is elsewhere.
+        let mut accepted = vec![StatusCode::SEE_OTHER];
+        for code in &keys.accept {
+            let status = StatusCode::from_u16(*code.get_ref()).ok().filter(|it| (200..600).contains(&it.as_u16()));
+            accepted.push(status.ok_or_else(|| files.error(code, "accept takes HTTP status codes, such as [302]"))?);
+        }
         Ok(Self {
+            accepted,
             urls: urls.collect::<Result<_, _>>()?,
             routes,
             headers,
@@ -106,10 +117,11 @@ pub struct WebhookSink {
     config: WebhookConfig,
     client: Client,
     retry: Retry,
+    answers: Vec<Answer>,
 }
 
 enum Failure {
-    ForGood(String),
+    Refused(String),
     /// With the pause that the receiver asked for.
     ForNow(String, Duration),
 }
@@ -125,7 +137,7 @@ impl WebhookSink {
             client = client.use_preconfigured_tls((**tls).clone());
         }
         retry.health.up("nothing was sent yet");
-        Ok(Self { config: config.clone(), client: client.build()?, retry })
+        Ok(Self { config: config.clone(), client: client.build()?, retry, answers: Vec::new() })
     }
 
     async fn post(&self, route: usize, row: Row<'_>) -> Result<(), Failure> {
@@ -141,43 +153,36 @@ impl WebhookSink {
         let mut answer =
             sent.map_err(|error| Failure::ForNow(describe(&error.without_url().into()), Duration::ZERO))?;
         let status = answer.status();
-        let seconds = answer.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let asked = retry_after(answer.headers()).unwrap_or_default().min(LONGEST_RETRY_AFTER);
         // Reading on lets the connection be used again.
         let start = answer.chunk().await.ok().flatten().unwrap_or_default();
         match status {
-            _ if status.is_success() => Ok(()),
-            _ if is_for_good(status) => {
+            _ if status.is_success() || config.accepted.contains(&status) => Ok(()),
+            _ if is_refusal(status) => {
                 // A receiver may repeat the path that it was asked for.
                 let (text, path) = (String::from_utf8_lossy(&start), config.urls[route].path());
                 let is_discreet = (path.len() < 2 || !text.contains(path))
                     && config.urls[route].query().is_none_or(|it| !text.contains(it));
-                Err(Failure::ForGood(format!("{status} {}", clip(if is_discreet { text.trim() } else { "" }, 200))))
+                Err(Failure::Refused(format!("{status} {}", clip(if is_discreet { text.trim() } else { "" }, 200))))
             }
-            _ => {
-                let asked = Duration::from_secs(seconds.unwrap_or(0)).min(LONGEST_RETRY_AFTER);
-                Err(Failure::ForNow(format!("it answers {status}"), asked))
+            _ if status.is_redirection() => {
+                let advice =
+                    format!("route to the new address, or set accept = [{}] if it took the row", status.as_u16());
+                Err(Failure::ForNow(format!("it answers {status}, and no redirect is followed; {advice}"), asked))
             }
+            _ => Err(Failure::ForNow(format!("it answers {status}"), asked)),
         }
     }
-}
 
-fn is_for_good(status: StatusCode) -> bool {
-    status.is_client_error() && !WORTH_A_RETRY.contains(&status.as_u16())
-}
-
-#[async_trait(?Send)]
-impl Sink for WebhookSink {
-    async fn send(&mut self, route: usize, rows: &Rows) {
+    /// Waits out any outage, and returns the refusals.
+    async fn post_all(&mut self, route: usize, rows: &Rows) -> Vec<Refusal> {
         let origin = self.config.origin(route);
+        let mut refusals = Vec::new();
         for row in Row::all(rows) {
             loop {
                 match self.post(route, row).await {
                     Ok(()) => _ = self.retry.health.count("delivered", 1),
-                    Err(Failure::ForGood(why)) => {
-                        self.retry
-                            .health
-                            .fault("refused", format_args!("{origin} refuses the row {} for good: {why}", row.id()));
-                    }
+                    Err(Failure::Refused(why)) => refusals.push(Refusal { row: row.at, why }),
                     Err(Failure::ForNow(why, asked)) => {
                         self.retry.pause(format_args!("{origin}: {why}"), asked).await;
                         continue;
@@ -188,6 +193,37 @@ impl Sink for WebhookSink {
             self.retry.reset();
             self.retry.health.up(&origin);
         }
+        refusals
+    }
+}
+
+fn is_refusal(status: StatusCode) -> bool {
+    status.is_client_error() && !WORTH_A_RETRY.contains(&status.as_u16())
+}
+
+/// `Retry-After` is seconds or a date. A date is counted from the answer's own `Date`, as the clocks may differ.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| headers.get(name)?.to_str().ok();
+    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    match text(RETRY_AFTER)?.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => date(RETRY_AFTER)?.duration_since(date(DATE).unwrap_or_else(SystemTime::now)).ok(),
+    }
+}
+
+#[async_trait(?Send)]
+impl Sink for WebhookSink {
+    async fn send(&mut self, route: usize, rows: &Rows) {
+        let refusals = self.post_all(route, rows).await;
+        self.answers.push(Answer::new(route, rows, refusals));
+    }
+
+    async fn send_again(&mut self, route: usize, rows: &Rows) -> Result<Vec<Refusal>> {
+        Ok(self.post_all(route, rows).await)
+    }
+
+    fn take_answers(&mut self) -> Vec<Answer> {
+        std::mem::take(&mut self.answers)
     }
 
     async fn confirm(&mut self) -> Result<(), Undelivered> {

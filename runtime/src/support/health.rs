@@ -45,6 +45,8 @@ struct Part {
     report: Report,
     /// By kind of fault.
     logged: BTreeMap<&'static str, Logged>,
+    /// Why the part stays down, whatever else works again.
+    held_down: Option<String>,
 }
 
 fn tidy(text: impl Display) -> String {
@@ -107,7 +109,10 @@ impl Health {
             detail: String::new(),
             counts: BTreeMap::new(),
         };
-        Self { name: name.into(), part: Arc::new(Mutex::new(Part { report, logged: BTreeMap::new() })) }
+        Self {
+            name: name.into(),
+            part: Arc::new(Mutex::new(Part { report, logged: BTreeMap::new(), held_down: None })),
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -117,7 +122,9 @@ impl Health {
     /// Logs only a recovery.
     pub fn up(&self, detail: impl Display) {
         let mut part = self.part.lock();
-        if part.enter(State::Up, detail) == State::Down {
+        if let Some(why) = part.held_down.clone() {
+            part.enter(State::Down, why);
+        } else if part.enter(State::Up, detail) == State::Down {
             part.forget(&self.name, DOWN);
             info!(part = &*self.name, "{} is up again: {}", self.name, part.report.detail);
         }
@@ -129,6 +136,34 @@ impl Health {
         let detail = part.report.detail.clone();
         part.log(&self.name, DOWN, || detail.clone());
         part.logged.entry(DOWN).and_modify(|logged| logged.what = detail);
+    }
+
+    /// Keeps the part down for a reason that outlasts [`Self::up`]. `None` takes that reason away.
+    pub fn hold_down(&self, why: Option<String>) {
+        let why = why.map(tidy);
+        let mut part = self.part.lock();
+        let before = std::mem::replace(&mut part.held_down, why.clone());
+        let is_shown = before.as_ref() == Some(&part.report.detail);
+        match why {
+            Some(why) if is_shown => part.report.detail = why,
+            Some(why) if before.is_none() => {
+                drop(part);
+                self.down(why);
+            }
+            None if is_shown => {
+                drop(part);
+                self.up("it is no longer refusing rows");
+            }
+            // Another reason is shown, and stays until the part says that it is up.
+            _ => {}
+        }
+    }
+
+    /// Why the part is down, unless that is only the reason that holds it down.
+    pub fn outage(&self) -> Option<String> {
+        let part = self.part.lock();
+        let is_held = part.held_down.as_ref() == Some(&part.report.detail);
+        (part.report.state == State::Down && !is_held).then(|| part.report.detail.clone())
     }
 
     /// For an operator's own act, whose failure is always worth a line.

@@ -23,7 +23,7 @@ const FAULTS = {
   refused_requests: "were refused",
   refused_connections: "were turned away",
   failed_handshakes: "failed at TLS",
-  refused: "were refused for good by the receiver",
+  refused: "were refused by the receiver",
   damaged: "were damaged, and set aside",
 };
 const NOUNS = { unrouted: "Messages", refused_requests: "Requests", refused: "Rows", damaged: "Records" };
@@ -31,6 +31,8 @@ const NOUNS = { unrouted: "Messages", refused_requests: "Requests", refused: "Ro
 /** Upkeep cannot work while the lake is down, which is no news. */
 export const partsDown = ({ status: { parts } }) =>
   Object.entries(parts).filter(([name, part]) => part.state === "down" && !(name === "upkeep" && parts.lake?.state === "down"));
+
+export const sinksWithKeptRows = ({ status }) => Object.entries(status.refused).filter(([, { kept }]) => kept > 0);
 
 export const dot = (state) => h(`span.dot.${state}`, { role: "img", "aria-label": state, title: state });
 
@@ -42,7 +44,10 @@ export function problems(overview) {
     return h("div.problem", h("strong", `${what} ${when}`), " ", meaning, h("code", detail));
   });
   const refusal = overview.refusal && h("div.problem", h("strong", "New events are refused."), h("code", overview.refusal));
-  return [refusal, down];
+  const kept = sinksWithKeptRows(overview).map(([name, { kept }]) =>
+    h("div.problem", h("strong", `The sink ${name} keeps ${plural(kept, "refused row")}.`), " To list them, send them again or let them go:", h("code", "edgehost refused")),
+  );
+  return [refusal, down, kept];
 }
 
 export function faults({ status }) {
@@ -58,6 +63,8 @@ export function tiles(overview, rates) {
   const { streams, backlog, disk } = overview.status;
   const total = (key, of = streams) => sum(Object.values(of).map((stream) => stream[key]));
   const isHeldUp = backlog.seconds_until_full != null;
+  const held = sum(Object.values(overview.status.refused).map((counts) => counts.held));
+  const withoutBacklog = held ? `${plural(held, "refused row")} held` : "all is delivered";
   const whom = backlog.waits_for.length ? backlog.waits_for.join(", ") : "a commit";
   const oldest = backlog.age_seconds == null ? "" : `${duration(backlog.age_seconds)} old, `;
   const room = `${bytes(disk.used_bytes)} of ${bytes(disk.limit_bytes)}`;
@@ -65,7 +72,7 @@ export function tiles(overview, rates) {
   return h(
     "div.tiles",
     tile("Coming in", rate(rates.of((it) => total("accepted", it.status.streams))), `${plural(accepted, "event")} in all`),
-    tile("Backlog", count(backlog.events), backlog.events ? `${oldest}waits for ${whom}` : "all is delivered", isHeldUp ? "bad" : ""),
+    tile("Backlog", count(backlog.events), backlog.events ? `${oldest}waits for ${whom}` : withoutBacklog, isHeldUp ? "bad" : ""),
     isHeldUp
       ? tile("Disk is full", backlog.seconds_until_full ? `in ${duration(backlog.seconds_until_full)}` : "now", room, "bad")
       : tile("Disk", percent(disk.used_bytes / disk.limit_bytes), room),

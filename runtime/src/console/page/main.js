@@ -4,7 +4,7 @@ import { alerts } from "./alerts.js";
 import { empty, h, patch } from "./dom.js";
 import { drawWires, flow } from "./flow.js";
 import { elapsed, moment, plural } from "./format.js";
-import { dot, faults, partsDown, problems, tiles } from "./health.js";
+import { dot, faults, partsDown, problems, sinksWithKeptRows, tiles } from "./health.js";
 import { Rates } from "./rates.js";
 import { streamPage } from "./stream.js";
 import { charts, windowPage } from "./window.js";
@@ -41,7 +41,7 @@ async function page(overview) {
 }
 
 function header(overview, isLost) {
-  const trouble = partsDown(overview).length + (overview.refusal ? 1 : 0);
+  const trouble = partsDown(overview).length + sinksWithKeptRows(overview).length + (overview.refusal ? 1 : 0);
   const [state, words] = isLost ? ["down", "No answer"] : trouble ? ["down", plural(trouble, "problem")] : ["up", "All is well"];
   const link = (href, ...words) => h("a", { href, "aria-current": (location.hash || "#") === href && "page" }, words);
   return h("div",

@@ -1,32 +1,23 @@
 //! What librdkafka reports from its own threads: deliveries, refusals and outages.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
-use rdkafka::message::{Message, OwnedMessage};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Statistics};
 
 use crate::support::health::{Health, State};
 
-/// All since the last confirmation.
 #[derive(Default)]
 pub struct Ledger {
-    pub settled: u64,
-    pub delivered: u64,
-    pub failed_routes: BTreeSet<usize>,
-    pub why: String,
-    /// Rows of batches that the broker refused for their content. Any one of them may be to blame.
-    pub suspects: Vec<Suspect>,
-}
-
-pub struct Suspect {
-    pub route: usize,
-    pub message: OwnedMessage,
-    pub error: KafkaError,
+    /// How many records have been delivered or have failed.
+    pub reported: u64,
+    /// The rows that were not delivered, by their number, until the sink takes them.
+    pub errors: Vec<(usize, KafkaError)>,
+    /// Since the last confirmation.
+    pub has_delivered: bool,
 }
 
 #[derive(Clone)]
@@ -51,12 +42,6 @@ impl Reports {
     pub fn down(&self, why: String) {
         self.health.down(format_args!("rows wait on disk until Kafka takes them: {why}"));
         *self.outage.lock() = Some(why);
-    }
-
-    pub fn failed(&self, route: usize, topic: &str, error: &KafkaError) {
-        let mut ledger = self.ledger.lock();
-        ledger.failed_routes.insert(route);
-        ledger.why = format!("topic {topic:?}: {error}");
     }
 }
 
@@ -87,18 +72,15 @@ impl ClientContext for Reports {
 impl ProducerContext for Reports {
     type DeliveryOpaque = usize;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, route: usize) {
-        match result {
-            Err((error, message)) if is_about_content(error) => {
-                self.ledger.lock().suspects.push(Suspect { route, message: message.detach(), error: error.clone() });
-            }
-            Err((error, message)) => self.failed(route, message.topic(), error),
-            Ok(_) => {}
-        }
+    fn delivery(&self, result: &DeliveryResult<'_>, number: usize) {
         let mut ledger = self.ledger.lock();
-        ledger.settled += 1;
-        ledger.delivered += u64::from(result.is_ok());
-        if result.is_ok() && (self.outage.lock().take().is_some() || ledger.delivered == 1) {
+        ledger.reported += 1;
+        if let Err((error, _)) = result {
+            ledger.errors.push((number, error.clone()));
+            return;
+        }
+        let is_first = !std::mem::replace(&mut ledger.has_delivered, true);
+        if self.outage.lock().take().is_some() || is_first {
             self.health.up("Kafka takes rows");
         }
     }

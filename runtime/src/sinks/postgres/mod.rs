@@ -20,7 +20,7 @@ pub use config::PostgresConfig;
 use target::{Name, Target};
 
 use super::row::Row;
-use super::{Sink, Undelivered};
+use super::{Answer, Refusal, Sink, Undelivered};
 use crate::model::table::{GATEWAY, TableName, WINDOW_END, WINDOW_START};
 use crate::model::text;
 use crate::outbox::{Checkpoint, Part, Rows, parquet};
@@ -224,6 +224,14 @@ impl Sink for PostgresSink {
         {
             self.failed.insert(route, describe(&error));
         }
+    }
+
+    async fn send_again(&mut self, _route: usize, _rows: &Rows) -> Result<Vec<Refusal>> {
+        anyhow::bail!("PostgreSQL's refused rows are in {}", REFUSED.0)
+    }
+
+    fn take_answers(&mut self) -> Vec<Answer> {
+        Vec::new()
     }
 
     fn has_failed(&self) -> bool {
