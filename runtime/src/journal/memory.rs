@@ -84,6 +84,12 @@ impl Memory {
         postcard::from_bytes(&note.value).ok().filter(|_| note.written_at >= oldest)
     }
 
+    /// The memo that writes a key's value again, which makes it the newest.
+    pub fn renewal(&self, key: Key) -> Option<Memo> {
+        let value = self.shelves.get(&key.shelf)?.get(&key.digest)?.note.value.clone();
+        Some(Memo { key, note: Some(Note { written_at: now_micros(), value }) })
+    }
+
     pub fn count(&self, shelf: Shelf) -> usize {
         self.shelves.get(&shelf).map_or(0, HashMap::len)
     }

@@ -8,7 +8,7 @@ use futures::executor::block_on;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{CHANGED, InboxConfig, Survey, history};
+use super::{CHANGED, InboxConfig, Survey, history, pruning};
 use crate::config::Config;
 use crate::formats::{Chunk, Take};
 use crate::journal::{Entry, Journal, Mark, Memo, Receipt, Refusal};
@@ -75,8 +75,9 @@ impl Loader {
         self.take_counts()?;
         let mut turn = Turn { journal: &self.journal, source, last: None, unsynced_bytes: 0, refusal: None };
         let result = work(&mut turn);
-        for memos in history::prune(&self.journal, &self.inboxes).chunks(MEMOS_PER_ENTRY) {
-            turn.remember(memos.iter().cloned())?;
+        let mut memos = pruning::prune(&self.journal, &self.inboxes).peekable();
+        while memos.peek().is_some() {
+            turn.remember(memos.by_ref().take(MEMOS_PER_ENTRY))?;
         }
         turn.sync()?;
         Ok((result, self.take_counts()?))

@@ -8,6 +8,7 @@ mod config;
 mod history;
 mod inbox;
 mod loader;
+mod pruning;
 mod removal;
 mod routes;
 mod survey;
