@@ -24,12 +24,17 @@ def relay(new_gateway, kafka, address, options):
     return new_gateway(worker_config(address, {source_topic: "s"}, lines, more=sink)), sink_topic
 
 
-def reasons_for_being_down(gateway):
-    """Of the source and of the sink, which gets an event to send."""
+def assert_down_because(gateway, words):
+    """Both the source and the sink, which gets an event to send, say so in `status`."""
+
+    def both_say_so():
+        parts = gateway.status()["parts"]
+        both = [parts["sources.bus"], parts["sinks.k"]]
+        return all(part["state"] == "down" and words in part["detail"] for part in both)
+
     gateway.start().post("s", {"n": 0})
-    reasons = [gateway.wait_for_state(part, "down")["detail"] for part in ("sources.bus", "sinks.k")]
+    gateway.wait_for(both_say_so, f"the source and the sink to be down with {words!r}", 120)
     gateway.kill()
-    return reasons
 
 
 def assert_nothing_was_lost(gateway, kafka, sink_topic):
@@ -43,8 +48,7 @@ def test_tls_takes_only_a_broker_that_the_ca_vouches_for(new_gateway, secure_kaf
     options = {"security.protocol": "SSL", "ssl.ca.location": "${CA}"}
     gateway, sink_topic = relay(new_gateway, secure_kafka, secure_kafka.tls_address, options)
     gateway.env["CA"] = pki.other_ca
-    for reason in reasons_for_being_down(gateway):
-        assert "certificate verify failed" in reason
+    assert_down_because(gateway, "certificate verify failed")
     gateway.env["CA"] = pki.ca
     assert_nothing_was_lost(gateway, secure_kafka, sink_topic)
 
@@ -52,7 +56,7 @@ def test_tls_takes_only_a_broker_that_the_ca_vouches_for(new_gateway, secure_kaf
 def test_a_broker_that_wants_a_certificate_gets_it(new_gateway, secure_kafka, pki):
     options = {"security.protocol": "SSL", "ssl.ca.location": pki.ca}
     gateway, sink_topic = relay(new_gateway, secure_kafka, secure_kafka.mutual_tls_address, options)
-    reasons_for_being_down(gateway)
+    assert_down_because(gateway, secure_kafka.mutual_tls_address)
     identity = f"""
         options."ssl.certificate.location" = "{pki.client_cert}"
         options."ssl.key.location" = "{pki.client_key}"
@@ -73,8 +77,7 @@ def test_a_login_needs_the_right_password_and_none_is_logged(new_gateway, secure
     }
     gateway, sink_topic = relay(new_gateway, secure_kafka, secure_kafka.sasl_address, options)
     gateway.env["PASSWORD"] = "wrong-word"
-    for reason in reasons_for_being_down(gateway):
-        assert "SASL authentication error" in reason
+    assert_down_because(gateway, "SASL authentication error")
     gateway.env["PASSWORD"] = secure_kafka.password
     assert_nothing_was_lost(gateway, secure_kafka, sink_topic)
     gateway.start().wait_for_state("sources.bus", "up")
