@@ -3,19 +3,20 @@
 use std::time::Duration;
 
 use indexmap::IndexMap;
-use percent_encoding::percent_decode_str;
 use serde::Deserialize;
-use tokio_postgres::config::{Host, SslMode};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::config::{SslMode, SslNegotiation};
 
+use super::servers::Servers;
 use super::target::Name;
-use crate::config::{At, ConfigError, Files, Secret, Section};
+use super::url::ConnectionString;
+use crate::config::{At, ConfigError, Files, Period, Secret, Section};
 use crate::pipeline::Schemas;
 use crate::sinks::{self, Routes};
 use crate::support::tls::TlsConfig;
 
 /// PostgreSQL would cut a longer name short without a word.
 const NAME_BYTES: usize = 63;
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,6 +25,7 @@ struct Keys {
     routes: IndexMap<At<String>, At<String>>,
     #[serde(default)]
     password: Secret,
+    timeout: Option<Period>,
     tls: Option<At<TlsConfig>>,
 }
 
@@ -32,53 +34,75 @@ pub struct PostgresConfig {
     pub routes: Routes,
     /// By route.
     pub(super) targets: Vec<Name>,
-    pub(super) server: Box<tokio_postgres::Config>,
-    pub(super) tls: MakeRustlsConnect,
+    pub(super) servers: Box<Servers>,
+    pub(super) timeout: Duration,
 }
 
-/// Takes a parameter that tokio-postgres does not know out of a URL.
-fn take_parameter(url: &mut String, name: &str) -> Option<String> {
-    let (base, query) = url.split_once('?')?;
-    let (found, rest): (Vec<_>, Vec<_>) = query.split('&').partition(|it| it.split('=').next() == Some(name));
-    let value = percent_decode_str(found.last()?.split_once('=')?.1).decode_utf8_lossy().into_owned();
-    *url = if rest.is_empty() { base.to_owned() } else { format!("{base}?{}", rest.join("&")) };
-    Some(value)
+/// How `sslmode` has a connection encrypted.
+struct Encryption {
+    /// To be tried in this order.
+    modes: &'static [SslMode],
+    checks_certificate: bool,
+}
+
+impl Encryption {
+    /// A CA in the config is never ignored, as it would be if a connection could fall back to plain text.
+    fn of(sslmode: Option<&str>, has_tls_key: bool, has_ca: bool) -> Result<Self, &'static str> {
+        let required = |checks_certificate| Self { modes: &[SslMode::Require], checks_certificate };
+        let unchecked = |modes| Self { modes, checks_certificate: false };
+        Ok(match sslmode {
+            Some("disable") if has_tls_key => return Err("sslmode=disable goes against the key tls"),
+            Some("disable") => unchecked(&[SslMode::Disable]),
+            Some("verify-ca" | "verify-full") => required(true),
+            Some("require") => required(has_ca),
+            None | Some("prefer" | "allow") if has_ca || has_tls_key => required(has_ca),
+            None | Some("prefer") => unchecked(&[SslMode::Prefer, SslMode::Disable]),
+            Some("allow") => unchecked(&[SslMode::Disable, SslMode::Require]),
+            Some(_) => return Err("sslmode is disable, prefer, allow, require, verify-ca or verify-full"),
+        })
+    }
+}
+
+fn servers(keys: &Keys, files: &Files) -> Result<Servers, ConfigError> {
+    let wrong = |why: &str| files.error(&keys.url, why);
+    let url = ConnectionString::parse(keys.url.get_ref().reveal().unwrap_or_default()).map_err(|why| wrong(&why))?;
+
+    // The key `tls` goes before the URL's parameters.
+    let mut tls = keys.tls.clone().unwrap_or(At::new(keys.url.span(), TlsConfig::default()));
+    let path_in_url = |name| url.get(name).map(|path| At::new(keys.url.span(), path.to_owned()));
+    let paths = tls.get_mut();
+    if paths.ca.is_none() && url.get("sslrootcert") != Some("system") {
+        paths.ca = path_in_url("sslrootcert");
+    }
+    if paths.cert.is_none() && paths.key.is_none() {
+        paths.cert = path_in_url("sslcert");
+        paths.key = path_in_url("sslkey");
+        if paths.cert.is_some() != paths.key.is_some() {
+            return Err(wrong("url needs both sslcert and sslkey"));
+        }
+    }
+
+    let has_ca = paths.ca.is_some() || url.get("sslrootcert").is_some();
+    let encryption = Encryption::of(url.get("sslmode"), keys.tls.is_some(), has_ca).map_err(wrong)?;
+    let mut client = if encryption.checks_certificate {
+        TlsConfig::client(&tls, files)?
+    } else {
+        TlsConfig::unverifying_client(&tls, files)?
+    };
+    if url.parsed.get_ssl_negotiation() == SslNegotiation::Direct {
+        if encryption.modes != [SslMode::Require] {
+            return Err(wrong("sslnegotiation=direct needs sslmode=require, verify-ca or verify-full"));
+        }
+        client.alpn_protocols = vec![b"postgresql".to_vec()];
+    }
+    Servers::new(&url, keys.password.reveal(), encryption.modes, client).map_err(wrong)
 }
 
 impl PostgresConfig {
     pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let (keys, files): (Keys, _) = (section.read()?, section.files);
-        let wrong = |why: &str| files.error(&keys.url, why);
-        let mut url = keys.url.get_ref().reveal().unwrap_or_default().to_owned();
-        let mut tls = keys.tls.clone().unwrap_or(At::new(keys.url.span(), TlsConfig::default()));
-        let (mode, ca) = (take_parameter(&mut url, "sslmode"), take_parameter(&mut url, "sslrootcert"));
-        tls.get_mut().ca =
-            tls.get_ref().ca.clone().or(ca.clone().filter(|it| it != "system").map(|it| At::new(keys.url.span(), it)));
-        // The parser's own message could repeat part of a password.
-        // With a second `@`, so could the host and the database that it finds.
-        let is_clear =
-            !url.starts_with("postgres") || url.split('?').next().is_some_and(|it| it.matches('@').count() < 2);
-        let mut server = url.parse::<tokio_postgres::Config>().ok().filter(|it| is_clear && !it.get_hosts().is_empty()).ok_or_else(|| {
-            wrong("url must look like postgres://user:password@host:5432/database, with special characters percent-encoded")
-        })?;
-        let has_ca = ca.is_some() || tls.get_ref().ca.is_some();
-        let (mode, verifies) = match mode.as_deref() {
-            Some("disable") if keys.tls.is_some() => return Err(wrong("sslmode=disable goes against the key tls")),
-            Some("disable") => (SslMode::Disable, false),
-            Some("verify-ca" | "verify-full") => (SslMode::Require, true),
-            Some("require") => (SslMode::Require, has_ca),
-            None | Some("prefer" | "allow") if has_ca || keys.tls.is_some() => (SslMode::Require, has_ca),
-            None | Some("prefer" | "allow") => (server.get_ssl_mode(), false),
-            Some(_) => return Err(wrong("sslmode is disable, prefer, require, verify-ca or verify-full")),
-        };
-        let tls = if verifies { TlsConfig::client(&tls, files)? } else { TlsConfig::unverifying_client(&tls, files)? };
-        // These notice a server that has vanished.
-        server.ssl_mode(mode).keepalives_idle(Duration::from_secs(30)).tcp_user_timeout(Duration::from_secs(60));
-        if server.get_application_name().is_none() {
-            server.application_name("edgehost");
-        }
-        keys.password.reveal().into_iter().for_each(|password| _ = server.password(password));
-
+        let keys: Keys = section.read()?;
+        let files = section.files;
+        let servers = servers(&keys, files)?.into();
         let routes = sinks::routes(section, keys.routes)?;
         let targets = routes.iter().map(|(_, written)| {
             let name = Name::of(written.get_ref());
@@ -92,8 +116,8 @@ impl PostgresConfig {
         Ok(Self {
             targets: targets.collect::<Result<_, _>>()?,
             routes,
-            server: server.into(),
-            tls: MakeRustlsConnect::new(tls),
+            servers,
+            timeout: keys.timeout.map_or(TIMEOUT, |period| period.0),
         })
     }
 
@@ -109,15 +133,5 @@ impl PostgresConfig {
             }
         }
         Ok(())
-    }
-
-    /// Without the login.
-    pub(super) fn address(&self) -> String {
-        let host = match &self.server.get_hosts()[0] {
-            Host::Tcp(name) => name.clone(),
-            Host::Unix(folder) => folder.display().to_string(),
-        };
-        let port = self.server.get_ports().first().unwrap_or(&5432);
-        format!("postgres://{host}:{port}/{}", self.server.get_dbname().unwrap_or_default())
     }
 }

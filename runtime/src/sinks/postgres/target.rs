@@ -1,8 +1,9 @@
 //! A table in the database: making it, and matching a lake table's columns to it.
 
 use anyhow::{Result, bail, ensure};
-use tokio_postgres::Transaction;
+use tokio_postgres::types::Type;
 
+use super::connection::Connection;
 use crate::model::table::{Column, Kind, WINDOW_END, WINDOW_START};
 
 /// The comment on a table that edgehost made, and therefore adds new columns to.
@@ -43,22 +44,25 @@ impl Name {
         self.parts().map(|part| quoted(part)).collect::<Vec<_>>().join(".")
     }
 
-    async fn exists(&self, db: &Transaction<'_>) -> Result<bool> {
-        Ok(db.query_one("SELECT to_regclass($1::text) IS NOT NULL", &[&self.sql()]).await?.get(0))
+    pub async fn exists(&self, db: &Connection) -> Result<bool> {
+        Ok(db.query_one("SELECT to_regclass($1) IS NOT NULL", &[(&self.sql(), Type::TEXT)]).await?.get(0))
     }
 
-    /// Returns whether it made the table. One that exists needs no right to create.
-    pub async fn create(&self, db: &Transaction<'_>, definition: &str) -> Result<bool> {
-        if self.exists(db).await? {
-            return Ok(false);
+    /// Queues the making of the table if it is missing, and returns whether it is. One that exists
+    /// needs no right to create.
+    pub async fn create(&self, db: &Connection, definition: &str) -> Result<bool> {
+        let schema = self.schema.as_deref().map(quoted);
+        let query = "SELECT to_regclass($1) IS NULL, to_regnamespace($2) IS NULL";
+        let missing = db.query_one(query, &[(&self.sql(), Type::TEXT), (&schema, Type::TEXT)]).await?;
+        let lacks_table: bool = missing.get(0);
+        let lacks_schema: bool = missing.get(1);
+        if let Some(schema) = schema.filter(|_| lacks_schema) {
+            db.queue(format!("CREATE SCHEMA {schema}"));
         }
-        if let Some(schema) = self.schema.as_deref().map(quoted)
-            && db.query_one("SELECT to_regnamespace($1::text) IS NULL", &[&schema]).await?.get(0)
-        {
-            db.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
+        if lacks_table {
+            db.queue(format!("CREATE TABLE {} ({definition})", self.sql()));
         }
-        db.batch_execute(&format!("CREATE TABLE {} ({definition})", self.sql())).await?;
-        Ok(true)
+        Ok(lacks_table)
     }
 }
 
@@ -84,6 +88,14 @@ struct Existing {
     needs_value: bool,
 }
 
+/// What the database has under a table's name.
+pub struct Description {
+    /// Empty if the table is missing.
+    columns: Vec<Existing>,
+    /// Whether edgehost made the table.
+    is_own: bool,
+}
+
 fn definition(column: &Column) -> String {
     let kind = match column.kind {
         Kind::String => "text",
@@ -97,52 +109,62 @@ fn definition(column: &Column) -> String {
     format!("{} {kind}", quoted(&column.name))
 }
 
-/// The table's columns, and whether edgehost made it.
-async fn describe(db: &Transaction<'_>, name: &Name) -> Result<(Vec<Existing>, bool)> {
+pub async fn describe(db: &Connection, name: &Name) -> Result<Description> {
     let query = "SELECT attname::text, atttypid = 'bytea'::regtype, attgenerated <> '' OR attidentity = 'a', \
                  attnotnull AND NOT atthasdef AND attidentity = '', obj_description(attrelid, 'pg_class') \
-                 FROM pg_attribute WHERE attrelid = to_regclass($1::text) AND attnum > 0 AND NOT attisdropped";
-    let rows = db.query(query, &[&name.sql()]).await?;
+                 FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped";
+    let rows = db.query(query, &[(&name.sql(), Type::TEXT)]).await?;
     let columns = rows.iter().map(|it| Existing {
         name: it.get(0),
         is_bytes: it.get(1),
         is_generated: it.get(2),
         needs_value: it.get(3),
     });
-    Ok((columns.collect(), rows.first().is_some_and(|row| row.get::<_, Option<&str>>(4) == Some(OWN_TABLE))))
+    let is_own = rows.first().is_some_and(|row| row.get::<_, Option<&str>>(4) == Some(OWN_TABLE));
+    Ok(Description { columns: columns.collect(), is_own })
+}
+
+async fn make(db: &Connection, name: &Name, columns: &[Column], identity: Option<&[String]>) -> Result<()> {
+    if !name.create(db, &columns.iter().map(definition).collect::<Vec<_>>().join(", ")).await? {
+        return Ok(());
+    }
+    db.queue(format!("COMMENT ON TABLE {} IS '{OWN_TABLE}'", name.sql()));
+    // With the window first, it also serves queries over a span of time. It is not unique,
+    // since the window may get another key.
+    if let Some(names) = identity {
+        let rest = names.iter().map(String::as_str).filter(|it| *it != WINDOW_END);
+        let names: Vec<_> = [WINDOW_END].into_iter().chain(rest).map(quoted).collect();
+        db.queue(format!("CREATE INDEX ON {} ({})", name.sql(), names.join(", ")));
+    }
+    Ok(())
 }
 
 impl Target {
     /// Makes the table if need be. A name with no exact match is matched in any case, since SQL
     /// without quotes turns `VendorID` into `vendorid`.
     pub async fn open(
-        db: &Transaction<'_>,
+        db: &Connection,
         name: &Name,
+        mut found: Description,
         columns: &[Column],
         identity: Option<&[String]>,
     ) -> Result<Self> {
-        if name.create(db, &columns.iter().map(definition).collect::<Vec<_>>().join(", ")).await? {
-            db.batch_execute(&format!("COMMENT ON TABLE {} IS '{OWN_TABLE}'", name.sql())).await?;
-            // With the window first, it also serves queries over a span of time. It is not unique,
-            // since the window may get another key.
-            if let Some(names) = identity {
-                let rest = names.iter().map(String::as_str).filter(|it| *it != WINDOW_END);
-                let names: Vec<_> = [WINDOW_END].into_iter().chain(rest).map(quoted).collect();
-                db.batch_execute(&format!("CREATE INDEX ON {} ({})", name.sql(), names.join(", "))).await?;
-            }
+        if found.columns.is_empty() {
+            make(db, name, columns, identity).await?;
+            found = describe(db, name).await?;
         }
         let find = |existing: &[Existing], column: &Column| {
             let loosely = || existing.iter().position(|it| it.name.to_lowercase() == column.name.to_lowercase());
             existing.iter().position(|it| it.name == column.name).or_else(loosely)
         };
-        let (mut existing, is_own) = describe(db, name).await?;
         let new: Vec<String> =
-            columns.iter().filter(|it| is_own && find(&existing, it).is_none()).map(definition).collect();
+            columns.iter().filter(|it| found.is_own && find(&found.columns, it).is_none()).map(definition).collect();
         if !new.is_empty() {
-            db.batch_execute(&format!("ALTER TABLE {} ADD COLUMN {}", name.sql(), new.join(", ADD COLUMN "))).await?;
-            (existing, _) = describe(db, name).await?;
+            db.queue(format!("ALTER TABLE {} ADD COLUMN {}", name.sql(), new.join(", ADD COLUMN ")));
+            found = describe(db, name).await?;
         }
 
+        let mut existing = found.columns;
         let mut filled = Vec::new();
         for (source, column) in columns.iter().enumerate() {
             let is_identity = identity.is_some_and(|names| names.contains(&column.name));
