@@ -34,6 +34,9 @@ impl RecentKeys {
     }
 
     pub fn let_through(&mut self, key: Digest, time: i64) {
+        if self.passages.len() == self.max_keys && self.passages.len() == self.passages.capacity() {
+            self.reclaim_slots();
+        }
         let position = self.front + self.queue.len() as u64;
         self.passages.insert(key, Passage { time, position });
         self.queue.push_back(key);
@@ -65,6 +68,14 @@ impl RecentKeys {
         Some((key, time?))
     }
 
+    /// Evictions use up a hash table's free slots, and it would then double, which `limits.memory` may
+    /// not allow. Emptying it frees them.
+    fn reclaim_slots(&mut self) {
+        let passages: Vec<_> = self.passages.drain().collect();
+        self.passages.reserve(passages.len() + passages.len() / 4 + 1);
+        self.passages.extend(passages);
+    }
+
     /// Rotates the queue once, which keeps its order and needs no second queue.
     fn drop_stale_items(&mut self) {
         for _ in 0..self.queue.len() {
@@ -80,6 +91,16 @@ impl RecentKeys {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn endless_keys_do_not_grow_a_full_table() {
+        let mut keys = RecentKeys::new(1400);
+        for number in 0..200_000_u128 {
+            keys.let_through(number.to_le_bytes(), 0);
+            assert!(keys.passages.capacity() < 2 * 1400);
+        }
+        assert_eq!(keys.iter().count(), 1400);
+    }
 
     #[test]
     fn it_keeps_what_a_plain_list_would_in_a_bounded_queue() {
