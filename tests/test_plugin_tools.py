@@ -18,7 +18,7 @@ LPP = ["03 67 01 10 05 67 00 FF", "0188 06765f f2960a 0003e8", "03 67 01", "01 7
 @pytest.mark.timeout(1500)
 def test_the_guide_s_commands_and_code_work_outside_the_checkout(tmp_path):
     (tmp_path / "bin").mkdir()
-    shutil.copy(BINARY, tmp_path / "bin")
+    shutil.copy(BINARY, tmp_path / "bin/edgehost")
     toolchain = subprocess.check_output(ROOT / "scripts/wasm-toolchain", text=True).strip()
     env = {name: value for name, value in os.environ.items() if not name.startswith("CARGO_TARGET")}
     env["PATH"] = f"{tmp_path / 'bin'}:{toolchain}:{env['PATH']}"
