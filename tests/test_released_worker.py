@@ -5,10 +5,11 @@
 
 import json
 import shutil
+import socket
+import struct
 from datetime import UTC, datetime
 
 import pytest
-from confluent_kafka import TopicPartition
 from harness.kafka import Kafka
 from harness.kafka_client import unique_name
 from harness.released import unpack
@@ -53,11 +54,29 @@ def ids(worker):
     return [f"{logs[n % 2]}:{n // 2}" for n in range(40)]
 
 
+def sized(text):
+    return struct.pack(">h", len(text)) + text.encode()
+
+
+def commit_offsets(cluster, group, offsets):
+    """Sends an OffsetCommit of version 2. Confluent's client would add a zero byte to the metadata."""
+    # It also waits until the group's coordinator is ready.
+    assert max(cluster.group_offsets(group, TOPIC, 2)) < 0
+    header = struct.pack(">hhi", 8, 2, 1) + sized("tests")
+    as_no_member = struct.pack(">i", -1) + sized("") + struct.pack(">q", -1)
+    request = header + sized(group) + as_no_member + struct.pack(">i", 1) + sized(TOPIC)
+    request += struct.pack(">i", len(offsets))
+    for it in offsets:
+        request += struct.pack(">iq", it["partition"], it["offset"]) + sized(it["metadata"])
+    with socket.create_connection(("127.0.0.1", cluster.port), 60) as connection:
+        connection.sendall(struct.pack(">i", len(request)) + request)
+        assert connection.recv(1)
+    assert cluster.group_offsets(group, TOPIC, 2) == [it["offset"] for it in offsets]
+
+
 def restore_group_offsets(cluster, worker):
     for stream, offsets in json.loads((worker.folder / "kafka.json").read_text())["group_offsets"].items():
-        consumer = cluster.consumer(f"{worker.env['GROUP']}-{stream}")
-        consumer.commit(offsets=[TopicPartition(TOPIC, **it) for it in offsets], asynchronous=False)
-        consumer.close()
+        commit_offsets(cluster, f"{worker.env['GROUP']}-{stream}", offsets)
 
 
 def assert_each_record_is_in_the_lake_once(worker, ids):
