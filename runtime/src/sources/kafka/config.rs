@@ -10,10 +10,12 @@ use serde::Deserialize;
 use crate::config::{At, ConfigError, Section};
 use crate::kafka;
 
-const DEFAULTS: [(&str, &str); 11] = [
+const DEFAULTS: [(&str, &str); 12] = [
     ("enable.auto.commit", "false"),
     ("enable.auto.offset.store", "false"),
     ("auto.offset.reset", "error"),
+    // librdkafka plans to change its default to a protocol that moves partitions one by one.
+    ("group.protocol", "classic"),
     ("partition.assignment.strategy", "roundrobin"),
     ("session.timeout.ms", "10000"),
     ("heartbeat.interval.ms", "1000"),
@@ -62,8 +64,11 @@ fn objection(name: &str, value: &str) -> Option<&'static str> {
         "enable.auto.commit" | "auto.commit.enable" | "enable.auto.offset.store" if value != "false" => {
             Some("offsets would be committed before their rows are delivered")
         }
-        "partition.assignment.strategy" | "group.protocol" if value.contains("cooperative") || value == "consumer" => {
+        "partition.assignment.strategy" if value.contains("cooperative") => {
             Some("partitions would move in a way that edgehost does not follow; use roundrobin or range")
+        }
+        "group.protocol" if !value.eq_ignore_ascii_case("classic") => {
+            Some("partitions would move in a way that edgehost does not follow; use classic")
         }
         _ => None,
     }
