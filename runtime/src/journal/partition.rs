@@ -29,9 +29,12 @@ impl Stamp<'_> {
         let mut out = Vec::with_capacity(payload.len() + 40 + texts.flatten().map(str::len).sum::<usize>());
         out.extend(self.offset.to_le_bytes());
         out.extend(self.received_at.to_le_bytes());
-        [self.gateway, self.origin].into_iter().for_each(|text| put_text(text, &mut out));
+        put_text(self.gateway, &mut out);
+        put_text(self.origin, &mut out);
         out.push(1);
-        envelope.parts().into_iter().for_each(|text| put_text(text, &mut out));
+        for text in envelope.parts() {
+            put_text(text, &mut out);
+        }
         put_length(payload.len(), &mut out);
         out.extend_from_slice(payload);
         out
@@ -39,7 +42,7 @@ impl Stamp<'_> {
 }
 
 impl Entry {
-    /// Adds all `count` records of a span. An entry has one span of a partition at most, and no other events.
+    /// Adds all `count` records of a span. An entry has one span of a partition at most, and beside spans only alerts.
     pub fn push_span(&mut self, span: Span, count: u64, bytes: Vec<u8>) {
         let stream = span.partition.stream.clone();
         self.runs.push(PackedRun { stream, count, bytes, span: Some(span), is_gap: false });
@@ -57,7 +60,8 @@ impl<'a> Run<'a> {
     pub fn records(&self) -> impl Iterator<Item = (Stamp<'a>, Envelope<'a>, &'a [u8])> + use<'a> {
         let mut events = self.events();
         std::iter::from_fn(move || {
-            let (offset, received_at) = (u64::from_le_bytes(events.word()?), i64::from_le_bytes(events.word()?));
+            let offset = u64::from_le_bytes(events.word()?);
+            let received_at = i64::from_le_bytes(events.word()?);
             let stamp =
                 Stamp { offset, received_at, gateway: events.optional_text()?, origin: events.optional_text()? };
             events.next().map(|(envelope, payload)| (stamp, envelope, payload))

@@ -10,6 +10,7 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
+use serde::{Deserialize, Serialize};
 
 use super::resume::GroupOffset;
 use crate::kafka;
@@ -73,6 +74,30 @@ impl ConsumerContext for Events {
     }
 }
 
+/// Whether librdkafka may have failed to read a batch of records. It may then have skipped that batch.
+pub fn may_be_corrupt_batch(error: &KafkaError) -> bool {
+    matches!(error, KafkaError::MessageConsumption(Code::BadMessage | Code::BadCompression | Code::NotImplemented))
+}
+
+/// The JSON that is committed with each offset, for a worker that has no lake to ask.
+#[derive(Serialize, Deserialize)]
+struct OffsetMetadata {
+    #[serde(flatten)]
+    place: Place,
+    /// The stream that the partition was read into. Release 0.1.0 did not write it.
+    #[serde(default)]
+    stream: Option<String>,
+}
+
+fn group_offset(partition: &Partition, next: u64, metadata: &str) -> GroupOffset {
+    match serde_json::from_str::<OffsetMetadata>(metadata) {
+        Ok(it) if it.place.next == next && it.stream.as_ref().is_none_or(|stream| *stream == partition.stream) => {
+            GroupOffset::Ours(it.place)
+        }
+        _ => GroupOffset::Bare(next),
+    }
+}
+
 pub fn list<'a>(offsets: impl IntoIterator<Item = (&'a Partition, Offset)>) -> Result<TopicPartitionList> {
     let mut list = TopicPartitionList::new();
     for (partition, offset) in offsets {
@@ -89,19 +114,18 @@ pub fn group_offsets(client: &Client, partitions: &[Partition]) -> Result<Vec<Op
         let found = answer.find_partition(&partition.topic, partition.number).context("the answer lacks it")?;
         found.error().with_context(|| format!("cannot read the group's offset of {partition}"))?;
         let Offset::Offset(next) = found.offset() else { return Ok(None) };
-        let place = serde_json::from_str::<Place>(found.metadata()).ok().filter(|place| place.next == next as u64);
-        Ok(Some(place.map_or(GroupOffset::Bare(next as u64), GroupOffset::Ours)))
+        Ok(Some(group_offset(partition, next as u64, found.metadata())))
     });
     offsets.collect()
 }
 
-/// Each offset carries its place, for a worker that has no lake to ask.
 pub fn commit<'a>(client: &Client, places: impl IntoIterator<Item = (&'a Partition, Place)>) -> Result<()> {
     let mut offsets = TopicPartitionList::new();
     for (partition, place) in places {
         let mut offset = offsets.add_partition(&partition.topic, partition.number);
         offset.set_offset(Offset::Offset(place.next as i64))?;
-        offset.set_metadata(serde_json::to_string(&place)?);
+        let metadata = OffsetMetadata { place, stream: Some(partition.stream.clone()) };
+        offset.set_metadata(serde_json::to_string(&metadata)?);
     }
     if offsets.count() > 0 {
         client.commit(&offsets, CommitMode::Sync).context("cannot commit the group's offsets")?;

@@ -7,10 +7,13 @@
 mod assign;
 mod client;
 mod config;
+mod corrupt;
+mod fetch;
 mod probe;
 mod queue;
 mod reader;
 mod record;
+mod restart;
 mod resume;
 mod review;
 
@@ -31,9 +34,11 @@ impl KafkaConfig {
         let notes = vec![format!("{}: {self}; it {}", health.name(), self.sharing(&intake.undivided))];
         let mut reader = reader::Reader::new(name, self, intake, health)?;
         let leave = CancellationToken::new();
-        let ((start, started), (end, ended), (left, has_left)) =
-            (oneshot::channel::<()>(), oneshot::channel(), oneshot::channel());
-        let (told_to_leave, fail) = (leave.clone(), Arc::clone(&intake.fail));
+        let (start, started) = oneshot::channel::<()>();
+        let (end, ended) = oneshot::channel();
+        let (left, has_left) = oneshot::channel();
+        let told_to_leave = leave.clone();
+        let fail = Arc::clone(&intake.fail);
         std::thread::Builder::new().name("kafka".into()).spawn(move || {
             let work = std::panic::AssertUnwindSafe(move || {
                 if started.blocking_recv().is_ok() {

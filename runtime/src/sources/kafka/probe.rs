@@ -16,34 +16,76 @@ use crate::support::health::Health;
 
 pub struct Probe(Client);
 
-/// Asks for the first record at or after `wanted`, reading from `from`.
+/// How librdkafka's reports of a batch that it cannot read begin. A broken connection can give the same
+/// error codes, and only the text tells the two apart.
+const CORRUPT_BATCH_REPORTS: [&str; 4] = ["MessageSet at ", "Message at ", "Decompression ", "Unsupported Message"];
+
+/// A topic as the cluster describes it now. One that does not exist has no partitions.
+#[derive(Default)]
+pub struct Topic {
+    /// By number.
+    pub partitions: Vec<Partition>,
+    leaderless: Vec<i32>,
+}
+
+impl Topic {
+    pub fn contains(&self, partition: &Partition) -> bool {
+        self.partitions.get(partition.number as usize) == Some(partition)
+    }
+
+    pub fn has_leader_for(&self, partition: &Partition) -> bool {
+        self.contains(partition) && !self.leaderless.contains(&partition.number)
+    }
+}
+
+/// Asks for the first record at or after an offset.
+#[derive(Clone, Copy)]
 pub struct Search<'a> {
     pub partition: &'a Partition,
     pub from: u64,
-    pub wanted: u64,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Found {
+    Record(Fingerprint),
+    /// The partition ends before a record.
+    End,
+    /// A batch that cannot be read comes first. librdkafka's report of it names its offset.
+    CorruptBatch(String),
+}
+
+/// How far a partition was read, and the offsets that it holds now.
+pub struct Comparison<'a> {
+    pub partition: &'a Partition,
+    pub read: Place,
+    pub held: Range<u64>,
 }
 
 impl Probe {
     pub fn new(config: &KafkaConfig, health: &Health) -> Result<Self> {
         let mut client = config.client.clone();
         client.set("enable.partition.eof", "true").set("queued.min.messages", "1").set("fetch.wait.max.ms", "10");
+        // Each answer of a corrupt batch counts as an error, and would delay the next question.
+        client.set("fetch.error.backoff.ms", "50");
         client.set("max.partition.fetch.bytes", "65536").remove("group.instance.id").remove("client.rack");
         client::connect(&client, health).map(Self)
     }
 
-    /// All of a topic's partitions: none if it does not exist.
-    pub fn partitions(&self, topic: &str, stream: &str) -> Result<Vec<Partition>> {
+    pub fn topic(&self, topic: &str, stream: &str) -> Result<Topic> {
         let metadata = self.0.fetch_metadata(Some(topic), TIMEOUT).context("Kafka does not answer")?;
         let found = metadata.topics().first().context("Kafka's answer lacks the topic")?;
         match found.error().map(Code::from) {
-            Some(Code::UnknownTopicOrPartition) => return Ok(Vec::new()),
+            Some(Code::UnknownTopicOrPartition) => return Ok(Topic::default()),
             Some(code) => bail!("topic {topic:?}: {code}"),
             None => {}
         }
         let cluster = self.0.client().fetch_cluster_id(TIMEOUT).context("Kafka does not name its cluster")?;
         let partition =
             |number| Partition { cluster: cluster.clone(), topic: topic.into(), number, stream: stream.into() };
-        Ok((0..found.partitions().len() as i32).map(partition).collect())
+        Ok(Topic {
+            partitions: (0..found.partitions().len() as i32).map(partition).collect(),
+            leaderless: found.partitions().iter().filter(|it| it.leader() < 0).map(|it| it.id()).collect(),
+        })
     }
 
     fn offsets(&self, partitions: &[&Partition], which: Offset) -> Result<Vec<u64>> {
@@ -72,75 +114,94 @@ impl Probe {
         Ok(starts.into_iter().zip(self.ends(partitions)?).map(|(start, end)| start..end).collect())
     }
 
-    /// For each search, the record, or `None` if the partition ends before one.
-    pub fn find(&self, searches: &[Search<'_>]) -> Result<Vec<Option<Fingerprint>>> {
+    /// One answer for each search.
+    pub fn find(&self, searches: &[Search<'_>]) -> Result<Vec<Found>> {
         // The end of a partition is reported without its topic, so topics take turns.
         let mut by_topic = BTreeMap::<_, BTreeMap<_, _>>::new();
         for (at, Search { partition, .. }) in searches.iter().enumerate() {
             by_topic.entry(&partition.topic).or_default().insert(partition.number, at);
         }
-        let mut found = vec![None; searches.len()];
+        let mut found = vec![Found::End; searches.len()];
         let outcome = by_topic.into_values().try_for_each(|open| self.find_in_topic(searches, open, &mut found));
         self.0.unassign()?;
         outcome.map(|()| found)
     }
 
+    pub fn find_one(&self, search: Search<'_>) -> Result<Found> {
+        Ok(self.find(&[search])?.remove(0))
+    }
+
+    /// `open` has, by partition number, the index of each search that is still to be answered.
     fn find_in_topic(
         &self,
         searches: &[Search<'_>],
         mut open: BTreeMap<i32, usize>,
-        found: &mut [Option<Fingerprint>],
+        found: &mut [Found],
     ) -> Result<()> {
         let starts = open.values().map(|at| (searches[*at].partition, Offset::Offset(searches[*at].from as i64)));
         let starts = client::list(starts)?;
         self.0.assign(&starts)?;
         self.0.resume(&starts)?;
         let mut last_answer = Instant::now();
-        while let Some((_, unanswered)) = open.first_key_value() {
-            ensure!(last_answer.elapsed() < 2 * TIMEOUT, "Kafka sends nothing of {}", searches[*unanswered].partition);
-            let (number, record) = match self.0.poll(Duration::from_millis(50)) {
-                Some(Ok(it))
-                    if open.get(&it.partition()).is_some_and(|at| it.offset() as u64 >= searches[*at].wanted) =>
-                {
-                    (it.partition(), Some(record::fingerprint(&it)))
-                }
-                Some(Err(KafkaError::PartitionEOF(number))) => (number, None),
+        while let Some((&first_open, &unanswered)) = open.first_key_value() {
+            ensure!(last_answer.elapsed() < 2 * TIMEOUT, "Kafka sends nothing of {}", searches[unanswered].partition);
+            let (number, answer) = match self.0.poll(Duration::from_millis(50)) {
+                Some(Ok(message)) => (message.partition(), Found::Record(record::fingerprint(&message))),
+                Some(Err(KafkaError::PartitionEOF(number))) => (number, Found::End),
                 Some(Err(error @ KafkaError::MessageConsumption(Code::AutoOffsetReset))) => return Err(error.into()),
+                Some(Err(error)) if client::may_be_corrupt_batch(&error) => {
+                    let report = self.corrupt_batch_report(error)?;
+                    // The report names no partition, so each is asked by itself.
+                    if starts.count() > 1 {
+                        for at in open.into_values() {
+                            found[at] = self.find_one(searches[at])?;
+                        }
+                        return Ok(());
+                    }
+                    (first_open, Found::CorruptBatch(report))
+                }
                 _ => continue,
             };
             if let Some(at) = open.remove(&number) {
-                (found[at], last_answer) = (record, Instant::now());
+                found[at] = answer;
+                last_answer = Instant::now();
                 self.0.pause(&client::list([(searches[at].partition, Offset::Invalid)])?)?;
             }
         }
         Ok(())
     }
 
-    /// For each place, whether the partition is no longer the one in which it was reached: it ends
-    /// earlier, or holds another record there. A record that Kafka has since deleted proves nothing.
-    pub fn are_remade(&self, places: &[(&Partition, Place, Range<u64>)]) -> Result<Vec<bool>> {
-        let searches = places.iter().enumerate().filter_map(|(at, (partition, place, held))| {
-            let wanted =
-                place.last.map(|last| last.offset).or(place.next.checked_sub(1).filter(|it| *it >= held.end))?;
-            // Some brokers report an end that is too low, so the records themselves are asked.
-            let from = wanted.min(held.end.saturating_sub(1)).max(held.start);
-            (wanted >= held.start).then_some((at, Search { partition, from, wanted }))
-        });
-        let (which, searches): (Vec<_>, Vec<_>) = searches.unzip();
-        let mut verdicts = vec![false; places.len()];
-        for ((at, search), found) in which.into_iter().zip(&searches).zip(self.find(&searches)?) {
-            let (_, place, held) = &places[at];
-            verdicts[at] = match found {
-                Some(found) => place.last.is_some_and(|last| last.offset == found.offset && last != found),
-                None => held.end <= search.wanted,
-            };
+    /// librdkafka's words for `error`, if they are about a batch. Otherwise it fails with the error.
+    fn corrupt_batch_report(&self, error: KafkaError) -> Result<String> {
+        let is_about_batch = |report: &mut String| CORRUPT_BATCH_REPORTS.iter().any(|it| report.starts_with(it));
+        self.0.context().cause.lock().take_if(is_about_batch).ok_or_else(|| error.into())
+    }
+
+    /// For each partition, whether it is no longer the one that was read: it ends earlier, or holds
+    /// another record at the last one's offset. A record that is deleted or corrupt proves nothing.
+    pub fn are_remade(&self, comparisons: &[Comparison<'_>]) -> Result<Vec<bool>> {
+        let mut verdicts = Vec::new();
+        let mut searches = Vec::new();
+        let mut expected = Vec::new();
+        for (at, Comparison { partition, read, held }) in comparisons.iter().enumerate() {
+            let ends_earlier = held.end < read.next;
+            verdicts.push(ends_earlier);
+            if !ends_earlier && let Some(last) = read.last.filter(|last| held.contains(&last.offset)) {
+                searches.push(Search { partition, from: last.offset });
+                expected.push((at, last));
+            }
+        }
+        for ((at, last), found) in expected.into_iter().zip(self.find(&searches)?) {
+            verdicts[at] = matches!(found, Found::Record(it) if it.offset == last.offset && it != last);
         }
         Ok(verdicts)
     }
 
     /// Why a connection last failed. Its reports pile up unless this is called now and then.
     pub fn take_cause(&self) -> Option<String> {
-        (0..100).for_each(|_| drop(self.0.poll(Duration::ZERO)));
+        for _ in 0..100 {
+            self.0.poll(Duration::ZERO);
+        }
         self.0.context().cause.lock().take()
     }
 }

@@ -7,6 +7,12 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::time::Instant;
 
+use anyhow::Result;
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer;
+
+use super::client::{self, Client};
+use super::corrupt::CorruptBatch;
 use super::record::Record;
 use crate::journal::{Entry, Key, Memo, Shelf};
 use crate::model::limits::{BATCH_ROWS, KIB, MIB};
@@ -30,6 +36,10 @@ pub struct Reading {
     /// When a record last left it, or it was asked whether it has any.
     pub heard: Instant,
     pub is_paused: bool,
+    /// As of the last review. A question about a partition with no leader would only time out.
+    pub has_leader: bool,
+    /// What follows the waiting records. The partition is not fetched until that has been skipped.
+    pub corrupt_batch: Option<CorruptBatch>,
     waiting: VecDeque<Record>,
     waiting_bytes: usize,
 }
@@ -40,17 +50,18 @@ pub fn memo_key(partition: &Partition) -> Key {
 
 impl Reading {
     pub fn new(partition: Partition, journalled: Place, committed: Place, end: u64) -> Self {
-        let (waiting, verified) = (VecDeque::new(), (journalled, end));
         Self {
             partition,
             journalled,
             committed,
             end,
-            verified,
+            verified: (journalled, end),
             windowed_below: 0,
             heard: Instant::now(),
             is_paused: false,
-            waiting,
+            has_leader: true,
+            corrupt_batch: None,
+            waiting: VecDeque::new(),
             waiting_bytes: 0,
         }
     }
@@ -58,6 +69,10 @@ impl Reading {
     /// The first offset that has not been fetched.
     pub fn fetched(&self) -> u64 {
         self.waiting.back().map_or(self.journalled.next, |last| last.fingerprint.offset + 1)
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
     }
 
     /// Whether Kafka has more of it, and none waits here.
@@ -91,13 +106,28 @@ impl Reading {
 pub struct Queue {
     /// In the order of topic and number.
     pub readings: Vec<Reading>,
+    /// Nothing is fetched, because some partition has met a corrupt batch that is yet to be found.
+    pub is_halted: bool,
 }
 
 impl Queue {
     pub fn new(mut readings: Vec<Reading>) -> Self {
         readings
             .sort_by(|a, b| (&a.partition.topic, a.partition.number).cmp(&(&b.partition.topic, b.partition.number)));
-        Self { readings }
+        Self { readings, is_halted: false }
+    }
+
+    /// Has `client` drop what it has prefetched, and fetch each partition from where the queue is.
+    pub fn start_fetching(&mut self, client: &Client) -> Result<()> {
+        let readable = self.readings.iter().filter(|it| it.corrupt_batch.is_none());
+        let starts = client::list(readable.map(|it| (&it.partition, Offset::Offset(it.fetched() as i64))))?;
+        client.assign(&starts)?;
+        client.resume(&starts)?;
+        for reading in &mut self.readings {
+            reading.is_paused = false;
+        }
+        self.is_halted = false;
+        Ok(())
     }
 
     pub fn find(&mut self, topic: &str, number: i32) -> Option<&mut Reading> {

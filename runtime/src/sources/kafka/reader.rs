@@ -5,27 +5,25 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail};
+use rdkafka::TopicPartitionList;
 use rdkafka::consumer::Consumer;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
-use rdkafka::{Message, Offset};
 use tokio_util::sync::CancellationToken;
+use tracing::error;
 
 use super::KafkaConfig;
 use super::client::{self, Client, Rebalance};
 use super::probe::Probe;
 use super::queue::{Queue, Reading};
-use super::record::Record;
+use super::restart::Restart;
 use crate::journal::Entry;
-use crate::model::limits::{BATCH_BYTES, BATCH_ROWS};
-use crate::model::now_micros;
 use crate::model::partition::Partition;
 use crate::sources::Intake;
 use crate::support::backoff::Backoff;
 use crate::support::describe;
 use crate::support::health::Health;
 
-const POLL: Duration = Duration::from_millis(100);
+pub(super) const POLL: Duration = Duration::from_millis(100);
 const REVIEW_EVERY: Duration = Duration::from_secs(5);
 /// With no record for this long, a partition that seems behind is asked whether it has any.
 pub(super) const QUIET: Duration = Duration::from_millis(300);
@@ -42,30 +40,34 @@ pub struct Reader {
     pub(super) health: Health,
     pub(super) client: Client,
     pub(super) probe: Probe,
+    pub(super) restart: Restart,
     /// It takes every partition, in order of time, and joins no group.
     pub(super) is_alone: bool,
-    /// By the group, once it has spoken.
+    /// The topics and partitions that the group gave this worker, once it has spoken.
     pub(super) given: Option<Vec<(String, i32)>>,
-    /// Of each routed topic, when the partitions were taken up.
+    /// Whether it has found where its partitions go on, and reads them.
+    pub(super) is_assigned: bool,
+    pub(super) queue: Queue,
+    /// This worker's partitions that are not in the queue, since they had no leader at the assignment.
+    pub(super) leaderless: Vec<Partition>,
+    /// Of each routed topic, at the assignment.
     pub(super) partition_counts: Vec<usize>,
     /// Generations that were seen to end while they were being read.
     pub(super) remade: Vec<(Partition, u64)>,
-    pub(super) queue: Queue,
-    /// The last loss, which stays in `status`.
-    pub(super) notice: Option<String>,
-    pub(super) is_taken_up: bool,
     /// Topics that were seen not to exist, so that all of their records are new.
     pub(super) awaited: BTreeSet<String>,
+    /// It stays in `status`.
+    last_loss: Option<String>,
     backoff: Backoff,
     down_since: Option<Instant>,
-    /// When to take the partitions up, if they are not, and else when to review them.
-    due: Instant,
+    /// When to assign the partitions, if they are not, and else when to review them.
+    pub(super) due: Instant,
     commit_due: Instant,
-    last_record: Instant,
+    pub(super) last_record: Instant,
     pub(super) ends_asked: Instant,
-    /// Or handed over.
-    taken_up: Instant,
-    /// With `--once`, where each partition ended when it was taken up.
+    /// When the partitions were last assigned, or given back to the group.
+    pub(super) last_rebalance: Instant,
+    /// With `--once`, where each partition ended at the assignment.
     goals: Vec<u64>,
 }
 
@@ -76,109 +78,166 @@ impl Reader {
             name: name.into(),
             client: client::connect(&config.client, &health)?,
             probe: Probe::new(config, &health)?,
+            restart: Restart::default(),
             is_alone: config.why_alone(&intake.undivided).is_some(),
             config: config.clone(),
             intake: intake.clone(),
             health,
             given: None,
+            is_assigned: false,
+            queue: Queue::default(),
+            leaderless: Vec::new(),
             partition_counts: Vec::new(),
             remade: Vec::new(),
-            queue: Queue::default(),
-            notice: None,
-            is_taken_up: false,
             awaited: BTreeSet::new(),
+            last_loss: None,
             backoff: Backoff::default(),
             down_since: None,
             due: now,
             commit_due: now,
             last_record: now,
             ends_asked: now,
-            taken_up: now,
+            last_rebalance: now,
             goals: Vec::new(),
         })
     }
 
     /// Until the gateway stops or, with `--once`, until it has what the topics held.
     pub fn read(&mut self) -> Result<()> {
-        if !self.is_alone {
-            self.client.subscribe(&self.config.routes.keys().map(String::as_str).collect::<Vec<_>>())?;
-        }
+        self.subscribe(&self.client)?;
         while !(self.intake.stop.is_cancelled() || (self.intake.once && self.has_all())) {
             if let Err(error) = self.step() {
-                let causes = [self.probe.take_cause(), self.client.context().cause.lock().take()];
-                let cause = causes.into_iter().flatten().next().map(|cause| format!(" ({cause})"));
-                let why = describe(&error) + &cause.unwrap_or_default();
-                self.health.down(&why);
-                self.due = Instant::now() + self.backoff.next_pause().min(REVIEW_EVERY);
-                if self.intake.once && self.down_since.get_or_insert_with(Instant::now).elapsed() >= PATIENCE {
-                    bail!("{}: {why}", self.health.name());
-                }
+                self.back_off(&error)?;
             }
         }
-        match self.notice.as_ref().filter(|_| self.intake.once) {
-            Some(notice) => Err(anyhow!("{}: {notice}", self.health.name())),
-            None => Ok(()),
+        match &self.last_loss {
+            Some(loss) if self.intake.once => bail!("{}: {loss}", self.health.name()),
+            _ => Ok(()),
         }
     }
 
-    /// Some brokers report an end that is too low, so it goes on for a moment while records come.
+    pub(super) fn subscribe(&self, client: &Client) -> Result<()> {
+        if !self.is_alone {
+            client.subscribe(&self.config.routes.keys().map(String::as_str).collect::<Vec<_>>())?;
+        }
+        Ok(())
+    }
+
+    /// Reports a failed step, and sets when to look again. It fails once `--once` has waited long enough.
+    fn back_off(&mut self, error: &anyhow::Error) -> Result<()> {
+        let probe_cause = self.probe.take_cause();
+        let consumer_cause = self.client.context().cause.lock().take();
+        let why = match probe_cause.or(consumer_cause) {
+            Some(cause) => format!("{} ({cause})", describe(error)),
+            None => describe(error),
+        };
+        self.health.down(&why);
+
+        let retry = Instant::now() + self.backoff.next_pause().min(REVIEW_EVERY);
+        // A step that keeps failing must not put off the review, which may find out why.
+        self.due = if self.is_assigned { self.due.min(retry) } else { retry };
+
+        let down_for = self.down_since.get_or_insert_with(Instant::now).elapsed();
+        let others_go_on = !self.has_reached_goals() && self.last_record.elapsed() < PATIENCE;
+        if self.intake.once && down_for >= PATIENCE && !others_go_on {
+            bail!("{}: {why}", self.health.name());
+        }
+        Ok(())
+    }
+
+    fn has_reached_goals(&self) -> bool {
+        self.queue.readings.iter().zip(&self.goals).all(|(reading, goal)| reading.journalled.next >= *goal)
+    }
+
     fn has_all(&self) -> bool {
-        let has_goals = self.queue.readings.iter().zip(&self.goals).all(|(it, goal)| it.journalled.next >= *goal);
-        let is_calm = self.last_record.elapsed() >= QUIET || self.taken_up.elapsed() >= REVIEW_EVERY;
-        self.is_taken_up && !self.partition_counts.contains(&0) && has_goals && is_calm
+        let reads_everything = self.is_assigned && self.leaderless.is_empty() && !self.partition_counts.contains(&0);
+        reads_everything && self.has_reached_goals()
     }
 
     fn step(&mut self) -> Result<()> {
         self.fetch();
+        if let Some((_, why)) = self.client.client().fatal_error() {
+            return self.restart_consumer(&why);
+        }
         let rebalance = self.client.context().rebalance.lock().take();
         match rebalance {
             Some(Rebalance::Given(partitions)) => {
-                self.put_down();
-                (self.given, self.due) = (Some(partitions), Instant::now());
+                self.unassign();
+                self.given = Some(partitions);
+                self.due = Instant::now();
             }
             Some(Rebalance::Taken) => self.hand_over(),
             None => {}
         }
         // First, since records that come after a long pause may be of a topic that was made again.
-        let outcome = self.look_around();
-        // After a failed write, the queue is ahead of the journal.
-        self.store().inspect_err(|_| self.put_down())?;
+        let reviewed = if Instant::now() >= self.due { self.assign_and_review() } else { Ok(()) };
+        let stored = self.store();
+        self.throttle()?;
         self.commit();
-        outcome
+        reviewed.and(stored)
     }
 
-    fn look_around(&mut self) -> Result<()> {
-        if Instant::now() >= self.due {
-            if !self.is_taken_up && (self.is_alone || self.given.is_some()) {
-                self.take_up()?;
-                self.goals = self.queue.readings.iter().map(|reading| reading.end).collect();
-                let now = Instant::now();
-                (self.is_taken_up, self.taken_up, self.last_record, self.ends_asked) = (true, now, now, now);
-            }
-            self.due = Instant::now() + REVIEW_EVERY;
-            self.review()?;
-            let has_waited = !self.is_taken_up && self.given.is_none() && self.taken_up.elapsed() >= JOIN_TIMEOUT;
-            ensure!(
-                self.is_alone || !has_waited,
-                "group {:?} does not say which partitions are this worker's",
-                self.config.group
-            );
-            self.down_since = None;
-            self.backoff.reset();
-            let notice = self.notice.as_ref().map(|notice| format!("; {notice}"));
-            self.health.up(self.describe_partitions() + &notice.unwrap_or_default());
+    fn assign_and_review(&mut self) -> Result<()> {
+        if !self.is_assigned && (self.is_alone || self.given.is_some()) {
+            self.assign()?;
+            self.is_assigned = true;
+            self.goals = self.queue.readings.iter().map(|reading| reading.end).collect();
+            self.last_rebalance = Instant::now();
+            self.last_record = Instant::now();
+            self.ends_asked = Instant::now();
         }
+        let was_assigned = self.is_assigned;
+        let reviewed = self.review();
+        let must_assign_again = was_assigned && !self.is_assigned;
+        self.due = Instant::now() + if must_assign_again { Duration::ZERO } else { REVIEW_EVERY };
+        reviewed?;
+
+        let awaits_group = !self.is_alone && self.given.is_none();
+        if awaits_group && self.last_rebalance.elapsed() >= JOIN_TIMEOUT {
+            bail!("group {:?} does not say which partitions are this worker's", self.config.group);
+        }
+        self.down_since = None;
+        self.backoff.reset();
+        self.report_up();
         Ok(())
     }
 
-    /// Stops reading, so that the partitions are taken up afresh.
-    pub(super) fn put_down(&mut self) {
-        if std::mem::take(&mut self.is_taken_up) {
-            self.commit_due = Instant::now();
-            self.commit();
-            (self.queue, self.due) = (Queue::default(), Instant::now());
-            _ = self.client.assign(&Default::default());
+    fn report_up(&self) {
+        match &self.last_loss {
+            Some(loss) => self.health.up(format!("{}; {loss}", self.describe_partitions())),
+            None => self.health.up(self.describe_partitions()),
         }
+    }
+
+    /// Logs and counts records that Kafka has lost.
+    pub(super) fn report_loss(&mut self, counter: &str, what: String) {
+        self.health.count(counter, 1);
+        error!("{}: {what}", self.health.name());
+        self.last_loss = Some(what);
+    }
+
+    /// Stops reading, so that the partitions are assigned afresh.
+    pub(super) fn unassign(&mut self) {
+        if self.is_assigned {
+            self.commit_now();
+            self.clear_assignment();
+            _ = self.client.assign(&TopicPartitionList::new());
+        }
+    }
+
+    /// Stops reading until the group gives this worker partitions again.
+    pub(super) fn leave_partitions(&mut self) {
+        self.clear_assignment();
+        self.given = None;
+        self.last_rebalance = Instant::now();
+        _ = self.client.unassign();
+    }
+
+    fn clear_assignment(&mut self) {
+        self.is_assigned = false;
+        self.queue = Queue::default();
+        self.leaderless.clear();
+        self.due = Instant::now();
     }
 
     /// Spares the next owner from reading, and from sending to the sinks, what this worker has read.
@@ -193,46 +252,11 @@ impl Reader {
         while !self.queue.readings.iter().all(is_delivered) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(10));
         }
-        self.commit_due = Instant::now();
-        self.commit();
-        (self.queue, self.is_taken_up, self.given) = (Queue::default(), false, None);
-        self.taken_up = Instant::now();
-        _ = self.client.unassign();
-        self.health.up(self.describe_partitions());
-    }
-
-    fn fetch(&mut self) {
-        let (mut wait, mut size_bytes, mut now, mut has_stopped) = (POLL, 0, None, false);
-        for _ in 0..BATCH_ROWS {
-            match self.client.poll(std::mem::take(&mut wait)) {
-                Some(Ok(message)) => {
-                    let Some(reading) = self.queue.find(message.topic(), message.partition()) else { continue };
-                    let record = Record::new(&message, *now.get_or_insert_with(now_micros));
-                    size_bytes += record.packed.len();
-                    reading.push(record);
-                }
-                // Fetching has stopped for a partition, and the error does not say which.
-                Some(Err(KafkaError::MessageConsumption(Code::AutoOffsetReset))) => has_stopped = true,
-                Some(Err(KafkaError::PartitionEOF(_))) => {}
-                Some(Err(error)) => {
-                    let cause = self.client.context().cause.lock().clone();
-                    self.health.fault("errors", cause.unwrap_or_else(|| error.to_string()));
-                    self.due = self.due.min(Instant::now() + Duration::from_secs(1));
-                }
-                None => break,
-            }
-            if size_bytes >= BATCH_BYTES {
-                break;
-            }
-        }
-        if now.is_some() {
-            self.last_record = Instant::now();
-        }
-        if has_stopped {
-            _ = self.store();
-            self.put_down();
-            // A broker that keeps refusing the offset is not asked in a tight loop.
-            self.due = self.due.max(self.taken_up + Duration::from_secs(1));
+        self.commit_now();
+        self.leave_partitions();
+        // librdkafka also takes the partitions away when it has not reached the group for too long.
+        if self.down_since.is_none() {
+            self.report_up();
         }
     }
 
@@ -240,51 +264,33 @@ impl Reader {
         Entry::new(&self.name)
     }
 
-    pub(super) fn append(&self, entry: Entry) -> Result<()> {
-        Ok(futures::executor::block_on(self.intake.journal.append(|_| entry).durable())?)
+    /// After a failed write the queue is ahead of the journal, so the partitions are assigned afresh.
+    pub(super) fn append(&mut self, entry: Entry) -> Result<()> {
+        let written = futures::executor::block_on(self.intake.journal.append(|_| entry).durable());
+        Ok(written.inspect_err(|_| self.unassign())?)
     }
 
-    /// Journals what may leave the queue. While the journal has no room, the queue fills and its
-    /// partitions are paused, so the worker stays in its group.
-    fn store(&mut self) -> Result<()> {
-        if self.is_alone {
-            self.ask_for_ends()?;
+    fn commit(&mut self) {
+        if Instant::now() >= self.commit_due {
+            self.commit_now();
         }
-        // In a group, a partition that waits its turn holds up no other, and is not worth the question.
-        if self.is_alone || self.last_record.elapsed() >= QUIET {
-            self.pass_empty_offsets()?;
-        }
-        while !self.queue.is_empty() && self.intake.journal.check_ready().is_ok() {
-            let mut entry = self.entry();
-            self.queue.take(self.is_alone, self.intake.journal.batch_bytes(), &mut entry);
-            if entry.is_empty() {
-                break;
-            }
-            self.health.count("records", entry.events());
-            self.append(entry)?;
-        }
-        for reading in self.queue.throttle() {
-            let partition = client::list([(&reading.partition, Offset::Invalid)])?;
-            if reading.is_paused { self.client.pause(&partition)? } else { self.client.resume(&partition)? }
-        }
-        Ok(())
     }
 
     /// Offsets go to the group last, once the lake and every sink have the rows.
-    fn commit(&mut self) {
-        if Instant::now() < self.commit_due {
-            return;
+    fn commit_now(&mut self) {
+        let mut moved = Vec::new();
+        for reading in &mut self.queue.readings {
+            let Some(place) = self.intake.downstream.delivered(&reading.partition) else { continue };
+            let uncommitted = reading.committed.next + 1..=reading.journalled.next;
+            if place.generation == reading.journalled.generation && uncommitted.contains(&place.next) {
+                moved.push((reading, place));
+            }
         }
-        let due = self.queue.readings.iter_mut().filter_map(|reading| {
-            let (place, read) = (self.intake.downstream.delivered(&reading.partition)?, reading.journalled);
-            let is_new =
-                place.generation == read.generation && (reading.committed.next + 1..=read.next).contains(&place.next);
-            is_new.then_some((reading, place))
-        });
-        let due: Vec<_> = due.collect();
-        let pause = match client::commit(&self.client, due.iter().map(|(it, place)| (&it.partition, *place))) {
+        let pause = match client::commit(&self.client, moved.iter().map(|(it, place)| (&it.partition, *place))) {
             Ok(()) => {
-                due.into_iter().for_each(|(reading, place)| reading.committed = place);
+                for (reading, place) in moved {
+                    reading.committed = place;
+                }
                 POLL
             }
             Err(error) => {
@@ -296,17 +302,18 @@ impl Reader {
     }
 
     pub(super) fn describe_partitions(&self) -> String {
-        let topics = self.queue.readings.chunk_by(|a, b| a.partition.topic == b.partition.topic).map(|readings| {
-            format!(
-                "{} {:?}",
-                readings[0].partition.topic,
-                readings.iter().map(|it| it.partition.number).collect::<Vec<_>>()
-            )
-        });
-        match topics.collect::<Vec<_>>().join(", ") {
-            topics if !topics.is_empty() => format!("reading {topics}"),
-            _ if self.is_taken_up => "standing by, with no partition".into(),
-            _ => "waiting for partitions".into(),
+        let readings: Vec<_> = self.queue.readings.iter().filter(|it| it.has_leader).collect();
+        let mut topics = Vec::new();
+        for of_topic in readings.chunk_by(|a, b| a.partition.topic == b.partition.topic) {
+            let numbers: Vec<_> = of_topic.iter().map(|it| it.partition.number).collect();
+            topics.push(format!("{} {numbers:?}", of_topic[0].partition.topic));
+        }
+        if !topics.is_empty() {
+            format!("reading {}", topics.join(", "))
+        } else if self.is_assigned {
+            "standing by, with no partition".into()
+        } else {
+            "waiting for partitions".into()
         }
     }
 
@@ -317,7 +324,6 @@ impl Reader {
             self.commit();
             std::thread::sleep(Duration::from_millis(10));
         }
-        self.commit_due = Instant::now();
-        self.commit();
+        self.commit_now();
     }
 }

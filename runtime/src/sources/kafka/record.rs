@@ -14,7 +14,7 @@ use crate::kafka::{CONTEXT_HEADER, HEADERS_HEADER, RECEIVED_AT_HEADER, TOPIC_HEA
 use crate::model::bronze::{Envelope, GATEWAY_HEADER, HEADER_TOMBSTONE, ID_HEADER};
 use crate::model::partition::Fingerprint;
 use crate::model::{PLAUSIBLE, TIME_RANGE};
-use crate::support::process;
+use crate::support::{clock, process};
 
 /// Where bronze's `headers` has the record's key.
 const HEADER_KEY: &str = "edgehost-key";
@@ -49,7 +49,7 @@ impl<'a> Forwarded<'a> {
             HEADERS_HEADER if is_object() => &mut self.headers,
             RECEIVED_AT_HEADER => {
                 let time = chrono::DateTime::parse_from_rfc3339(text).ok().map(|time| time.timestamp_micros());
-                self.received_at = time.filter(|time| TIME_RANGE.contains(time));
+                self.received_at = time.filter(|time| TIME_RANGE.contains(time) && !clock::is_unset(*time));
                 return self.received_at.is_some();
             }
             _ => return false,
@@ -80,9 +80,18 @@ fn all_headers<'a>(own: &[(&str, Cow<'_, str>)], forwarded: Option<&'a str>) -> 
     Some(Value::Object(members.into_iter().flatten().collect()).to_string().into())
 }
 
+/// The record's timestamp, if it can be believed.
+fn produced_at(message: &impl Message, forwarded: &Forwarded<'_>, now: i64) -> Option<i64> {
+    let time = message.timestamp().to_millis()?.saturating_mul(1000);
+    // Another producer may replay old records, but a gateway stamps each with its clock as it sends it.
+    let is_of_unset_clock = forwarded.id.is_some() && clock::is_unset(time);
+    (PLAUSIBLE.contains(&time.saturating_sub(now)) && !is_of_unset_clock).then_some(time)
+}
+
 impl Record {
     pub fn new(message: &impl Message, now: i64) -> Self {
-        let (mut forwarded, mut own) = (Forwarded::default(), Vec::new());
+        let mut forwarded = Forwarded::default();
+        let mut own = Vec::new();
         for (headers, at) in message.headers().into_iter().flat_map(|all| (0..all.count()).map(move |at| (all, at))) {
             // The crate panics on a name that is not UTF-8, which would stop every worker in turn.
             let Some(header) = process::survive(|| headers.try_get(at)).flatten() else { continue };
@@ -94,10 +103,9 @@ impl Record {
         own.extend(message.key().map(|key| (HEADER_KEY, as_text(key))));
         own.extend(message.payload().is_none().then_some((HEADER_TOMBSTONE, "true".into())));
 
-        let produced_at = message.timestamp().to_millis().map(|millis| millis.saturating_mul(1000));
-        let produced_at = produced_at.filter(|time| PLAUSIBLE.contains(&time.saturating_sub(now)));
-        let received_at = forwarded.received_at.or(produced_at).unwrap_or(now);
-        let (fingerprint, headers) = (fingerprint(message), all_headers(&own, forwarded.headers));
+        let received_at = forwarded.received_at.or_else(|| produced_at(message, &forwarded, now)).unwrap_or(now);
+        let fingerprint = fingerprint(message);
+        let headers = all_headers(&own, forwarded.headers);
         let topic = if forwarded.id.is_some() { forwarded.topic } else { forwarded.topic.or(Some(message.topic())) };
         let stamp = Stamp { offset: fingerprint.offset, received_at, gateway: forwarded.gateway, origin: forwarded.id };
         let envelope = Envelope { topic, headers: headers.as_deref(), context: forwarded.context };
