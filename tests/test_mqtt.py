@@ -178,6 +178,66 @@ def test_an_mqtt_5_session_that_starts_clean_is_kept_if_it_has_an_expiry(new_gat
             assert it.session_present != clean_start
 
 
+def session_is_present(gateway, expiry_seconds=None, expiry_at_disconnect=None):
+    """Connects in MQTT 5 without Clean Start, and leaves again."""
+
+    def expiry(seconds):
+        return b"\0" if seconds is None else b"\5\x11" + seconds.to_bytes(4)
+
+    with socket.create_connection(("127.0.0.1", gateway.mqtt_port), timeout=30) as connection:
+        connection.sendall(packet(0x10, b"\0\4MQTT\5\0\0\x3c" + expiry(expiry_seconds) + b"\0\1d"))
+        connection.sendall(packet(0xE0, b"\0" + expiry(expiry_at_disconnect)))
+        connack = connection.makefile("rb").read()
+    assert (connack[0], connack[3]) == (0x20, 0)
+    return connack[2] == 1
+
+
+def test_an_mqtt_5_session_with_no_expiry_ends_with_its_connection(new_gateway):
+    gateway = subscribed(new_gateway(source(LISTEN)))
+    assert not session_is_present(gateway)
+    assert not session_is_present(gateway, 3600)
+    assert session_is_present(gateway, 0)
+    assert not session_is_present(gateway, 3600)
+    assert session_is_present(gateway, 3600, expiry_at_disconnect=0)
+    assert not session_is_present(gateway)
+
+
+def test_a_device_may_speak_mqtt_3_1(new_gateway):
+    gateway = subscribed(new_gateway(source(f'{LISTEN}\nusername = "u"\npassword = "p"')))
+    command = ["mosquitto_pub", "-V", "31", "-h", "127.0.0.1", "-p", str(gateway.mqtt_port), "-t", "s"]
+    command += ["-u", "u", "-i", "old", "-c", "--will-topic", "gone", "--will-payload", "1"]
+    for qos in "012":
+        subprocess.run([*command, "-P", "p", "-q", qos, "-m", f'{{"n": {qos}}}'], check=True, timeout=30)
+    refused = subprocess.run([*command, "-P", "x", "-m", "{}"], capture_output=True, text=True, timeout=30)
+    assert "bad user name or password" in refused.stderr
+    gateway.settle(s=3)
+    assert sorted(gateway.lake.column("silver/s", "n")) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("version", [None, "mqttv31", "mqttv50"])
+def test_a_mosquitto_bridge_delivers_each_message_once(new_gateway, tmp_path, version):
+    gateway = subscribed(new_gateway(source(LISTEN)))
+    with Mosquitto(tmp_path / "mosquitto") as broker:
+        broker.settings += ("connection edge", f"address 127.0.0.1:{gateway.mqtt_port}", "topic farm/# out 2")
+        broker.settings += ("restart_timeout 1", *([f"bridge_protocol_version {version}"] if version else []))
+        with device(broker.start().port) as client:
+            publish(client, "farm/a/soil", [{"n": n} for n in range(50)], 2)
+            gateway.settle(s=50)
+            gateway.kill()
+            publish(client, "farm/a/soil", [{"n": n} for n in range(50, 100)], 2)
+            gateway.start().settle(s=100)
+    assert gateway.lake.column("silver/s", "n") == list(range(100))
+
+
+@pytest.mark.parametrize("protocol", [b"\0\4MQTT\6", b"\0\4MQTT\3", b"\0\4MQTT\x85", b"\0\6MQIsdp\2"])
+def test_any_other_protocol_level_gets_connack_1(new_gateway, protocol):
+    gateway = subscribed(new_gateway(source(LISTEN)))
+    with socket.create_connection(("127.0.0.1", gateway.mqtt_port), timeout=30) as connection:
+        connection.sendall(packet(0x10, protocol + b"\2\0\x3c\0\1d"))
+        assert connection.makefile("rb").read() == packet(0x20, b"\0\1")
+    gateway.wait_for(lambda: f"protocol level {protocol[-1]:#04x}" in gateway.log, "the reason in the log")
+
+
 def test_the_client_falls_back_to_3_1_1_when_a_broker_refuses_5(new_gateway):
     with socket.create_server(("127.0.0.1", 0)) as old_broker:
         old_broker.settimeout(30)

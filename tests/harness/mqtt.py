@@ -34,6 +34,24 @@ def device(port, version="3.1.1", prepare=lambda client: None, client_id="", **c
         client.loop_stop()
 
 
+@contextlib.contextmanager
+def watcher(broker, topic, version="3.1.1", kept=False):
+    """A subscribed client, with its `messages`. In 3.1.1, `kept` has the broker keep its session."""
+    granted = []
+
+    def prepare(client):
+        client.messages = []
+        client.on_message = lambda _client, _data, message: client.messages.append(message)
+        client.on_subscribe = lambda *_: granted.append(True)
+        if kept:
+            client._clean_session = False
+
+    with device(broker.port, version, prepare, "watcher") as client:
+        client.subscribe(topic, 1)
+        wait_for(lambda: granted, "a SUBACK")
+        yield client
+
+
 def publish(client, topic, payloads, qos=1, **options):
     """Returns when every payload is acknowledged."""
     payloads = [json.dumps(it) if isinstance(it, dict) else it for it in payloads]

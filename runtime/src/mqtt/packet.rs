@@ -1,15 +1,26 @@
-//! The packets that edgehost acts on, the same for both protocol versions.
+//! The packets that edgehost acts on, the same for every protocol version.
 
 use bytes::Bytes;
-use rumqttc::mqttbytes::v4 as v3;
-use rumqttc::v5::mqttbytes::v5;
 
-use super::Welcome;
+use super::Reason;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Version {
+    /// MQTT 3.1, which only the listener speaks. Its packets are those of 3.1.1, but for CONNECT and CONNACK.
+    V3_1,
+    /// MQTT 3.1.1.
     V3,
     V5,
+}
+
+impl std::fmt::Display for Version {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::V3_1 => "MQTT 3.1",
+            Self::V3 => "MQTT 3.1.1",
+            Self::V5 => "MQTT 5",
+        })
+    }
 }
 
 pub struct Publish {
@@ -34,24 +45,47 @@ pub struct Login {
     pub password: String,
 }
 
+/// What a broker says when it accepts a login. Only MQTT 5 can state limits.
+pub struct Welcome {
+    pub session_present: bool,
+    pub keep_alive_seconds: Option<u16>,
+    pub most_in_flight: Option<u16>,
+    pub largest_packet_bytes: Option<u32>,
+    pub maximum_qos: u8,
+    pub has_retain: bool,
+    pub has_wildcards: bool,
+    pub has_shared_subscriptions: bool,
+}
+
+impl Welcome {
+    pub fn without_limits(session_present: bool) -> Self {
+        Self {
+            session_present,
+            keep_alive_seconds: None,
+            most_in_flight: None,
+            largest_packet_bytes: None,
+            maximum_qos: 2,
+            has_retain: true,
+            has_wildcards: true,
+            has_shared_subscriptions: true,
+        }
+    }
+}
+
 pub enum Verdict {
     Accepted(Welcome),
     WrongVersion,
-    Refused(String),
-}
-
-/// What a broker says to a publish. MQTT 3.1.1 can only take it.
-pub enum Receipt {
-    Taken,
-    Refused(String),
-    NotNow(String),
+    Refused(Reason),
 }
 
 pub enum Packet {
     Connect(Login),
+    /// A CONNECT of a protocol level that is not spoken here.
+    ConnectOfLevel(u8),
     ConnAck(Verdict),
     Publish(Publish),
-    PubAck(u16, Receipt),
+    /// Before MQTT 5, the reason is always success.
+    PubAck(u16, Reason),
     Release(u16),
     Subscribe {
         id: u16,
@@ -61,110 +95,13 @@ pub enum Packet {
         id: u16,
         filters: usize,
     },
-    /// Whether each filter was granted.
-    SubAck(Vec<bool>),
+    /// For each filter, a failure or the QoS that was granted.
+    SubAck(u16, Vec<Reason>),
     Ping,
-    /// With its reason code.
-    Disconnect(u8),
+    Disconnect {
+        reason: Reason,
+        /// It sets the session's expiry to 0.
+        ends_session: bool,
+    },
     Other,
-}
-
-pub(super) fn from_v3(packet: v3::Packet, is_cut: bool) -> Packet {
-    match packet {
-        v3::Packet::Connect(it) => {
-            let (username, password) = it.login.map(|login| (login.username, login.password)).unwrap_or_default();
-            Packet::Connect(Login {
-                client_id: it.client_id,
-                clean: it.clean_session,
-                kept: !it.clean_session,
-                keep_alive_seconds: it.keep_alive,
-                username,
-                password,
-            })
-        }
-        v3::Packet::ConnAck(it) => Packet::ConnAck(match it.code {
-            v3::ConnectReturnCode::Success => {
-                Verdict::Accepted(Welcome { session_present: it.session_present, ..Welcome::default() })
-            }
-            code => Verdict::Refused(format!("{code:?}")),
-        }),
-        v3::Packet::Publish(it) => Packet::Publish(Publish {
-            topic: it.topic.into(),
-            payload: it.payload,
-            qos: it.qos as u8,
-            id: it.pkid,
-            retain: it.retain,
-            user_properties: Vec::new(),
-            is_cut,
-        }),
-        v3::Packet::PubAck(it) => Packet::PubAck(it.pkid, Receipt::Taken),
-        v3::Packet::PubRel(it) => Packet::Release(it.pkid),
-        v3::Packet::Subscribe(it) => Packet::Subscribe { id: it.pkid, filters: it.filters.len() },
-        v3::Packet::Unsubscribe(it) => Packet::Unsubscribe { id: it.pkid, filters: it.topics.len() },
-        v3::Packet::SubAck(it) => Packet::SubAck(
-            it.return_codes.iter().map(|code| matches!(code, v3::SubscribeReasonCode::Success(_))).collect(),
-        ),
-        v3::Packet::PingReq => Packet::Ping,
-        _ => Packet::Other,
-    }
-}
-
-pub(super) fn from_v5(packet: v5::Packet, is_cut: bool) -> Packet {
-    match packet {
-        v5::Packet::Connect(it, _will, login) => {
-            let (username, password) = login.map(|login| (login.username, login.password)).unwrap_or_default();
-            Packet::Connect(Login {
-                client_id: it.client_id,
-                clean: it.clean_start,
-                kept: !it.clean_start || it.properties.is_some_and(|it| it.session_expiry_interval > Some(0)),
-                keep_alive_seconds: it.keep_alive,
-                username,
-                password,
-            })
-        }
-        v5::Packet::ConnAck(it) => Packet::ConnAck(match it.code {
-            v5::ConnectReturnCode::Success => Verdict::Accepted(Welcome {
-                session_present: it.session_present,
-                keep_alive_seconds: it.properties.as_ref().and_then(|it| it.server_keep_alive),
-                most_in_flight: it.properties.as_ref().and_then(|it| it.receive_max),
-                largest_packet_bytes: it.properties.and_then(|it| it.max_packet_size),
-            }),
-            code => Verdict::Refused(format!("{code:?}")),
-        }),
-        v5::Packet::Publish(it) => {
-            let user_properties = it.properties.map(|it| it.user_properties).unwrap_or_default();
-            Packet::Publish(Publish {
-                topic: it.topic,
-                payload: it.payload,
-                qos: it.qos as u8,
-                id: it.pkid,
-                retain: it.retain,
-                user_properties,
-                is_cut,
-            })
-        }
-        v5::Packet::PubAck(it) => {
-            use v5::PubAckReason::{
-                NoMatchingSubscribers, NotAuthorized, PayloadFormatInvalid, Success, TopicNameInvalid,
-            };
-            Packet::PubAck(
-                it.pkid,
-                match it.reason {
-                    Success | NoMatchingSubscribers => Receipt::Taken,
-                    NotAuthorized | TopicNameInvalid | PayloadFormatInvalid => {
-                        Receipt::Refused(format!("{:?}", it.reason))
-                    }
-                    other => Receipt::NotNow(format!("{other:?}")),
-                },
-            )
-        }
-        v5::Packet::PubRel(it) => Packet::Release(it.pkid),
-        v5::Packet::Subscribe(it) => Packet::Subscribe { id: it.pkid, filters: it.filters.len() },
-        v5::Packet::Unsubscribe(it) => Packet::Unsubscribe { id: it.pkid, filters: it.filters.len() },
-        v5::Packet::SubAck(it) => Packet::SubAck(
-            it.return_codes.iter().map(|code| matches!(code, v5::SubscribeReasonCode::Success(_))).collect(),
-        ),
-        v5::Packet::PingReq(_) => Packet::Ping,
-        _ => Packet::Other,
-    }
 }

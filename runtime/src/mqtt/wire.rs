@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use bytes::{Buf, BytesMut};
+use anyhow::{Context, Result, ensure};
+use bytes::BytesMut;
 use rumqttc::mqttbytes::{self as m3, v4 as v3};
 use rumqttc::v5::mqttbytes::{self as m5, v5};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::packet::{from_v3, from_v5};
-use super::{Login, Packet, Publish, Receipt, Verdict, Version};
+use super::decode::{self, DISCONNECT, PUBLISH};
+use super::websocket::PartialRead;
+use super::{Login, Packet, Publish, Version};
 use crate::model::limits::{EVENT_BYTES, KIB, REQUEST_BYTES};
 use crate::support::net::Connection;
 use crate::support::process;
@@ -22,14 +23,13 @@ const LARGEST_READ_BYTES: usize = 128 * KIB;
 /// What is kept of a publish that is over the limit: enough for the pipeline to reject it by size.
 const KEPT_BYTES: usize = EVENT_BYTES + 128 * KIB;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
-const PUBLISH: u8 = 3;
-const DISCONNECT: u8 = 14;
 
 pub struct Wire {
     connection: Connection,
     pub version: Version,
     /// Until then, no packet may be large.
     pub logged_in: bool,
+    pub(super) partial_read: Option<PartialRead>,
     input: BytesMut,
     output: BytesMut,
     read_bytes: usize,
@@ -59,6 +59,7 @@ impl Wire {
             connection,
             version,
             logged_in: false,
+            partial_read: None,
             input,
             output,
             read_bytes: KIB,
@@ -74,6 +75,11 @@ impl Wire {
 
     pub fn is_inside_publish(&self) -> bool {
         self.input.first().is_some_and(|byte| byte >> 4 == PUBLISH)
+    }
+
+    /// Whether a WebSocket has received bytes since the last call that [`Self::fill`] cannot give yet.
+    pub fn has_partial_read(&mut self) -> bool {
+        self.partial_read.as_ref().is_some_and(PartialRead::take)
     }
 
     /// Reads once, after [`Self::next_packet`] has run dry and its packets are dropped. It can be cancelled.
@@ -133,35 +139,14 @@ impl Wire {
             .filter(|(header, rest)| self.input.len() >= header + rest && self.excess_bytes.unwrap_or(0) == 0);
         let Some((header, rest)) = whole else { return Ok(None) };
         let is_cut = self.excess_bytes.take().is_some();
-        // The codec stumbles over these: a short DISCONNECT, and a refusal from an older broker.
-        let short_cut = match (self.input[0] >> 4, &self.input[header..header + rest]) {
-            (DISCONNECT, body) => Some(Packet::Disconnect(body.first().copied().unwrap_or(0))),
-            (2, [_, 0x01 | 0x84, ..]) => Some(Packet::ConnAck(Verdict::WrongVersion)),
-            // Mosquitto answers so to a message over its size limit, though the standard has no such reason.
-            (4, [high, low, 0x95, ..]) => {
-                Some(Packet::PubAck(u16::from_be_bytes([*high, *low]), Receipt::Refused("it is too large".into())))
-            }
-            (1, [0, 4, b'M', b'Q', b'T', b'T', level @ (4 | 5), ..]) => {
-                self.version = if *level == 5 { Version::V5 } else { Version::V3 };
-                None
-            }
-            (1, _) => bail!("only MQTT 3.1.1 and 5 are spoken here"),
-            _ => None,
-        };
-        if short_cut.is_some() {
-            self.input.advance(header + rest);
-            return Ok(short_cut);
-        }
-        let read = process::survive(|| match self.version {
-            Version::V3 => Ok(from_v3(v3::Packet::read(&mut self.input, usize::MAX)?, is_cut)),
-            Version::V5 => anyhow::Ok(from_v5(v5::Packet::read(&mut self.input, None)?, is_cut)),
-        });
+        let frame = self.input.split_to(header + rest);
+        let read = process::survive(|| decode::packet(frame, header, &mut self.version, is_cut));
         read.context("a malformed packet")?.context("a malformed packet").map(Some)
     }
 
     fn send(&mut self, old: impl FnOnce() -> v3::Packet, new: impl FnOnce() -> v5::Packet) -> Result<()> {
         match self.version {
-            Version::V3 => old().write(&mut self.output, usize::MAX)?,
+            Version::V3_1 | Version::V3 => old().write(&mut self.output, usize::MAX)?,
             Version::V5 => new().write(&mut self.output, None)?,
         };
         Ok(())
@@ -208,6 +193,8 @@ impl Wire {
 
     /// `assigned_id` is for a client that gave none.
     pub fn accept(&mut self, session_present: bool, assigned_id: Option<String>) -> Result<()> {
+        // In MQTT 3.1, the byte that holds this flag is reserved.
+        let session_present = session_present && self.version != Version::V3_1;
         self.send(
             || v3::Packet::ConnAck(v3::ConnAck::new(v3::ConnectReturnCode::Success, session_present)),
             || {
@@ -250,6 +237,12 @@ impl Wire {
                 })
             },
         )
+    }
+
+    /// The answer has the form of MQTT 3.1.1, which a client of any version can read.
+    pub fn refuse_version(&mut self) -> Result<()> {
+        v3::ConnAck::new(v3::ConnectReturnCode::RefusedProtocolVersion, false).write(&mut self.output)?;
+        Ok(())
     }
 
     /// Queues the answer that a packet calls for. Only MQTT 5 can say that a publish had no route.
@@ -336,18 +329,18 @@ impl Wire {
         Ok(fits)
     }
 
-    pub fn subscribe(&mut self, filters: &[String], qos: u8) -> Result<()> {
+    pub fn subscribe(&mut self, id: u16, filters: &[String], qos: u8) -> Result<()> {
         let (old_qos, new_qos) = (m3::qos(qos)?, m5::qos(qos).context("no such QoS")?);
         self.send(
             || {
                 v3::Packet::Subscribe(v3::Subscribe {
-                    pkid: 1,
+                    pkid: id,
                     filters: filters.iter().map(|it| v3::SubscribeFilter::new(it.clone(), old_qos)).collect(),
                 })
             },
             || {
                 v5::Packet::Subscribe(v5::Subscribe {
-                    pkid: 1,
+                    pkid: id,
                     filters: filters.iter().map(|it| v5::Filter::new(it, new_qos)).collect(),
                     properties: None,
                 })
@@ -355,10 +348,10 @@ impl Wire {
         )
     }
 
-    pub fn unsubscribe(&mut self, filters: &[String]) -> Result<()> {
+    pub fn unsubscribe(&mut self, id: u16, filters: &[String]) -> Result<()> {
         self.send(
-            || v3::Packet::Unsubscribe(v3::Unsubscribe { pkid: 2, topics: filters.to_vec() }),
-            || v5::Packet::Unsubscribe(v5::Unsubscribe { pkid: 2, filters: filters.to_vec(), properties: None }),
+            || v3::Packet::Unsubscribe(v3::Unsubscribe { pkid: id, topics: filters.to_vec() }),
+            || v5::Packet::Unsubscribe(v5::Unsubscribe { pkid: id, filters: filters.to_vec(), properties: None }),
         )
     }
 
@@ -370,9 +363,12 @@ impl Wire {
         self.output.extend_from_slice(&[DISCONNECT << 4, 0]);
         self.flush().await?;
         // Closing with unread input resets the connection, and the last acks could be lost with it.
-        self.connection.shutdown().await?;
-        _ = tokio::time::timeout(Duration::from_secs(1), tokio::io::copy(&mut self.connection, &mut tokio::io::sink()))
-            .await;
+        let close = async {
+            self.connection.shutdown().await?;
+            tokio::io::copy(&mut self.connection, &mut tokio::io::sink()).await
+        };
+        // The broker may have closed its end already.
+        _ = tokio::time::timeout(Duration::from_secs(1), close).await;
         Ok(())
     }
 }

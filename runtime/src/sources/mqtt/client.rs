@@ -8,9 +8,10 @@ use tokio::time::{Instant, timeout_at};
 use super::Keys;
 use super::routes::Routes;
 use super::session::{Receiver, SessionId};
+use super::subscriptions::Subscriptions;
 use crate::config::{At, ConfigError, Secret, Section};
 use crate::journal::{Entry, Memo, Shelf};
-use crate::mqtt::{Broker, BrokerKeys, Packet, Welcome, Wire};
+use crate::mqtt::{Broker, BrokerKeys, Packet, Reason, Welcome, Wire};
 use crate::sources::{Intake, Source};
 use crate::support::backoff::Backoff;
 use crate::support::describe;
@@ -20,6 +21,8 @@ use crate::support::net::GREETING_TIMEOUT;
 const QUIET: Duration = Duration::from_secs(1);
 /// and a topic that never falls silent is left after this long.
 const LONGEST_ONCE: Duration = Duration::from_secs(60);
+/// The longest wait for a SUBACK.
+const SUBACK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct ClientConfig {
@@ -31,15 +34,11 @@ pub struct ClientConfig {
 }
 
 impl ClientConfig {
-    pub(super) fn read(
-        section: &Section<'_>,
-        keys: &Keys,
-        written: &At<Secret>,
-        routes: Routes,
-    ) -> Result<Self, ConfigError> {
+    pub(super) fn read(section: &Section<'_>, keys: &Keys, url: &At<Secret>) -> Result<Self, ConfigError> {
         let files = section.files;
-        let Keys { username, password, tls, version, .. } = keys;
-        let broker = Broker::read(files, &BrokerKeys { url: written, username, password, tls, version })?;
+        let routes = Routes::read(section, &keys.routes)?;
+        let Keys { username, password, tls, alpn, version, .. } = keys;
+        let broker = Broker::read(files, &BrokerKeys { url, username, password, tls, alpn, version })?;
         if let Some(qos) = keys.qos.as_ref().filter(|qos| *qos.get_ref() > 2) {
             return Err(files.error(qos, "qos is 0, 1 or 2"));
         }
@@ -104,12 +103,11 @@ impl Client {
         }
     }
 
-    async fn connect(&self) -> Result<(Wire, SessionId, Duration)> {
+    async fn connect(&self) -> Result<(Wire, Welcome, SessionId)> {
         let ClientConfig { broker, client_id, keep_alive_seconds, .. } = &self.config;
-        let (wire, Welcome { session_present, keep_alive_seconds, .. }) =
-            broker.connect(client_id, true, *keep_alive_seconds).await?;
+        let (wire, welcome) = broker.connect(client_id, true, *keep_alive_seconds).await?;
         let session = match self.receiver.stored_session(&self.config.client_id) {
-            Some(session) if session_present => session,
+            Some(session) if welcome.session_present => session,
             earlier => {
                 if earlier.is_some() {
                     self.receiver.health.fault(
@@ -120,13 +118,7 @@ impl Client {
                 self.receiver.new_session(&self.config.client_id, true).await?
             }
         };
-        Ok((
-            wire,
-            session,
-            Duration::from_secs(
-                keep_alive_seconds.filter(|it| *it > 0).unwrap_or(self.config.keep_alive_seconds).into(),
-            ),
-        ))
+        Ok((wire, welcome, session))
     }
 
     /// Records the filters that the broker's session may hold, and returns those recorded before.
@@ -142,55 +134,69 @@ impl Client {
         Ok(before)
     }
 
+    /// Queues the subscriptions, in place of those that the broker keeps for routes that the config no longer has.
+    async fn subscribe(&self, wire: &mut Wire, welcome: &Welcome) -> Result<Subscriptions> {
+        let filters = self.config.routes.subscriptions();
+        let stale = |held: &[String]| held.iter().filter(|it| !filters.contains(it)).cloned().collect::<Vec<_>>();
+        let held = self.record_subscriptions(|held| [filters.clone(), stale(held)].concat()).await?;
+        Subscriptions::request(wire, welcome, &filters, &stale(&held), self.config.qos)
+    }
+
     /// One connection. It ends well only when the gateway stops, or has what `--once` came for.
     async fn attend(&mut self) -> Result<()> {
         let Some(connected) = self.intake.stop.run_until_cancelled(self.connect()).await else { return Ok(()) };
-        let (mut wire, session, keep_alive) = connected?;
-
-        // The broker keeps the subscriptions of routes that the config no longer has.
-        let filters = self.config.routes.subscriptions();
-        let stale = |held: &[String]| held.iter().filter(|it| !filters.contains(it)).cloned().collect::<Vec<_>>();
-        let stale = stale(&self.record_subscriptions(|held| [filters.clone(), stale(held)].concat()).await?);
-        if !stale.is_empty() {
-            wire.unsubscribe(&stale)?;
-        }
-        wire.subscribe(&filters, self.config.qos)?;
+        let (mut wire, welcome, session) = connected?;
+        let keep_alive_seconds = welcome.keep_alive_seconds.filter(|it| *it > 0);
+        let keep_alive = Duration::from_secs(keep_alive_seconds.unwrap_or(self.config.keep_alive_seconds).into());
+        let mut subscriptions = self.subscribe(&mut wire, &welcome).await?;
 
         let started = Instant::now();
-        let (mut last_heard, mut last_message, mut next_ping, mut subscribed) =
-            (started, started, started + keep_alive / 2, false);
+        let mut last_heard = started;
+        // A message or a SUBACK, as opposed to the answer to a ping.
+        let mut last_message = started;
+        let mut next_ping = started + keep_alive / 2;
+        let mut is_overdue = false;
         loop {
             for packet in self.receiver.take(session, &mut wire, keep_alive, &self.intake.stop).await? {
                 match packet {
-                    Packet::SubAck(granted) => {
-                        self.record_subscriptions(|_| filters.clone()).await?;
-                        self.report(&filters, &granted)?;
-                        (subscribed, last_message) = (true, Instant::now());
+                    Packet::SubAck(id, reasons) => {
+                        if subscriptions.take_answer(id, reasons)? && subscriptions.is_answered() {
+                            self.record_subscriptions(|_| self.config.routes.subscriptions()).await?;
+                            self.report(&subscriptions, &wire)?;
+                        }
+                        last_message = Instant::now();
                     }
                     Packet::Publish(_) | Packet::Release(_) => last_message = Instant::now(),
-                    Packet::Disconnect(0x8e) => {
+                    Packet::Disconnect { reason, .. } if reason.code == Reason::SESSION_TAKEN_OVER => {
                         bail!("another client connected with the client_id {:?}", self.config.client_id)
                     }
-                    Packet::Disconnect(code) => bail!("the broker ended the connection with reason {code:#04x}"),
+                    Packet::Disconnect { reason, .. } => bail!("the broker ended the connection: {reason}"),
                     _ => {}
                 }
             }
             if started.elapsed() > GREETING_TIMEOUT {
                 self.backoff.reset();
             }
-            let done_at = (self.intake.once && subscribed && !wire.is_inside_packet())
-                .then(|| (last_message + QUIET).min(started + LONGEST_ONCE));
-            let read = self
-                .intake
-                .stop
-                .run_until_cancelled(timeout_at(done_at.map_or(next_ping, |it| it.min(next_ping)), wire.fill()))
-                .await;
-            match read {
+            // A SUBACK can be stuck behind the session's queued messages, so the connection stays while those come.
+            if !subscriptions.is_answered() && !is_overdue && started.elapsed() >= SUBACK_TIMEOUT {
+                is_overdue = true;
+                self.receiver.health.down(format_args!("{}: {}", self.config.broker, subscriptions.why_unanswered()));
+            }
+            let deadline = self.deadline(&subscriptions, started, last_message).filter(|_| !wire.is_inside_packet());
+            let wake_at = deadline.map_or(next_ping, |it| it.min(next_ping));
+            match self.intake.stop.run_until_cancelled(timeout_at(wake_at, wire.fill())).await {
                 None => return wire.disconnect().await.or(Ok(())),
                 Some(Ok(read)) => {
-                    ensure!(read?, "the broker closed the connection");
+                    if !read? {
+                        ensure!(subscriptions.is_answered(), "{}", subscriptions.why_closed());
+                        bail!("the broker closed the connection");
+                    }
                     last_heard = Instant::now();
                     last_message = if wire.is_inside_publish() { last_heard } else { last_message };
+                }
+                Some(Err(_)) if wire.has_partial_read() => {
+                    last_heard = Instant::now();
+                    last_message = last_heard;
                 }
                 Some(Err(_)) => ensure!(
                     last_heard.elapsed() < 2 * keep_alive,
@@ -198,8 +204,12 @@ impl Client {
                     2 * keep_alive
                 ),
             }
-            if done_at.is_some() && Instant::now() >= (last_message + QUIET).min(started + LONGEST_ONCE) {
-                return wire.disconnect().await;
+            // What has just been read may have moved the deadline.
+            let moved = deadline.and(self.deadline(&subscriptions, started, last_message));
+            if moved.is_some_and(|it| Instant::now() >= it) {
+                let left = wire.disconnect().await;
+                ensure!(subscriptions.is_answered(), "{}", subscriptions.why_unanswered());
+                return left;
             }
             if Instant::now() >= next_ping {
                 wire.ping()?;
@@ -208,17 +218,23 @@ impl Client {
         }
     }
 
+    /// When to leave the broker if no further message comes: for want of a SUBACK, or because `--once` is done.
+    fn deadline(&self, subscriptions: &Subscriptions, started: Instant, last_message: Instant) -> Option<Instant> {
+        match (subscriptions.is_answered(), self.intake.once) {
+            (true, false) => None,
+            (true, true) => Some((last_message + QUIET).min(started + LONGEST_ONCE)),
+            (false, false) => Some(last_message + SUBACK_TIMEOUT),
+            (false, true) => Some((last_message + SUBACK_TIMEOUT).min(started + LONGEST_ONCE)),
+        }
+    }
+
     /// The granted filters go on working when another is refused.
-    fn report(&self, filters: &[String], granted: &[bool]) -> Result<()> {
-        let refused: Vec<&String> =
-            filters.iter().zip(granted).filter(|(_, granted)| !**granted).map(|(filter, _)| filter).collect();
-        ensure!(refused.len() < filters.len(), "the broker refuses every subscription; check its access rules");
-        if refused.is_empty() {
-            self.receiver.health.up(format_args!("subscribed at {}", self.config.broker));
-        } else {
-            self.receiver
-                .health
-                .down(format_args!("the broker refuses the subscriptions {refused:?}; check its access rules"));
+    fn report(&self, subscriptions: &Subscriptions, wire: &Wire) -> Result<()> {
+        let qos = subscriptions.granted_qos()?;
+        let broker = &self.config.broker;
+        match subscriptions.refusals() {
+            None => self.receiver.health.up(format_args!("subscribed at {broker} with {}, at QoS {qos}", wire.version)),
+            Some(refusals) => self.receiver.health.down(format_args!("{broker}: the broker refuses {refusals}")),
         }
         Ok(())
     }

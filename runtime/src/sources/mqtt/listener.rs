@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Keys;
-use super::routes::Routes;
+use super::routes::{Routes, SHARE_PREFIX};
 use super::session::{Receiver, SessionId};
 use crate::config::{At, ConfigError, Secret, Section};
 use crate::model::limits::IN_FLIGHT_BYTES;
@@ -45,12 +45,12 @@ struct Listener {
 }
 
 impl ListenerConfig {
-    pub(super) fn read(
-        section: &Section<'_>,
-        keys: &Keys,
-        listen: &At<String>,
-        routes: Routes,
-    ) -> Result<Self, ConfigError> {
+    pub(super) fn read(section: &Section<'_>, keys: &Keys, listen: &At<String>) -> Result<Self, ConfigError> {
+        let routes = Routes::read(section, &keys.routes)?;
+        if let Some(shared) = keys.routes.keys().find(|text| text.get_ref().starts_with(SHARE_PREFIX)) {
+            let why = "a shared subscription is for a client of a broker, which has `url` and no `listen`";
+            return Err(section.files.error(shared, why));
+        }
         let is_guarded =
             keys.password.reveal().is_some() || keys.allow_anonymous.as_ref().is_some_and(|it| *it.get_ref());
         let most = keys.max_connections.as_ref().map_or(4096, |most| *most.get_ref() as usize);
@@ -143,6 +143,11 @@ impl Listener {
             .flatten()
         {
             Some(Packet::Connect(login)) => login,
+            Some(Packet::ConnectOfLevel(level)) => {
+                wire.refuse_version()?;
+                wire.flush().await?;
+                bail!("it asks for the protocol level {level:#04x}, and only MQTT 3.1, 3.1.1 and 5 are spoken here");
+            }
             Some(_) => bail!("it did not begin with an MQTT CONNECT"),
             None => return Ok(()),
         };
@@ -162,14 +167,18 @@ impl Listener {
         self.connected.lock().insert(client_id.clone(), end.clone()).inspect(|earlier| earlier.cancel());
         let served = async {
             let stored = self.receiver.stored_session(&client_id).filter(|_| !login.clean);
-            let session = match stored {
-                Some(session) => session,
-                None => timeout(PATIENCE, self.receiver.new_session(&client_id, login.kept))
-                    .await
-                    .context("the journal has no room")??,
+            let begin = async {
+                match stored {
+                    Some(session) if login.kept => Ok(session),
+                    // This connection resumes the session, and is its last.
+                    Some(session) => self.receiver.forget_session(&client_id).await.map(|()| session),
+                    None => self.receiver.new_session(&client_id, login.kept).await,
+                }
             };
+            let session = timeout(PATIENCE, begin).await.context("the journal has no room")??;
             wire.accept(stored.is_some(), assigned_id)?;
-            self.receive(&mut wire, session, Duration::from_secs(login.keep_alive_seconds.into()), &end).await
+            let keep_alive = Duration::from_secs(login.keep_alive_seconds.into());
+            self.receive(&mut wire, &client_id, session, keep_alive, &end).await
         };
         let outcome = served.await;
         let mut connected = self.connected.lock();
@@ -182,6 +191,7 @@ impl Listener {
     async fn receive(
         &self,
         wire: &mut Wire,
+        client_id: &str,
         session: SessionId,
         keep_alive: Duration,
         end: &CancellationToken,
@@ -190,8 +200,13 @@ impl Listener {
         loop {
             for packet in self.receiver.take(session, wire, silence.min(PATIENCE), end).await? {
                 match packet {
-                    Packet::Disconnect(_) => return Ok(()),
-                    Packet::Connect(_) => bail!("it logged in twice"),
+                    // Once `end` is cancelled, the session may belong to a newer connection.
+                    Packet::Disconnect { ends_session: true, .. } if !end.is_cancelled() => {
+                        let forget = timeout(PATIENCE, self.receiver.forget_session(client_id));
+                        return forget.await.context("the journal has no room")?;
+                    }
+                    Packet::Disconnect { .. } => return Ok(()),
+                    Packet::Connect(_) | Packet::ConnectOfLevel(_) => bail!("it logged in twice"),
                     _ => {}
                 }
             }

@@ -1,4 +1,4 @@
-//! MQTT 3.1.1 and 5, as a listener for devices or as a client of a broker.
+//! MQTT, as a listener for devices or as a client of a broker.
 //!
 //! Both are receivers of publishes, so they share one [`session`] on top of rumqttc's packet codec.
 //! rumqttc's own client is not used: it answers PUBREL from memory and fails on one that it does not
@@ -8,6 +8,7 @@ mod client;
 mod listener;
 mod routes;
 mod session;
+mod subscriptions;
 
 use indexmap::IndexMap;
 use serde::Deserialize;
@@ -33,6 +34,7 @@ struct Keys {
     max_connections: Option<At<u32>>,
 
     url: Option<At<Secret>>,
+    alpn: Option<At<String>>,
     client_id: Option<At<String>>,
     version: Option<At<toml::Value>>,
     qos: Option<At<u8>>,
@@ -45,18 +47,21 @@ pub fn read(section: &Section<'_>) -> Result<SourceConfig, ConfigError> {
     }
 
     let keys: Keys = section.read()?;
-    let routes = routes::Routes::read(section, &keys.routes)?;
-    let of_client = place(&keys.client_id).or(place(&keys.version)).or(place(&keys.qos)).or(place(&keys.keep_alive));
+    let of_client = place(&keys.client_id)
+        .or(place(&keys.alpn))
+        .or(place(&keys.version))
+        .or(place(&keys.qos))
+        .or(place(&keys.keep_alive));
     let of_listener = place(&keys.allow_anonymous).or(place(&keys.max_connections));
     // An empty value undoes the one in a file below.
     match (keys.listen.as_ref().filter(|it| !it.get_ref().is_empty()), keys.url.as_ref().filter(|it| it.get_ref().reveal().is_some())) {
         (Some(listen), None) => match of_client {
             Some(key) => Err(section.files.error(&key, "this key is for a client of a broker, which has `url` and no `listen`")),
-            None => ListenerConfig::read(section, &keys, listen, routes).map(SourceConfig::MqttListener),
+            None => ListenerConfig::read(section, &keys, listen).map(SourceConfig::MqttListener),
         },
         (None, Some(url)) => match of_listener {
             Some(key) => Err(section.files.error(&key, "this key is for a listener, which has `listen` and no `url`")),
-            None => ClientConfig::read(section, &keys, url, routes).map(SourceConfig::MqttClient),
+            None => ClientConfig::read(section, &keys, url).map(SourceConfig::MqttClient),
         },
         _ => Err(section.error("an MQTT source needs either `listen` (devices connect here) or `url` (a broker); listen = \"\" undoes an earlier file's")),
     }

@@ -4,6 +4,9 @@ use indexmap::IndexMap;
 
 use crate::config::{At, ConfigError, Section};
 
+/// Begins `$share/GROUP/FILTER`, whose messages the broker divides among the clients of the group.
+pub const SHARE_PREFIX: &str = "$share/";
+
 /// In order of how specific they are.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Level {
@@ -21,6 +24,8 @@ type Fields = Vec<(usize, String)>;
 #[derive(Clone)]
 pub struct Route {
     filter: Filter,
+    /// Of a shared subscription.
+    group: Option<String>,
     fields: Fields,
     pub stream: String,
     /// The stream has a decoder, so a message is one event.
@@ -31,12 +36,34 @@ pub struct Route {
 #[derive(Clone)]
 pub struct Routes(Vec<Route>);
 
+/// What the broker is asked for, to serve one or more routes.
+struct Subscription<'a> {
+    group: Option<&'a str>,
+    filter: Filter,
+}
+
+impl std::fmt::Display for Subscription<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if let Some(group) = self.group {
+            write!(f, "{SHARE_PREFIX}{group}/")?;
+        }
+        f.write_str(&self.filter.write("+", "#"))
+    }
+}
+
+/// The group, if the route is shared, and the topic filter.
+fn split_group(text: &str) -> Result<(Option<&str>, &str), &'static str> {
+    let Some(shared) = text.strip_prefix(SHARE_PREFIX) else { return Ok((None, text)) };
+    let (group, filter) = shared.split_once('/').ok_or("a shared subscription is written $share/GROUP/FILTER")?;
+    if group.is_empty() || group.len() > 256 || group.contains(['+', '#', '{', '}', '\0']) {
+        return Err("the group in $share/GROUP/FILTER is a name of 1 to 256 bytes, with no wildcard");
+    }
+    Ok((Some(group), filter))
+}
+
 fn parse(text: &str) -> Result<(Filter, Fields), &'static str> {
     if text.is_empty() || text.contains('\0') || text.len() > 1024 {
         return Err("a topic filter has 1 to 1,024 bytes");
-    }
-    if text.starts_with("$share/") {
-        return Err("shared subscriptions are not supported");
     }
     let (mut levels, mut fields) = (Vec::new(), Vec::new());
     for level in text.split('/') {
@@ -135,12 +162,14 @@ impl Routes {
         let mut routes: Vec<Route> = Vec::new();
         for (text, stream) in written {
             let wrong = |why| section.files.error(text, format!("the route {:?} is wrong: {why}", text.get_ref()));
-            let (filter, fields) = parse(text.get_ref()).map_err(wrong)?;
+            let (group, filter) = split_group(text.get_ref()).map_err(wrong)?;
+            let (filter, fields) = parse(filter).map_err(wrong)?;
             if routes.iter().any(|route| route.filter == filter) {
                 return Err(wrong("another route matches the very same topics"));
             }
             routes.push(Route {
                 filter,
+                group: group.map(str::to_owned),
                 fields,
                 is_opaque: section.stream(stream)?.decoder.is_some(),
                 stream: stream.get_ref().clone(),
@@ -150,7 +179,18 @@ impl Routes {
             return Err(section.error("the source needs routes, such as { \"sensors/#\" = \"readings\" }"));
         }
         routes.sort_by(|a, b| a.filter.cmp(&b.filter));
-        Ok(Self(routes))
+        let routes = Self(routes);
+        let subscriptions = routes.merged();
+        for (at, one) in subscriptions.iter().enumerate() {
+            let overlaps = |other: &&Subscription<'_>| one.filter.union_if_overlapping(&other.filter).is_some();
+            if let Some(other) = subscriptions[..at].iter().find(overlaps) {
+                return Err(section.error(format!(
+                    "the subscriptions {other} and {one} overlap, so a message could come twice; \
+                     give their routes the same $share/GROUP/"
+                )));
+            }
+        }
+        Ok(routes)
     }
 
     pub fn find(&self, topic: &str) -> Option<&Route> {
@@ -161,27 +201,40 @@ impl Routes {
         self.0.iter()
     }
 
-    /// Filters that cover the routes and do not overlap: a broker may send a message once for each
-    /// subscription that it matches.
-    pub fn subscriptions(&self) -> Vec<String> {
-        let mut apart: Vec<Filter> = Vec::new();
-        for mut filter in self.0.iter().map(|route| route.filter.clone()) {
-            while let Some((at, union)) =
-                apart.iter().enumerate().find_map(|(at, other)| Some((at, filter.union_if_overlapping(other)?)))
+    /// Subscriptions that cover the routes. Those of one group do not overlap.
+    fn merged(&self) -> Vec<Subscription<'_>> {
+        let mut apart: Vec<Subscription<'_>> = Vec::new();
+        for route in &self.0 {
+            let group = route.group.as_deref();
+            let mut filter = route.filter.clone();
+            while let Some((at, union)) = apart
+                .iter()
+                .enumerate()
+                .filter(|(_, other)| other.group == group)
+                .find_map(|(at, other)| Some((at, filter.union_if_overlapping(&other.filter)?)))
             {
                 apart.remove(at);
                 filter = union;
             }
-            apart.push(filter);
+            apart.push(Subscription { group, filter });
         }
-        apart.iter().map(|filter| filter.write("+", "#")).collect()
+        apart
+    }
+
+    /// Filters that cover the routes and do not overlap: a broker may send a message once for each
+    /// subscription that it matches.
+    pub fn subscriptions(&self) -> Vec<String> {
+        self.merged().iter().map(Subscription::to_string).collect()
     }
 }
 
 impl std::fmt::Display for Routes {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let routes: Vec<String> =
-            self.0.iter().map(|route| format!("{} to {}", route.filter.write("+", "#"), route.stream)).collect();
+        let describe = |route: &Route| {
+            let subscription = Subscription { group: route.group.as_deref(), filter: route.filter.clone() };
+            format!("{subscription} to {}", route.stream)
+        };
+        let routes: Vec<String> = self.0.iter().map(describe).collect();
         routes.join(", ").fmt(f)
     }
 }
@@ -194,7 +247,13 @@ mod tests {
 
     fn routes(texts: &[impl AsRef<str>]) -> Routes {
         let route = |text: &str| {
-            parse(text).map(|(filter, fields)| Route { filter, fields, stream: text.to_owned(), is_opaque: false })
+            parse(text).map(|(filter, fields)| Route {
+                filter,
+                group: None,
+                fields,
+                stream: text.to_owned(),
+                is_opaque: false,
+            })
         };
         let mut routes: Vec<Route> = texts.iter().map(|text| route(text.as_ref()).unwrap()).collect();
         routes.sort_by(|a, b| a.filter.cmp(&b.filter));

@@ -72,12 +72,25 @@ impl Receiver {
 
     /// Begins a session in place of any earlier one. Unless it is `kept`, it ends with its connection.
     pub async fn new_session(&self, client_id: &str, kept: bool) -> Result<SessionId> {
-        let (key, id, mut entry) = (self.session_key(client_id), fastrand::u64(..), Entry::new(&self.name));
-        if kept || self.stored_session(client_id).is_some() {
-            entry.remember(if kept { Memo::set(key, &id) } else { Memo::forget(key) });
+        let id = fastrand::u64(..);
+        if kept {
+            let mut entry = Entry::new(&self.name);
+            entry.remember(Memo::set(self.session_key(client_id), &id));
             self.journal.write(entry).await?;
+        } else {
+            self.forget_session(client_id).await?;
         }
         Ok(SessionId(id))
+    }
+
+    /// Keeps a later connection from resuming the client's session.
+    pub async fn forget_session(&self, client_id: &str) -> Result<()> {
+        if self.stored_session(client_id).is_some() {
+            let mut entry = Entry::new(&self.name);
+            entry.remember(Memo::forget(self.session_key(client_id)));
+            self.journal.write(entry).await?;
+        }
+        Ok(())
     }
 
     /// Whether a publish is one that was stored before, and is being sent again.
@@ -170,7 +183,11 @@ impl Receiver {
                 .await?;
         }
         packets.iter().try_for_each(|(packet, route)| wire.answer(packet, route.is_some() || self.is_client))?;
-        wire.flush().await?;
+        let flushed = wire.flush().await;
+        // After a DISCONNECT, its reason says more than the write that failed.
+        if !matches!(packets.last(), Some((Packet::Disconnect { .. }, _))) {
+            flushed?;
+        }
         malformed.map_or_else(|| Ok(packets.into_iter().map(|(packet, _)| packet).collect()), Err)
     }
 }
