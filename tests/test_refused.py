@@ -54,7 +54,9 @@ def receiver():
 
 
 @pytest.mark.parametrize("status", [400, 402, 409, 410])
-def test_a_webhook_that_refuses_everything_is_down_and_gets_all_once_it_recovers(new_gateway, receiver, status):
+def test_a_webhook_that_refuses_everything_is_down_and_gets_all_once_it_recovers(
+    new_gateway, receiver, status
+):
     refuse(receiver, lambda n: True, status)
     gateway = new_gateway(NO_LAKE + STREAM + webhook(receiver)).start()
     for n in range(5):
@@ -197,8 +199,8 @@ def test_the_rows_of_a_removed_sink_stay_until_it_is_back(new_gateway, receiver)
     assert taken(receiver) == [1, 0]
 
 
-@pytest.mark.parametrize(("name", "delivered"), [("state", [0, 2]), ("000000000000.rows", [2])])
-def test_damage_costs_only_the_rows_of_the_damaged_file(new_gateway, receiver, name, delivered):
+@pytest.mark.parametrize(("name", "delivered", "code"), [("state", [0, 2], 0), (f"{0:012}.rows", [2], 1)])
+def test_damage_costs_only_the_rows_of_the_damaged_file(new_gateway, receiver, name, delivered, code):
     refuse(receiver, lambda n: n % 2 == 0)
     gateway = new_gateway(STREAM + webhook(receiver))
     gateway.load("s", events(2))
@@ -207,7 +209,7 @@ def test_damage_costs_only_the_rows_of_the_damaged_file(new_gateway, receiver, n
         file.seek(30)
         file.write(b"damage")
     refuse(receiver, lambda n: False)
-    done = gateway.run("refused", "--retry")
+    done = gateway.run("refused", "--retry", code=code)
     assert "damaged" in done.stderr and taken(receiver) == [1, 3, *delivered]
     assert done.stdout.startswith(f"sinks.hook: {len(delivered)} row")
 
@@ -227,7 +229,9 @@ def test_keyless_records_for_a_compacted_topic_wait_until_the_sink_has_a_key(new
 
 def test_a_record_too_large_for_its_topic_is_kept_until_the_topic_takes_it(new_gateway, kafka):
     def config(topic):
-        return f'{STREAM}[sinks.k]\nkind = "kafka"\nbrokers = "{kafka.address}"\nroutes."silver/s" = "{topic}"'
+        return (
+            f'{STREAM}[sinks.k]\nkind = "kafka"\nbrokers = "{kafka.address}"\nroutes."silver/s" = "{topic}"'
+        )
 
     small, large = kafka.topic(config={"max.message.bytes": "4000"}), kafka.topic()
     gateway = new_gateway(config(small))

@@ -5,6 +5,7 @@ import threading
 
 import pytest
 from harness import FIXTURES, built_plugin
+from harness.workers import rows_of
 
 OLD, NEW = FIXTURES / "counter-0.1.0.wasm", built_plugin("counter")
 CONFIG = """
@@ -141,3 +142,51 @@ def test_a_changed_lookup_table_is_reloaded(new_gateway):
     gateway.post("s", {"id": 1})
     gateway.settle(s=2)
     assert gateway.lake.column("silver/s", "name") == ["old", "new"]
+
+
+def test_every_source_reads_by_the_columns_in_force(new_gateway):
+    def config(column):
+        return f"""
+            [sources.inbox]
+            kind = "files"
+            settle = "50ms"
+            routes = {{ "inbox/*.csv" = "s" }}
+            [streams.s]
+            columns = {{ {column} = "long" }}
+            simulate = {{ {column} = 7 }}
+        """
+
+    gateway = new_gateway(config("old"))
+    (gateway.folder / "inbox").mkdir()
+    gateway.start("--simulate")
+    hang_up(gateway, config("new"), "reloads")
+    gateway.post("s", "new,note\n1,a\n", headers={"Content-Type": "text/csv"})
+    (gateway.folder / "inbox/a.csv").write_text("new,note\n2,b\n")
+    gateway.wait_for(
+        lambda: {row.get("new") for row in rows_of(gateway.lake, "silver/s")} >= {1, 2, 7},
+        "a row of each source",
+    )
+
+
+SINK = """
+[sinks.hook]
+kind = "webhook"
+routes = { "silver/s" = "http://127.0.0.1:1" }
+body = "{{%s}}"
+"""
+
+
+def test_a_new_build_is_refused_if_it_lacks_a_column_that_a_sink_needs(gateway):
+    shutil.copy(NEW, gateway.folder / "counter.wasm")
+    gateway.configure(CONFIG + SINK % "since_upgrade")
+    gateway.start()
+    part = after(gateway, lambda: shutil.copy(OLD, gateway.folder / "counter.wasm"), "failed_reloads")
+    assert part["state"] == "down" and "since_upgrade" in part["detail"]
+
+
+def test_a_reload_is_checked_against_the_sinks_that_run_and_not_those_in_the_file(new_gateway):
+    def config(column):
+        return f'[streams.s.columns]\n{column} = "long"\n' + SINK % column
+
+    gateway = new_gateway(config("old")).start()
+    assert "changing it takes a restart" in hang_up(gateway, config("new"), "failed_reloads")["detail"]

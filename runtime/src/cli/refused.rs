@@ -115,10 +115,12 @@ fn print_table(config: &Config, sink: &str, also_held: bool) -> Result<bool> {
 fn retry(config: &Config, args: &Args) -> Result<()> {
     let request = Request::RetryRefused { sink: args.sink.clone() };
     let outcomes: BTreeMap<String, Retried> = reach::call(config, &request)?.answer()?;
-    for (sink, Retried { delivered, refused, reason }) in &outcomes {
+    for (sink, Retried { delivered, refused, reason, .. }) in &outcomes {
         let reason = reason.as_ref().map(|reason| format!(": {}", text::printable(reason))).unwrap_or_default();
         print::line(format_args!("sinks.{sink}: {} delivered, {refused} refused again{reason}", rows(*delivered)))?;
     }
+    let lost: u64 = outcomes.values().map(|outcome| outcome.lost).sum();
+    ensure!(lost == 0, "{} could not be read from the disk; the gateway's log says more", rows(lost));
     let refused: u64 = outcomes.values().map(|outcome| outcome.refused).sum();
     ensure!(refused == 0, "{} refused again, and still kept on disk", rows(refused));
     Ok(())

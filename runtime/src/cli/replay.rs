@@ -45,7 +45,8 @@ async fn deliver_backlog(config: &Config, lake: &Lake) -> Result<()> {
     let state = State::load(&config.data_dir)?;
     let budget = Arc::new(Budget::new(config.disk_limit.0));
     let outbox = Outbox::open(&config.data_dir, &state, &gateway::consumers(config), budget)?;
-    let mut writer = lake::Writer::new(lake.clone(), &config.gateway, outbox, Health::new("lake"), Arc::default());
+    let mut writer =
+        lake::Writer::new(lake.clone(), &config.gateway, outbox, Health::new("lake"), Arc::default(), None);
     while writer.deliver(state.checkpoint).await? < state.checkpoint {}
     Ok(())
 }

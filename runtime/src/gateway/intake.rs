@@ -14,6 +14,7 @@ impl Gateway {
         let gateway = self.clone();
         Intake {
             config: self.config.clone(),
+            reloads: self.running_config.subscribe(),
             journal: self.journal.clone(),
             loader: self.loader.clone(),
             downstream: self.clone(),

@@ -1,5 +1,6 @@
 //! Wires journal, pipeline, outbox, lake and sinks into one running gateway.
 
+mod clock;
 pub mod control;
 mod intake;
 mod metrics;
@@ -17,6 +18,7 @@ use std::fs::{File, TryLockError};
 use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -30,20 +32,20 @@ pub use reload::Reloader;
 pub use status::{Backlog, Status, StreamStatus};
 
 use crate::config::{Config, ConfigError};
-use crate::journal::{Journal, Recovered};
+use crate::journal::{Entry, Journal, Recovered};
 use crate::lake::upkeep::{Due, Upkeep};
 use crate::lake::{self, Lake};
 use crate::model::now_micros;
 use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, compress, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
 use crate::plugin::Host;
-use crate::sinks::refused::{Refused, Resender, Route, warn_of_removed_sinks};
-use crate::sinks::{Driver, Feed, Retry, Sink, SinkConfig};
+use crate::sinks::refused::{Refused, warn_of_removed_sinks};
+use crate::sinks::{Driver, Feed, Retry, Sink};
 use crate::sources::file::Loader;
 use crate::sources::simulate::Generator;
 use crate::support::budget::Budget;
 use crate::support::disk;
-use crate::support::health::{self, Health, Monitor};
+use crate::support::health::{self, Monitor};
 use crate::support::{describe, process};
 
 /// Batches between the pipeline and the thread that compresses them.
@@ -105,15 +107,6 @@ pub fn consumers(config: &Config) -> Vec<Consumer> {
         .collect()
 }
 
-/// A sink that is ready for its driver.
-struct OpenSink<'a> {
-    name: &'a str,
-    config: &'a SinkConfig,
-    sink: Box<dyn Sink>,
-    refused: Arc<Refused>,
-    health: Health,
-}
-
 pub struct Gateway {
     /// As of the start.
     pub config: Arc<Config>,
@@ -129,8 +122,10 @@ pub struct Gateway {
     host: Host,
     lake: Option<Lake>,
     upkeep: Due,
+    /// The lake has raised an alert, which a command that is about to end should still deliver.
+    has_new_alert: AtomicBool,
     /// Of the streams and windows that are running, which a reload changes.
-    running_config: Mutex<Arc<Config>>,
+    running_config: watch::Sender<Arc<Config>>,
     schemas: Mutex<Schemas>,
     /// As of the start, when the Kafka sources chose how to share their work.
     undivided: Arc<BTreeMap<String, String>>,
@@ -180,21 +175,12 @@ impl Gateway {
         let hurry = watch::Sender::default();
         warn_of_removed_sinks(&config.data_dir, |name| config.sinks.contains_key(name))?;
         let mut sinks = Vec::new();
-        for (name, sink_config) in &config.sinks {
+        let mut refused = BTreeMap::new();
+        for (name, sink) in &config.sinks {
             let health = monitor.part(Consumer::sink(name).name());
-            let sink = sink_config.open(Retry::new(&health, &hurry))?;
-            let routes = sink_config.routes().iter().enumerate();
-            let routes =
-                routes.map(|(at, (table, _))| Route { table: table.clone(), destination: sink_config.destination(at) });
-            let refused = Refused::open(
-                &config.data_dir,
-                name,
-                routes.collect(),
-                state.checkpoint,
-                budget.clone(),
-                health.clone(),
-            )?;
-            sinks.push(OpenSink { name, config: sink_config, sink, refused, health });
+            sinks.push((name, sink.open(Retry::new(&health, &hurry))?));
+            let rows = Refused::open(&config.data_dir, name, sink, state.checkpoint, budget.clone(), health)?;
+            refused.insert(name.clone(), rows);
         }
         let outbox = Outbox::open(&config.data_dir, &state, &consumers(&config), budget.clone())?;
         monitor.add(outbox.health.clone());
@@ -218,7 +204,7 @@ impl Gateway {
             recent: Default::default(),
             sealed_at_start: state.checkpoint,
             started_at: now_micros(),
-            running_config: config.clone().into(),
+            running_config: watch::Sender::new(config.clone()),
             config: config.clone(),
             journal,
             monitor,
@@ -227,15 +213,16 @@ impl Gateway {
             host,
             lake,
             upkeep: Due::default(),
+            has_new_alert: false.into(),
             outbox,
-            refused: sinks.iter().map(|sink| (sink.name.to_owned(), sink.refused.clone())).collect(),
+            refused,
             budget,
             hurry,
             failure: watch::Sender::default(),
             _lock: lock,
         });
 
-        let feeds = sinks.into_iter().map(|sink| gateway.start_sink(sink)).collect::<Result<_>>()?;
+        let feeds = sinks.into_iter().map(|(name, sink)| gateway.start_sink(name, sink)).collect::<Result<_>>()?;
         if let Some(lake) = gateway.lake.clone() {
             let (tables, health): (Vec<_>, _) =
                 (flow.schemas().into_keys().collect(), gateway.monitor.part(Consumer::lake().name()));
@@ -245,32 +232,34 @@ impl Gateway {
                 gateway.outbox.clone(),
                 health,
                 gateway.upkeep.clone(),
+                Some(gateway.alert_raiser()),
             );
             let (upkeep, all) = (Upkeep::new(lake, &config.gateway, gateway.monitor.part("upkeep")), tables.clone());
             gateway.spawn("lake", |gateway| gateway.runtime.block_on(writer.run(gateway.hurry.subscribe(), tables)))?;
             gateway.spawn("upkeep", |gateway| gateway.runtime.block_on(upkeep.run(gateway.upkeep.clone(), all)))?;
         }
+        gateway.spawn("clock", |gateway| gateway.runtime.block_on(gateway.watch_clock()))?;
         gateway.start_pipeline(flow, state, memory_log, feeds, has_sources)?;
         Ok(gateway)
     }
 
+    fn alert_raiser(self: &Arc<Self>) -> lake::RaiseAlert {
+        let gateway = self.clone();
+        Box::new(move |rule, key, message| {
+            let mut entry = Entry::new(&"lake".into());
+            entry.push_alert(rule, key, message);
+            gateway.has_new_alert.store(true, Relaxed);
+            let receipt = gateway.journal.append(|_| entry);
+            // A journal that fails says so itself, and the alert's message is in the log too.
+            Box::pin(async { _ = receipt.durable().await })
+        })
+    }
+
     /// Returns the queue by which new rows reach it.
-    fn start_sink(
-        self: &Arc<Self>,
-        OpenSink { name, config, sink, refused, health }: OpenSink<'_>,
-    ) -> Result<Arc<Feed>> {
-        let feed = Arc::new(Feed::new(config.routes(), &*sink, self.sealed_at_start));
-        let pipeline = self.pipeline.clone();
-        let driver = Driver {
-            sink,
-            consumer: Consumer::sink(name),
-            feed: feed.clone(),
-            outbox: self.outbox.clone(),
-            resender: Resender::new(refused.clone(), &self.hurry),
-            refused,
-            retry: Retry::new(&health, &self.hurry),
-            ask_for_checkpoint: Box::new(move |number| pipeline.ask_for_checkpoint(number)),
-        };
+    fn start_sink(self: &Arc<Self>, name: &str, sink: Box<dyn Sink>) -> Result<Arc<Feed>> {
+        let feed = Arc::new(Feed::new(self.config.sinks[name].routes(), &*sink, self.sealed_at_start));
+        let refused = self.refused[name].clone();
+        let driver = Driver::new(sink, feed.clone(), self.outbox.clone(), refused, self.pipeline.clone(), &self.hurry);
         self.spawn("sink", |gateway| gateway.runtime.block_on(driver.run()))?;
         Ok(feed)
     }
@@ -400,12 +389,21 @@ impl Gateway {
         self.wait_until(patience, || number.get().copied().unwrap_or(0), is_delivered).await
     }
 
-    /// Lets upkeep finish, for a process that would otherwise always end before it does.
+    /// Lets the work on the lake that no event waits for finish, for a process that would always end before it does.
     pub async fn tidy(&self) {
-        let is_starting = || {
-            self.monitor.reports().get(Consumer::lake().name()).is_some_and(|it| it.state == health::State::Starting)
+        let state_of = |part: &str| self.monitor.reports().get(part).map(|report| report.state);
+        let lake_state = || state_of(Consumer::lake().name());
+        let is_correcting_times = || {
+            self.journal.unset_clock().is_pending()
+                && ![lake_state(), state_of(clock::PART)].contains(&Some(health::State::Down))
         };
-        _ = self.wait_until(Duration::ZERO, || 0, || !is_starting() && self.upkeep.borrow().is_empty()).await;
+        let is_done = || {
+            lake_state() != Some(health::State::Starting) && self.upkeep.borrow().is_empty() && !is_correcting_times()
+        };
+        _ = self.wait_until(Duration::ZERO, || 0, is_done).await;
+        if self.has_new_alert.swap(false, Relaxed) {
+            _ = self.settle(control::PATIENCE).await;
+        }
     }
 
     /// Waits for room in the journal, for a sender that would rather fail than wait out an outage.

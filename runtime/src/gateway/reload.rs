@@ -114,6 +114,13 @@ impl Reloader {
             }
         }
         let schemas = flow.schemas();
+        let mut all_schemas = gateway.schemas.lock().clone();
+        all_schemas.extend(schemas.clone());
+        // The sinks that run are those of the start, whatever the files say now.
+        for sink in gateway.config.sinks.values() {
+            sink.check(&gateway.config.files, &all_schemas)
+                .map_err(|why| anyhow!("{why} (as the sink was at the start; changing it takes a restart)"))?;
+        }
         gateway.runtime.block_on(async {
             schemas::admit(&gateway.config, gateway.lake.as_ref(), &flow, true).await?;
             gateway.pipeline.replace(flow).await?.map_err(|why| anyhow!(why))
@@ -151,7 +158,7 @@ impl Reloader {
         } else {
             "; the changes outside [streams] and [windows] take a restart"
         };
-        *gateway.running_config.lock() = config.clone();
+        gateway.running_config.send_replace(config.clone());
         *self = Self { config, tried, failures: BTreeMap::new() };
         Ok(format!("reloaded the streams and their plugins{rest}"))
     }

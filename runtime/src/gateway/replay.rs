@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 use anyhow::{Context, Result};
 use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use arrow::datatypes::Date32Type;
+use arrow::datatypes::{Date32Type, TimestampMicrosecondType};
 use chrono::NaiveDate;
 
 use super::recount::{After, Before, Remade, recount};
@@ -18,9 +18,9 @@ use crate::lake::read::Contents;
 use crate::lake::rewrite::{Census, Rewrite, Selection, entry};
 use crate::lake::txn::{self, Ledger};
 use crate::lake::{Lake, actions, files};
-use crate::model::Counts;
 use crate::model::bronze::Bronze;
-use crate::model::table::{EVENT_DATE, INGEST_DATE};
+use crate::model::table::{EVENT_DATE, INGEST_DATE, RECEIVED_AT};
+use crate::model::{Counts, is_unset_date, is_unset_receipt};
 use crate::outbox::Rows;
 use crate::pipeline::Stream;
 
@@ -51,10 +51,16 @@ fn kept(lake: &Lake, rows: &Rows, remade: &mut BTreeMap<String, Remade>) -> Resu
         .into_iter()
         .find_map(|name| rows.batch.column_by_name(name))
         .context("it has no date")?;
-    let is_kept = files::ids(&rows.batch)?.zip(dates.as_primitive::<Date32Type>()).map(|((log, seq), date)| {
+    let dates = dates.as_primitive::<Date32Type>();
+    let receipts = rows.batch.column_by_name(RECEIVED_AT).context("it has no times of receipt")?;
+    let receipts = receipts.as_primitive::<TimestampMicrosecondType>();
+    let is_kept = files::ids(&rows.batch)?.enumerate().map(|(row, (log, seq))| {
+        let date = dates.value(row);
+        let is_undated = is_unset_date(date) && is_unset_receipt(receipts.value(row), log);
+        let is_kept = is_undated || Some(date) >= first;
         let Remade { added, dropped } = entry(remade, log);
-        if date >= first { added } else { dropped }.insert(seq);
-        Some(date >= first)
+        if is_kept { added } else { dropped }.insert(seq);
+        Some(is_kept)
     });
     Ok(filter_record_batch(&rows.batch, &is_kept.collect::<BooleanArray>())?)
 }

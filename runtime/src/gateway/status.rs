@@ -139,7 +139,7 @@ impl Status {
 
 impl Gateway {
     pub fn running_config(&self) -> Arc<Config> {
-        self.running_config.lock().clone()
+        self.running_config.borrow().clone()
     }
 
     /// By table, since the start. They are counted only where there is an HTTP listener to show them.

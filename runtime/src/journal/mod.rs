@@ -13,6 +13,7 @@ pub mod inspect;
 mod memory;
 mod partition;
 mod reader;
+mod unset_clock;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -32,6 +33,7 @@ pub use format::{Record, Run};
 pub use memory::{Key, Memo, Memory, Shelf};
 pub use partition::Stamp;
 pub use reader::{Finding, Flaw, Reader};
+pub use unset_clock::UnsetClock;
 pub use writer::Writer;
 
 use crate::config::ByteSize;
@@ -139,6 +141,7 @@ struct Shared {
     segments: Numbered,
     budget: Arc<Budget>,
     health: Health,
+    unset_clock: UnsetClock,
     queue: Mutex<Queue>,
     queued: Condvar,
     durable: Mutex<Durable>,
@@ -226,6 +229,7 @@ impl Journal {
             segments,
             budget,
             health,
+            unset_clock: UnsetClock::load(data_dir),
             queue: Mutex::new(Queue { group: Group::default(), memory: recovered.memory, closed: false }),
             queued: Condvar::new(),
             durable: Mutex::new(Durable { end, accepted: recovered.accepted, taken: Taken::new(), nudged: false }),
@@ -294,6 +298,10 @@ impl Journal {
     pub async fn write(&self, entry: Entry) -> Result<(), Refusal> {
         self.room(entry.size_bytes()).await;
         self.append(|_| entry).durable().await
+    }
+
+    pub fn unset_clock(&self) -> &UnsetClock {
+        &self.0.unset_clock
     }
 
     pub fn usable_bytes(&self) -> u64 {

@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 use super::{Durable, Entry, Group, Position, Queue, Refusal, Shared, format};
 use crate::model::LogId;
 use crate::model::limits::{KIB, MIB};
-use crate::support::disk;
+use crate::support::{clock, disk};
 
 /// A gateway that is not ready may be sent nothing, so it must find out by itself that it is again.
 const PROBE_EVERY: Duration = Duration::from_secs(2);
@@ -99,7 +99,12 @@ impl Writer {
     }
 
     fn write(&mut self, entries: &[Entry]) -> io::Result<()> {
-        let Shared { segments, budget, .. } = &*self.shared;
+        let Shared { segments, budget, unset_clock, health, .. } = &*self.shared;
+        if entries.iter().any(|entry| clock::is_unset(entry.received_at))
+            && let Err(error) = unset_clock.note(self.log)
+        {
+            health.fault("errors", format_args!("cannot record that the clock is unset: {error}"));
+        }
         let (synced, mut offset) = (self.end.offset, self.end.offset);
         let file = match &mut self.file {
             Some(file) => file,

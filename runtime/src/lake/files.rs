@@ -5,9 +5,9 @@ use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result};
 use arrow::array::{AsArray, RecordBatch};
-use arrow::datatypes::Int64Type;
+use arrow::datatypes::{Date32Type, Int64Type};
 use bytes::Bytes;
-use chrono::NaiveDate;
+use chrono::{DateTime, NaiveDate};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
 use percent_encoding::percent_decode_str;
@@ -15,6 +15,7 @@ use serde::Deserialize;
 
 use super::log::Log;
 use crate::model::table::{EVENT_DATE, INGEST_DATE, LOG, SEQ, TableSchema};
+use crate::model::{is_unset_date, is_unset_receipt};
 use crate::outbox::parquet::read;
 
 #[derive(Deserialize)]
@@ -47,6 +48,19 @@ struct Stats {
 struct Bounds {
     _log: String,
     _seq: u64,
+    /// RFC 3339. An alert's `raised_at` is its event's time of receipt.
+    _received_at: Option<String>,
+    raised_at: Option<serde_json::Value>,
+}
+
+impl Stats {
+    fn has_unset_receipts(&self) -> bool {
+        let Self { min_values: lowest, max_values: highest, .. } = self;
+        let earliest = lowest._received_at.as_deref().or_else(|| lowest.raised_at.as_ref()?.as_str());
+        let earliest = earliest.and_then(|text| DateTime::parse_from_rfc3339(text).ok());
+        earliest
+            .is_some_and(|time| [lowest, highest].iter().any(|it| is_unset_receipt(time.timestamp_micros(), &it._log)))
+    }
 }
 
 /// What the statistics say of a file that holds one log's rows.
@@ -67,6 +81,8 @@ pub struct File {
     /// When its newest rows were committed, in milliseconds.
     pub written_at: i64,
     pub extent: Option<Extent>,
+    /// By its statistics, an unset clock stamped some of its rows.
+    pub has_unset_receipts: bool,
 }
 
 #[derive(Default)]
@@ -80,13 +96,21 @@ pub struct Files {
 impl From<Add> for File {
     fn from(add: Add) -> Self {
         let stats = add.stats.and_then(|json| serde_json::from_str::<Stats>(&json).ok());
+        let has_unset_receipts = stats.as_ref().is_some_and(Stats::has_unset_receipts);
         let extent = stats.filter(|it| it.min_values._log == it.max_values._log).map(|it| Extent {
             log: it.min_values._log,
             seqs: it.min_values._seq..=it.max_values._seq,
             rows: it.num_records,
         });
         let partition = add.partition_values.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
-        Self { url: add.path, partition, size_bytes: add.size, written_at: add.modification_time, extent }
+        Self {
+            url: add.path,
+            partition,
+            size_bytes: add.size,
+            written_at: add.modification_time,
+            extent,
+            has_unset_receipts,
+        }
     }
 }
 
@@ -139,6 +163,11 @@ impl File {
 
     pub fn date(&self) -> Option<NaiveDate> {
         [INGEST_DATE, EVENT_DATE].iter().find_map(|name| self.partition.get(*name)?.parse().ok())
+    }
+
+    /// Whether its date may come from an unset clock, and so says nothing of the age of its rows.
+    pub fn is_undated(&self) -> bool {
+        self.has_unset_receipts && self.date().is_some_and(|date| is_unset_date(Date32Type::from_naive_date(date)))
     }
 
     /// In the order of the schema's `partition_by`.

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -20,35 +21,51 @@ use parking_lot::Mutex;
 use crate::support::disk::{self, IfExists};
 
 #[derive(Debug)]
-pub struct SyncedFolder(LocalFileSystem, Settled);
+pub struct SyncedFolder(LocalFileSystem, Arc<Folders>);
 
-/// Folders that are known to be durable.
-type Settled = Arc<Mutex<HashSet<PathBuf>>>;
 const FOLDERS_REMEMBERED: usize = 4096;
 
-impl Default for SyncedFolder {
+#[derive(Debug)]
+struct Folders {
+    /// The lake's own.
+    root: PathBuf,
+    has_seen_root: AtomicBool,
+    /// Those that are known to be durable.
+    settled: Mutex<HashSet<PathBuf>>,
+}
+
+impl SyncedFolder {
     /// The folder of a date goes with its last file.
-    fn default() -> Self {
-        Self(LocalFileSystem::new().with_automatic_cleanup(true), Settled::default())
+    pub fn new(root: PathBuf) -> Self {
+        let folders = Folders { root, has_seen_root: false.into(), settled: Mutex::default() };
+        Self(LocalFileSystem::new().with_automatic_cleanup(true), folders.into())
     }
 }
 
-fn settle(folder: &std::path::Path, settled: &Settled) -> std::io::Result<()> {
-    if !(folder.is_dir() && settled.lock().contains(folder)) {
-        settled.lock().remove(folder);
+impl Folders {
+    /// Makes a folder if need be, and durably. A lake that was moved away is not made again.
+    fn settle(&self, folder: &std::path::Path) -> std::io::Result<()> {
+        if folder.is_dir() && self.settled.lock().contains(folder) {
+            return Ok(());
+        }
+        self.settled.lock().remove(folder);
+        if self.has_seen_root.load(Relaxed) && !self.root.is_dir() {
+            return Err(std::io::Error::new(ErrorKind::NotFound, "the lake's folder is missing"));
+        }
         disk::create_dirs(folder)?;
-        let mut settled = settled.lock();
+        self.has_seen_root.store(true, Relaxed);
+        let mut settled = self.settled.lock();
         if settled.len() >= FOLDERS_REMEMBERED {
             settled.clear();
         }
         settled.insert(folder.to_owned());
+        Ok(())
     }
-    Ok(())
 }
 
-async fn write(settled: Settled, path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
+async fn write(folders: Arc<Folders>, path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
     let write = move || {
-        let written = path.parent().map_or(Ok(()), |folder| settle(folder, &settled)).map_err(|error| (false, error));
+        let written = path.parent().map_or(Ok(()), |folder| folders.settle(folder)).map_err(|error| (false, error));
         let written = written.and_then(|()| {
             disk::write_whole(&path, parts, if_exists)
                 .map_err(|error| (error.kind() == ErrorKind::AlreadyExists, error))
@@ -85,7 +102,7 @@ impl ObjectStore for SyncedFolder {
     }
 
     async fn put_multipart_opts(&self, location: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        Ok(Box::new(Upload { settled: self.1.clone(), path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
+        Ok(Box::new(Upload { folders: self.1.clone(), path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
@@ -116,7 +133,7 @@ impl ObjectStore for SyncedFolder {
 /// The Delta library writes a large log checkpoint in parts.
 #[derive(Debug)]
 struct Upload {
-    settled: Settled,
+    folders: Arc<Folders>,
     path: PathBuf,
     parts: Vec<Bytes>,
 }
@@ -129,7 +146,7 @@ impl MultipartUpload for Upload {
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        write(self.settled.clone(), self.path.clone(), std::mem::take(&mut self.parts), IfExists::Replace).await
+        write(self.folders.clone(), self.path.clone(), std::mem::take(&mut self.parts), IfExists::Replace).await
     }
 
     async fn abort(&mut self) -> Result<()> {

@@ -19,7 +19,8 @@ use tracing::warn;
 use super::actions::{self, Metadata};
 use super::files::{Add, Files, Remove};
 use super::store::{Lake, bounded};
-use crate::model::table::TableName;
+use crate::model::table::{TableName, TableSchema};
+use crate::outbox::Builder;
 
 const LOG_TIMEOUT: Duration = Duration::from_secs(300);
 /// A writer that is further behind than this starts again from the last Delta checkpoint.
@@ -73,7 +74,7 @@ pub enum Outcome {
     Committed,
     /// Another writer has taken the version.
     Conflict,
-    /// The version may be one that log cleanup had freed, where no reader would see the commit.
+    /// No reader may see the commit, as log cleanup had freed its version or the table has gone.
     Unknown,
 }
 
@@ -158,6 +159,25 @@ impl Log {
                 std::future::ready(file.location.filename().is_some_and(|name| name.contains(".checkpoint.")))
             })
             .await
+    }
+
+    /// Whether readers are sure to see a commit that was just written. It must follow the version before it, and
+    /// not lie where log cleanup [may have been](Self::may_be_freed).
+    async fn is_reachable(&self, version: u64) -> Result<bool> {
+        let before = version.saturating_sub(1);
+        let offset = self.path(&format!("_delta_log/{before:020}"));
+        let mut files = self.lake.list(&self.path("_delta_log"), Some(&offset))?;
+        let mut has_predecessor = false;
+        while let Some(file) = files.try_next().await? {
+            let Some((number, kind)) = file.location.filename().and_then(|name| name.split_once('.')) else { continue };
+            let Ok(number) = number.parse::<u64>() else { continue };
+            let is_checkpoint = kind.starts_with("checkpoint.");
+            if is_checkpoint && number > version {
+                return Ok(false);
+            }
+            has_predecessor |= is_checkpoint || (number == before && kind == "json");
+        }
+        Ok(has_predecessor)
     }
 
     /// The kernel's calls block.
@@ -254,7 +274,11 @@ impl Log {
         if !self.lake.put(&self.commit_path(version), lines.clone().into(), PutMode::Create).await? {
             return Ok(Outcome::Conflict);
         }
-        if self.may_be_freed(version).await? {
+        if !self.is_reachable(version).await? {
+            // The table was removed under the write. Its stray commit would spoil one that is made in its place.
+            if self.snapshot().await?.is_none() {
+                self.lake.delete(vec![self.lake.path(&self.commit_path(version))?]).await?;
+            }
             *head = None;
             return Ok(Outcome::Unknown);
         }
@@ -269,6 +293,18 @@ impl Log {
             warn!("cannot write a Delta checkpoint for {}: {}", self.name, self.lake.describe(&error));
         }
         Ok(Outcome::Committed)
+    }
+
+    /// Uploads rows as new files of the table, and returns their `add` actions.
+    pub async fn upload(&self, rows: Builder, schema: &TableSchema, written_at: i64) -> Result<Vec<Value>> {
+        let mut added = Vec::new();
+        for (partition, file) in rows.into_files()? {
+            let path = actions::file_path(schema, &partition, uuid::Uuid::new_v4());
+            let size_bytes = file.bytes.len() as u64;
+            self.lake.put(&self.path(&path), file.bytes, PutMode::Overwrite).await?;
+            added.push(actions::add(path, schema, &partition, size_bytes, file.stats, written_at)?);
+        }
+        Ok(added)
     }
 
     /// The head to try again on, after `conflicts` earlier tries that failed too.

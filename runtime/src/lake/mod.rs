@@ -8,6 +8,7 @@ pub mod audit;
 pub mod files;
 mod local;
 mod log;
+mod presence;
 pub mod read;
 pub mod rewrite;
 mod store;
@@ -26,7 +27,7 @@ use url::Url;
 
 pub use store::Lake;
 use upkeep::{Keep, UpkeepConfig};
-pub use writer::Writer;
+pub use writer::{RaiseAlert, Writer};
 
 use crate::config::{At, ConfigError, OptionValue, Period, Section};
 
@@ -36,6 +37,7 @@ struct Keys {
     url: Option<At<String>>,
     commit_every: Option<Period>,
     options: IndexMap<At<String>, OptionValue>,
+    create: Option<bool>,
     compact: Option<bool>,
     keep: IndexMap<At<String>, Period>,
     history: Option<Period>,
@@ -48,6 +50,8 @@ pub struct LakeConfig {
     /// Also the time between checkpoints.
     pub commit_every: Duration,
     pub upkeep: UpkeepConfig,
+    /// Whether a lake or a table that is missing at start is made anew.
+    may_create: bool,
     /// With `single_writer`: the file by which this machine's processes take turns to commit.
     turns: Option<PathBuf>,
     location: Location,
@@ -97,6 +101,7 @@ impl LakeConfig {
             enabled,
             commit_every,
             upkeep,
+            may_create: keys.create.unwrap_or(true),
             turns: keys.single_writer.then(|| data_dir.join("commit.lock")),
             location,
         })

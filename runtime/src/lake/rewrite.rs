@@ -9,7 +9,6 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options, filter_record_batch};
-use object_store::PutMode;
 use roaring::RoaringTreemap;
 use serde_json::Value;
 
@@ -130,17 +129,6 @@ impl Rewrite {
         })
     }
 
-    async fn upload(&self, rows: Builder, written_at: i64) -> Result<Vec<Value>> {
-        let mut added = Vec::new();
-        for (partition, file) in rows.into_files()? {
-            let (path, size_bytes) =
-                (actions::file_path(&self.schema, &partition, uuid::Uuid::new_v4()), file.bytes.len() as u64);
-            self.log.lake.put(&self.log.path(&path), file.bytes, PutMode::Overwrite).await?;
-            added.push(actions::add(path, &self.schema, &partition, size_bytes, file.stats, written_at)?);
-        }
-        Ok(added)
-    }
-
     /// `written_at` is that of the rows' bronze, so that they keep their place among the table's files.
     pub async fn push(&mut self, batch: &RecordBatch, written_at: i64) -> Result<()> {
         self.waiting.push(&self.fitted(batch)?)?;
@@ -149,7 +137,7 @@ impl Rewrite {
 
     pub async fn flush(&mut self, written_at: i64) -> Result<()> {
         let waiting = std::mem::take(&mut self.waiting);
-        let added = self.upload(waiting, written_at).await?;
+        let added = self.log.upload(waiting, &self.schema, written_at).await?;
         self.added.extend(added);
         Ok(())
     }
@@ -190,7 +178,7 @@ impl Rewrite {
             rest.push(&self.fitted(&filter_record_batch(&batch, &stays)?)?)?;
         }
         if self.is_migration || !verdict.census.replaced.is_empty() {
-            verdict.remainder = Some(self.upload(rest, file.written_at).await?);
+            verdict.remainder = Some(self.log.upload(rest, &self.schema, file.written_at).await?);
         }
         Ok(verdict)
     }

@@ -45,6 +45,7 @@ pub struct Lake {
     name: String,
     secrets: Vec<String>,
     must_probe: bool,
+    pub(super) may_create: bool,
     turns: Option<std::path::PathBuf>,
     pub(super) upkeep: Arc<UpkeepConfig>,
 }
@@ -68,7 +69,7 @@ impl Lake {
                 let existing = path.ancestors().find(|it| it.exists()).unwrap_or(&path);
                 let path = existing.canonicalize()?.join(path.strip_prefix(existing)?);
                 let url = Url::from_directory_path(&path).ok().with_context(|| format!("{name} cannot be a lake"))?;
-                Ok(Self::on(Arc::new(SyncedFolder::default()), url, config))
+                Ok(Self::on(Arc::new(SyncedFolder::new(path)), url, config))
             }
             Location::S3(url, builder) => {
                 let builder = builder.clone().map_err(ConfigError)?;
@@ -87,11 +88,25 @@ impl Lake {
     /// On a store that keeps its word about create-only writes.
     pub fn on(store: Arc<dyn ObjectStore>, url: Url, config: &LakeConfig) -> Self {
         let (name, upkeep) = (config.to_string(), config.upkeep.clone().into());
-        Self { store, url, name, secrets: Vec::new(), must_probe: false, turns: None, upkeep }
+        Self {
+            store,
+            url,
+            name,
+            secrets: Vec::new(),
+            must_probe: false,
+            may_create: config.may_create,
+            turns: None,
+            upkeep,
+        }
     }
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Tells lakes apart, however the config spells them.
+    pub(super) fn url(&self) -> &str {
+        self.url.as_str()
     }
 
     pub fn is_folder(&self) -> bool {

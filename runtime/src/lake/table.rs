@@ -2,7 +2,7 @@
 //!
 //! A commit is drafted on one version, and leaves out what that version's `txn` covers. When another
 //! writer has taken the next, the draft is made again. After any other failure, what was known of
-//! the table is forgotten.
+//! the table is forgotten, but for how far it had come.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use super::actions::{self, Metadata};
 use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
+use super::presence::{Loss, Seen};
 use super::store::Lake;
 use super::txn::{self, Ledger};
 use crate::model::Counts;
@@ -30,6 +31,9 @@ pub struct Table {
     log: Log,
     health: Health,
     head: Option<Head>,
+    /// The newest version that is known to have been in the lake.
+    pub seen: Option<Seen>,
+    /// Whether this process has found the table, or made it.
     exists: bool,
     /// Files that a failed try has already uploaded, so that a poor uplink still makes progress.
     uploaded: parking_lot::Mutex<HashSet<uuid::Uuid>>,
@@ -49,14 +53,36 @@ fn is_recorded(part: &Part) -> bool {
 }
 
 impl Table {
-    pub fn new(lake: &Lake, name: &TableName, health: &Health) -> Result<Self> {
+    pub fn new(lake: &Lake, name: &TableName, seen: Option<Seen>, health: &Health) -> Result<Self> {
         Ok(Self {
             log: Log::new(lake, name)?,
             health: health.clone(),
             head: None,
+            seen,
             exists: false,
             uploaded: Default::default(),
         })
+    }
+
+    /// What has become of the table since it was last seen, unless it is still there.
+    pub async fn loss(&self) -> Result<Option<Loss>> {
+        let Some(seen) = &self.seen else { return Ok(None) };
+        seen.look_for(&self.log).await
+    }
+
+    fn check_is_whole(&mut self, head: Option<&Head>) -> Result<()> {
+        if let Some(loss) = self.seen.as_ref().and_then(|seen| seen.loss(head)) {
+            bail!("{loss}; {}", self.log.lake.remedy());
+        }
+        self.seen = head.map(Seen::of);
+        Ok(())
+    }
+
+    /// For when the table has all that it was given.
+    fn rest_at(&mut self, head: Option<Head>) {
+        self.uploaded.lock().clear();
+        self.head = head;
+        self.exists = true;
     }
 
     /// Commits what the table lacks of `parts`, which are in order and have one schema.
@@ -65,22 +91,21 @@ impl Table {
             return Ok(None);
         }
         let mut head = match self.head.take() {
-            // If someone has removed the table, the next commit must start a new one.
             Some(head) if self.log.lake.exists(&self.log.commit_path(head.version)).await? => {
                 self.log.follow(Some(head)).await?
             }
             _ => self.log.head().await?,
         };
         for conflicts in 0..CONFLICTS_IN_A_ROW {
+            self.check_is_whole(head.as_ref())?;
             let Some(draft) = self.draft(head.as_ref(), gateway, parts, conflicts > 0).await? else {
-                self.uploaded.lock().clear();
-                (self.head, self.exists) = (head, true);
+                self.rest_at(head);
                 return Ok(None);
             };
             let version = head.as_ref().map_or(0, |head| head.version + 1);
             if let Outcome::Committed = self.log.commit(&mut head, &draft.actions).await? {
-                self.uploaded.lock().clear();
-                (self.head, self.exists) = (head, true);
+                self.seen = Some(Seen { version, id: self.seen.take().and_then(|seen| seen.id) });
+                self.rest_at(head);
                 return Ok(Some(Committed { version, rows: draft.rows }));
             }
             self.health.count("conflicts", 1);

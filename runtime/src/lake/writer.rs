@@ -3,15 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use futures::future::BoxFuture;
 use tokio::sync::watch;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::Lake;
+use super::presence::Seen;
 use super::table::Table;
 use super::upkeep::Due;
 use crate::model::table::TableName;
-use crate::outbox::{Checkpoint, Consumer, Outbox, Part};
+use crate::model::text;
+use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, Part};
 use crate::support::backoff::Backoff;
 use crate::support::health::Health;
 
@@ -19,24 +22,57 @@ const CHECKPOINTS_PER_ROUND: usize = 100;
 const FILES_PER_ROUND: usize = 2000;
 const BYTES_PER_ROUND: u64 = 64 << 20;
 
+/// The rule of the alert for tables that were lost while the gateway was stopped.
+const LOSS_RULE: &str = "lake_missing";
+
+/// Raises an alert with a rule, a key and a message. It resolves when the alert is on disk.
+pub type RaiseAlert = Box<dyn Fn(&str, &str, &str) -> BoxFuture<'static, ()> + Send + Sync>;
+
 pub struct Writer {
     lake: Lake,
     gateway: String,
     outbox: Arc<Outbox>,
     health: Health,
+    /// The version of each table that an earlier process saw, until they have been looked for.
+    expected: BTreeMap<TableName, u64>,
     tables: BTreeMap<TableName, Table>,
     due: Due,
-    probed: bool,
+    /// A writer that cannot raise an alert makes no lost table anew.
+    raise_alert: Option<RaiseAlert>,
+    is_prepared: bool,
 }
 
 impl Writer {
-    pub fn new(lake: Lake, gateway: &str, outbox: Arc<Outbox>, health: Health, due: Due) -> Self {
-        Self { lake, gateway: gateway.to_owned(), outbox, health, tables: BTreeMap::new(), due, probed: false }
+    pub fn new(
+        lake: Lake,
+        gateway: &str,
+        outbox: Arc<Outbox>,
+        health: Health,
+        due: Due,
+        raise_alert: Option<RaiseAlert>,
+    ) -> Self {
+        let earlier = outbox.progress().borrow().lake.clone();
+        // A config that names another lake has lost nothing.
+        let expected = if earlier.url == lake.url() { earlier.tables } else { BTreeMap::new() };
+        let tables = BTreeMap::new();
+        Self {
+            lake,
+            gateway: gateway.to_owned(),
+            outbox,
+            health,
+            expected,
+            tables,
+            due,
+            raise_alert,
+            is_prepared: false,
+        }
     }
 
     /// Never gives up. A change of `hurry` ends a pause between tries. `tables` get a turn of upkeep
     /// once the backlog from before the start is delivered.
     pub async fn run(mut self, mut hurry: watch::Receiver<()>, mut tables: Vec<TableName>) -> Result<()> {
+        // A table whose stream has left the config may be removed.
+        self.expected.retain(|name, _| tables.contains(name));
         let (mut sealed, mut backoff) = (self.outbox.sealed(), Backoff::default());
         loop {
             let last = *sealed.borrow_and_update();
@@ -60,11 +96,58 @@ impl Writer {
         }
     }
 
+    /// Looks for the tables that an earlier process wrote. Those that are lost are made anew, if the config allows.
+    async fn find_tables(&mut self) -> Result<()> {
+        for (name, version) in std::mem::take(&mut self.expected) {
+            let table = Table::new(&self.lake, &name, Some(Seen { version, id: None }), &self.health)?;
+            self.tables.insert(name, table);
+        }
+        let mut losses = Vec::new();
+        for (name, table) in &self.tables {
+            let loss = table.loss().await.with_context(|| format!("{name} in {} cannot be read", self.lake.name()))?;
+            losses.extend(loss.map(|loss| (name.clone(), loss)));
+        }
+        let Some((name, loss)) = losses.first() else { return self.lake.check_exists().await };
+        let Some(raise_alert) = self.raise_alert.as_ref().filter(|_| self.lake.may_create) else {
+            bail!("{name} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.remedy());
+        };
+        let list: Vec<String> = losses.iter().map(|(name, loss)| format!("{name} ({loss})")).collect();
+        let message = format!(
+            "tables in {} have lost rows since the last run, and are written anew from here: {}",
+            self.lake.name(),
+            text::clip(&list.join(", "), 1000)
+        );
+        warn!("{message}");
+        raise_alert(LOSS_RULE, self.lake.name(), &message).await;
+        for (name, _) in losses {
+            self.tables.remove(&name);
+        }
+        Ok(())
+    }
+
+    /// A table that is written for the first time must not become the first of a new lake.
+    async fn check_lake_is_there(&self) -> Result<()> {
+        let mut first_loss = None;
+        for (name, table) in self.tables.iter().filter(|(_, table)| table.seen.is_some()) {
+            let loss = table.loss().await.with_context(|| format!("{name} in {} cannot be read", self.lake.name()))?;
+            let Some(loss) = loss else { return Ok(()) };
+            first_loss.get_or_insert((name, loss));
+        }
+        let Some((name, loss)) = first_loss else { return Ok(()) };
+        bail!("{name} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.remedy())
+    }
+
+    fn versions(&self) -> LakeVersions {
+        let seen = self.tables.iter().filter_map(|(name, table)| Some((name.clone(), table.seen.as_ref()?.version)));
+        LakeVersions { url: self.lake.url().to_owned(), tables: seen.collect() }
+    }
+
     /// One round. Returns the last checkpoint that the lake then has.
     pub async fn deliver(&mut self, last: u64) -> Result<u64> {
-        if !self.probed {
+        if !self.is_prepared {
+            self.find_tables().await?;
             self.lake.probe().await.with_context(|| format!("{} cannot be written", self.lake.name()))?;
-            self.probed = true;
+            self.is_prepared = true;
         }
         let before = self.outbox.delivered(&Consumer::lake());
         let (checkpoints, through) = tokio::task::block_in_place(|| self.next_checkpoints(before, last))?;
@@ -75,6 +158,10 @@ impl Writer {
                 .parts
                 .iter()
                 .for_each(|part| by_table.entry(&part.table).or_default().push((checkpoint, part)));
+        }
+
+        if by_table.keys().any(|name| self.tables.get(name).is_none_or(|table| table.seen.is_none())) {
+            self.check_lake_is_there().await?;
         }
 
         // One table's trouble does not keep this round from the others. But `audit`, `replay` and Kafka's
@@ -102,7 +189,7 @@ impl Writer {
         }
         outcome?;
         if through > before {
-            tokio::task::block_in_place(|| self.outbox.advance(&Consumer::lake(), through))?;
+            tokio::task::block_in_place(|| self.outbox.advance_lake(through, self.versions()))?;
         }
         Ok(through)
     }
@@ -127,7 +214,7 @@ impl Writer {
     async fn commit(&mut self, name: &TableName, parts: &[(&Checkpoint, &Part)]) -> Result<()> {
         let table = match self.tables.get_mut(name) {
             Some(table) => table,
-            None => self.tables.entry(name.clone()).or_insert(Table::new(&self.lake, name, &self.health)?),
+            None => self.tables.entry(name.clone()).or_insert(Table::new(&self.lake, name, None, &self.health)?),
         };
         let runs: Vec<_> = parts.chunk_by(|(_, a), (_, b)| a.schema == b.schema).collect();
         for run in runs {

@@ -98,12 +98,33 @@ pub const MICROS_PER_DAY: i64 = 86_400 * MICROS_PER_SECOND;
 /// How far a live event's time may lie from its arrival and still pick its date and its window.
 pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..=7 * MICROS_PER_DAY;
 
+/// Whether a row's time of receipt came from an unset clock.
+///
+/// A Kafka record's is when it was produced, which may be years before the first edgehost.
+pub fn is_unset_receipt(received_at: i64, log: &str) -> bool {
+    clock::is_unset(received_at) && (clock::is_unset(received_at - PLAUSIBLE.start()) || !partition::is_partition(log))
+}
+
+/// Whether an unset clock can have given this date, in days since 1970-01-01.
+pub fn is_unset_date(day: i32) -> bool {
+    clock::is_unset(i64::from(day) * MICROS_PER_DAY)
+}
+
 /// Whether a live event's own time may pick its date and its window.
 ///
 /// A time of receipt from an unset clock says nothing. Any time in the 30 years from the first build passes then.
-pub fn is_plausible(time: i64, received_at: i64) -> bool {
+pub fn is_plausible(time: i64, received_at: i64, log: &str) -> bool {
     let could_be_now = (0..30 * 366 * MICROS_PER_DAY).contains(&(time - clock::EARLIEST_SET_TIME));
-    PLAUSIBLE.contains(&(time - received_at)) || (clock::is_unset(received_at) && could_be_now)
+    PLAUSIBLE.contains(&(time - received_at)) || (could_be_now && is_unset_receipt(received_at, log))
+}
+
+/// What makes the stamps of an unset clock right. It is stored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TimeCorrection {
+    /// The times that the clock can have given.
+    pub stamps: std::ops::Range<i64>,
+    /// What to add to them.
+    pub shift: i64,
 }
 
 /// The years 1 to 9999, which every reader of the lake can hold.

@@ -12,6 +12,8 @@ pub const EVENT_DATE: &str = "event_date";
 pub const LOG: &str = "_log";
 pub const SEQ: &str = "_seq";
 pub const RECEIVED_AT: &str = "_received_at";
+pub const RAISED_AT: &str = "raised_at";
+pub const EVENT_TIME: &str = "event_time";
 pub const WINDOW_START: &str = "window_start";
 pub const WINDOW_END: &str = "window_end";
 pub const GATEWAY: &str = "_gateway";
@@ -241,8 +243,8 @@ impl TableSchema {
         use Kind::{Long, String, Timestamp};
         let columns = [
             ("id", String),
-            ("raised_at", Timestamp),
-            ("event_time", Timestamp),
+            (RAISED_AT, Timestamp),
+            (EVENT_TIME, Timestamp),
             ("gateway", String),
             ("source_table", String),
             ("rule", String),

@@ -38,6 +38,7 @@ pub use merge::Merged;
 
 use crate::model::Totals;
 use crate::model::partition::Places;
+use crate::model::table::TableName;
 use crate::support::budget::Budget;
 use crate::support::disk::{self, Numbered};
 use crate::support::health::Health;
@@ -76,6 +77,15 @@ pub struct Progress {
     /// How many events had been accepted by the last checkpoint that every consumer has.
     #[serde(default)]
     pub events: u64,
+    #[serde(default)]
+    pub lake: LakeVersions,
+}
+
+/// How far each table had come when the lake last took a checkpoint. One that is behind that has lost rows.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct LakeVersions {
+    pub url: String,
+    pub tables: BTreeMap<TableName, u64>,
 }
 
 impl Progress {
@@ -199,9 +209,21 @@ impl Outbox {
 
     /// Records that a consumer has every checkpoint up to `number`. This blocks on the disk.
     pub fn advance(&self, consumer: &Consumer, number: u64) -> Result<()> {
+        self.record(consumer, number, None)
+    }
+
+    /// As [`Self::advance`], for the lake.
+    pub fn advance_lake(&self, number: u64, versions: LakeVersions) -> Result<()> {
+        self.record(&Consumer::lake(), number, Some(versions))
+    }
+
+    fn record(&self, consumer: &Consumer, number: u64, versions: Option<LakeVersions>) -> Result<()> {
         let _one_at_a_time = self.saving.lock();
         let before = self.progress.borrow().clone();
         let mut progress = before.clone();
+        if let Some(versions) = versions {
+            progress.lake = versions;
+        }
         progress.delivered.insert(consumer.clone(), number);
         let manifest = |number| Checkpoint::open(&self.files.path(number)).ok().flatten().map(|it| it.manifest);
         if progress.settled_through() > before.settled_through()

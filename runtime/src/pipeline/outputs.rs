@@ -11,7 +11,7 @@ use super::frame::Frame;
 use super::steps::{self, Steps};
 use crate::model::bronze::{Bronze, CONTEXT_FILE, optional};
 use crate::model::table::{TableName, TableSchema};
-use crate::model::{day_of, is_plausible, text};
+use crate::model::{day_of, is_plausible, is_unset_receipt, text};
 use crate::plugin::Alert;
 use crate::support::{clock, digest};
 
@@ -29,8 +29,9 @@ fn event_date(time: i64, bronze: &Bronze, place: usize) -> i32 {
             .is_some_and(|context| crate::json::scan::member(context, CONTEXT_FILE).is_some())
     };
     // Where neither clock is set, the row goes by its time of receipt, which can be corrected later.
-    let are_both_unset = clock::is_unset(received_at) && clock::is_unset(time);
-    let has_own_date = (is_plausible(time, received_at) && !are_both_unset) || from_file();
+    let log = bronze.log.value(place);
+    let are_both_unset = is_unset_receipt(received_at, log) && clock::is_unset(time);
+    let has_own_date = (is_plausible(time, received_at, log) && !are_both_unset) || from_file();
     day_of(if has_own_date { time } else { received_at })
 }
 

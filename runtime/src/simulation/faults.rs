@@ -1,4 +1,4 @@
-//! Decides, from a seed, what goes wrong at each step of the disk and the store.
+//! Decides, from a seed, what goes wrong at each step of the disk, the store and the sink's destination.
 
 use std::cell::RefCell;
 use std::path::Path;
@@ -101,6 +101,15 @@ pub fn fails() -> bool {
         world.has_just_failed
     });
     fails == Some(true)
+}
+
+/// Whether a sink's destination does something untoward now.
+pub fn misbehaves() -> bool {
+    with(|world| !world.is_calm && world.rng.f64() < 2.0 * world.plan.failure_chance) == Some(true)
+}
+
+pub fn is_calm() -> bool {
+    with(|world| world.is_calm) == Some(true)
 }
 
 /// Whether anything was made to fail since this was last asked.

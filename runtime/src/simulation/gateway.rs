@@ -5,11 +5,16 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
+use parking_lot::Mutex;
 use tokio::runtime::Runtime;
+use tokio::sync::watch;
 
 use super::faults::{self, Plan};
-use super::model::{CONFIG, Sender};
+use super::model::{CONFIG, SINK, Sender};
+use super::sink::{Destination, UnreliableSink};
 use super::store::Unreliable;
 use crate::config::Config;
 use crate::journal::{self, Journal, Reader, Receipt, Recovered};
@@ -19,14 +24,19 @@ use crate::model::table::TableName;
 use crate::outbox::{Checkpointer, Consumer, MemoryLog, Message, Outbox, State, compress, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote};
 use crate::plugin::Host;
+use crate::sinks::refused::Refused;
+use crate::sinks::{Driver, Feed};
 use crate::support::budget::Budget;
 use crate::support::health::{Health, Monitor};
+
+/// The sink's driver must be done within so many turns once nothing goes wrong.
+const CALM_TURNS: usize = 200;
 
 /// The flow keeps the plugin compiled.
 struct Shared {
     runtime: Runtime,
     host: Host,
-    flow: parking_lot::Mutex<Option<Flow>>,
+    flow: Mutex<Option<Flow>>,
 }
 
 static SHARED: LazyLock<Shared> =
@@ -36,6 +46,7 @@ static SHARED: LazyLock<Shared> =
 pub struct Bench {
     pub config: Config,
     pub lake: Lake,
+    pub destination: Arc<Mutex<Destination>>,
     has_upkeep: bool,
     _folder: tempfile::TempDir,
 }
@@ -51,7 +62,7 @@ impl Bench {
         }
         SHARED.flow.lock().get_or_insert_with(|| Flow::start(&config, &SHARED.host).unwrap());
         let lake = Lake::on(Arc::new(Unreliable::default()), "memory:///lake/".parse()?, &config.lake);
-        Ok(Self { config, lake, has_upkeep: plan.has_upkeep, _folder: folder })
+        Ok(Self { config, lake, destination: Arc::default(), has_upkeep: plan.has_upkeep, _folder: folder })
     }
 
     pub fn runtime(&self) -> &'static Runtime {
@@ -73,6 +84,9 @@ pub struct Gateway<'a> {
     checkpointer: Checkpointer,
     outbox: Arc<Outbox>,
     lake_writer: lake::Writer,
+    /// The sink's driver, which runs until it next waits each time that it is polled.
+    driver: LocalBoxFuture<'static, Result<()>>,
+    refused: Arc<Refused>,
 }
 
 impl<'a> Gateway<'a> {
@@ -80,7 +94,9 @@ impl<'a> Gateway<'a> {
         let (Config { data_dir, gateway, .. }, health) = (&bench.config, || Health::new("simulation"));
         damage::in_records(data_dir)?.iter().try_for_each(|damage| damage.set_aside(None))?;
         let (state, budget) = (State::load(data_dir)?, Arc::new(Budget::new(bench.config.disk_limit.0)));
-        let outbox = Outbox::open(data_dir, &state, &[Consumer::lake()], budget.clone())?;
+        let outbox = Outbox::open(data_dir, &state, &[Consumer::lake(), Consumer::sink(SINK)], budget.clone())?;
+        let sink_config = &bench.config.sinks[SINK];
+        let refused = Refused::open(data_dir, SINK, sink_config, state.checkpoint, budget.clone(), health())?;
         let (memory_log, memory) = MemoryLog::open(data_dir)?;
         let (journal, journal_writer) =
             Journal::recover(data_dir, &state.cursor, Recovered::new(memory, &state.totals), budget, health())?;
@@ -92,8 +108,13 @@ impl<'a> Gateway<'a> {
             has_sources: false,
         };
         let ((to_outbox, messages), remote) = (sync_channel(1000), Remote::new(journal.clone()));
-        let (reader, outlets) =
-            (journal.reader(state.cursor.position), Outlets { tap: Box::new(|_, _| ()), outbox: to_outbox });
+        let reader = journal.reader(state.cursor.position);
+        let sink = Box::new(UnreliableSink::new(bench.destination.clone()));
+        let feed = Arc::new(Feed::new(sink_config.routes(), &*sink, state.checkpoint));
+        let driver =
+            Driver::new(sink, feed.clone(), outbox.clone(), refused.clone(), remote.clone(), &watch::Sender::default());
+        let outlets =
+            Outlets { tap: Box::new(move |checkpoint, rows| feed.offer(checkpoint, rows)), outbox: to_outbox };
         let flow = Flow::start(&bench.config, &SHARED.host)?;
         Ok(Self {
             pipeline: Pipeline::new(
@@ -105,8 +126,10 @@ impl<'a> Gateway<'a> {
                 remote.clone(),
                 outlets,
             )?,
-            lake_writer: lake::Writer::new(bench.lake.clone(), gateway, outbox.clone(), health(), Arc::default()),
+            lake_writer: lake::Writer::new(bench.lake.clone(), gateway, outbox.clone(), health(), Arc::default(), None),
             checkpointer: Checkpointer::new(outbox.clone(), journal.clone(), memory_log),
+            driver: driver.run().boxed_local(),
+            refused,
             outbox,
             bench,
             journal,
@@ -153,16 +176,45 @@ impl<'a> Gateway<'a> {
         Ok(SHARED.runtime.block_on(self.lake_writer.deliver(sealed))? == sealed)
     }
 
+    fn drive_sink(&mut self) -> Result<()> {
+        (&mut self.driver).now_or_never().unwrap_or(Ok(()))
+    }
+
+    fn drive_sink_until(&mut self, what: &str, is_done: impl Fn(&Self) -> bool) -> Result<()> {
+        for _ in 0..CALM_TURNS {
+            self.drive_sink()?;
+            if is_done(self) {
+                return Ok(());
+            }
+        }
+        bail!("the sink never {what}")
+    }
+
+    /// Has the sink send all that it has, and then the operator's retry of what was kept.
+    fn finish_sink(&mut self) -> Result<()> {
+        let sealed = *self.outbox.sealed().borrow();
+        let has_all = |gateway: &Self| gateway.outbox.delivered(&Consumer::sink(SINK)) == sealed;
+        self.drive_sink_until("gets through its checkpoints", has_all)?;
+        // Bad rows may stay held, as no later row shows that the destination works. The model finds any other.
+        for _ in 0..CALM_TURNS {
+            if self.refused.counts().held > 0 {
+                self.drive_sink()?;
+            }
+        }
+        let request = self.refused.ask_for_retry();
+        self.drive_sink_until("ends a retry", |gateway| gateway.refused.outcome_of(&request).is_some())
+    }
+
     fn tend(&self) -> Result<()> {
         let mut upkeep = Upkeep::new(self.bench.lake.clone(), "other", Health::new("upkeep"));
         SHARED.runtime.block_on(upkeep.tend(&TableName::of_stream("s")[faults::choose(2)]))
     }
 
-    /// Until all is acknowledged and in the lake.
+    /// Until all is acknowledged, and delivered to the lake and the sink.
     pub fn work(mut self, sender: &mut Sender) -> Result<()> {
         while sender.acknowledged < sender.requests() {
             faults::take_failure();
-            let outcome = match faults::choose(12) {
+            let outcome = match faults::choose(16) {
                 0..3 => {
                     self.send(sender);
                     Ok(())
@@ -174,16 +226,24 @@ impl<'a> Gateway<'a> {
                 6 => self.process(false),
                 7 | 8 => self.process(true).and_then(|()| self.checkpoint()),
                 9 | 10 => self.deliver().map(drop),
-                _ if self.bench.has_upkeep => self.tend(),
+                11..14 => self.drive_sink(),
+                14 if faults::choose(4) == 0 => {
+                    self.refused.ask_for_retry();
+                    Ok(())
+                }
+                15 if self.bench.has_upkeep => self.tend(),
                 _ => Ok(()),
             };
             outcome.or_else(|error| if faults::take_failure() { Ok(()) } else { Err(error) })?;
             faults::step();
         }
-        faults::calm();
         self.process(true)?;
         self.checkpoint()?;
+        for _ in 0..faults::choose(8) {
+            self.drive_sink()?;
+        }
+        faults::calm();
         ensure!(self.deliver()?, "the lake lacks a checkpoint");
-        Ok(())
+        self.finish_sink()
     }
 }

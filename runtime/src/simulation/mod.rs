@@ -1,8 +1,9 @@
-//! A seeded simulation of the real journal, pipeline, outbox and lake code, on one thread.
+//! A seeded simulation of the real journal, pipeline, outbox, lake and sink driver, on one thread.
 //!
 //! The disk loses, tears and reorders what was not synced. The store fails, stalls, or succeeds and
-//! reports failure. At any of their steps the process may be killed or the power cut, in recovery too.
-//! Afterwards the lake must hold what a simple model says.
+//! reports failure. The sink's destination refuses rows, hangs, and loses its answers. At any of their steps
+//! the process may be killed or the power cut, in recovery too. Afterwards the lake and the destination must
+//! hold what a simple model says.
 //!
 //! `EDGEHOST_SEEDS=1000..50000 cargo test --lib simulation::any` runs other seeds, and
 //! `EDGEHOST_TRACE=1` prints each step.
@@ -11,6 +12,7 @@ pub mod disk;
 mod faults;
 mod gateway;
 mod model;
+mod sink;
 mod store;
 
 use std::ops::Range;
@@ -54,7 +56,7 @@ fn run(plan: Plan) -> Result<u64> {
         }
         faults::after_crash()?;
     }
-    bench.runtime().block_on(sender.compare(&bench.lake))?;
+    bench.runtime().block_on(sender.compare(&bench))?;
     Ok(faults::steps())
 }
 
@@ -91,7 +93,8 @@ fn a_crash_at_each_step_and_again_in_recovery_changes_nothing() {
 #[test]
 fn it_fails_without_any_one_kind_of_fsync_or_without_txn() {
     use Sabotage::{FileSync, FolderSync, Txn};
-    for sabotage in [FileSync("journal"), FolderSync("journal"), FileSync("outbox"), FolderSync("outbox"), Txn] {
+    let folders = ["journal", "outbox", model::SINK];
+    for sabotage in folders.into_iter().flat_map(|folder| [FileSync(folder), FolderSync(folder)]).chain([Txn]) {
         let failure = first_failure(0..200, |seed| Plan { sabotage: Some(sabotage), ..Plan::random(seed) });
         assert!(failure.is_some_and(|why| why.contains("differs from the model")), "{sabotage:?}");
     }

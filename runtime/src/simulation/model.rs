@@ -1,4 +1,4 @@
-//! What is sent, and what the lake must then hold.
+//! What is sent, and what the lake and the sink's destination must then hold.
 
 use std::collections::BTreeMap;
 
@@ -6,12 +6,16 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 
 use super::faults;
+use super::gateway::Bench;
+use super::sink::{columns_of, describe, is_bad};
 use crate::journal::{Entry, Mark, Memo, Memory, Shelf};
 use crate::lake::Lake;
 use crate::lake::audit::Audit;
 use crate::lake::read::Contents;
 use crate::model::bronze::Envelope;
+use crate::model::table::TableName;
 use crate::model::{MICROS_PER_DAY, MICROS_PER_SECOND, now_micros, text};
+use crate::sinks::refused;
 
 pub const CONFIG: &str = r#"
     disk_limit = "1MiB"
@@ -26,7 +30,12 @@ pub const CONFIG: &str = r#"
     by = ["key"]
     size = "1m"
     columns = { total = "sum(v)" }
+    # The simulation takes its routes, and puts a sink of its own in its place.
+    [sinks.out]
+    kind = "webhook"
+    routes = { "silver/s" = "http://127.0.0.1:1", "gold/w" = "http://127.0.0.1:1", "alerts" = "http://127.0.0.1:1" }
 "#;
+pub const SINK: &str = "out";
 const REQUESTS: usize = 8;
 const EVENTS_PER_REQUEST: usize = 3;
 const MINUTE: i64 = 60 * MICROS_PER_SECOND;
@@ -53,9 +62,10 @@ pub struct Sender {
     pub acknowledged: usize,
 }
 
-async fn column_texts(lake: &Lake, table: &str, columns: &[&str]) -> Result<Vec<String>> {
+async fn column_texts(lake: &Lake, table: &TableName) -> Result<Vec<String>> {
+    let columns = columns_of(table);
     let mut rows = Vec::new();
-    for contents in Contents::list(lake, &table.parse().unwrap()).await?.iter() {
+    for contents in Contents::list(lake, table).await?.iter() {
         for file in &contents.files {
             for batch in contents.read(file).await? {
                 let batch = batch?;
@@ -68,6 +78,37 @@ async fn column_texts(lake: &Lake, table: &str, columns: &[&str]) -> Result<Vec<
         }
     }
     Ok(rows)
+}
+
+fn ensure_same(what: impl std::fmt::Display, mut found: Vec<String>, mut expected: Vec<String>) -> Result<()> {
+    found.sort();
+    expected.sort();
+    let lacks: Vec<_> = expected.iter().filter(|row| !found.contains(row)).collect();
+    ensure!(
+        found == expected,
+        "{what} differs from the model: it has {} rows of {}, and lacks {lacks:?}",
+        found.len(),
+        expected.len()
+    );
+    Ok(())
+}
+
+/// The destination has every good row, under one id of its own. Every bad row is kept on disk, once.
+fn compare_sink(bench: &Bench, tables: &BTreeMap<TableName, Vec<String>>) -> Result<()> {
+    let routed = bench.config.sinks[SINK].routes().iter().map(|(table, _)| table);
+    let all: Vec<String> =
+        routed.flat_map(|table| tables[table].iter().map(move |row| format!("{table} {row}"))).collect();
+    let (bad, good) = all.iter().cloned().partition(|row| is_bad(row));
+    let destination = bench.destination.lock();
+    ensure_same("the destination", destination.taken.values().cloned().collect(), good)?;
+
+    let mut kept = Vec::new();
+    refused::list(&bench.config.data_dir, SINK, true, |listed| {
+        kept.push(describe(listed.row));
+        Ok(true)
+    })?;
+    ensure_same("the list of refused rows", kept, bad)?;
+    ensure_same("the list of ids", destination.seen.iter().map(|(row, _)| row.clone()).collect(), all)
 }
 
 impl Sender {
@@ -102,7 +143,8 @@ impl Sender {
         entry
     }
 
-    pub async fn compare(&self, lake: &Lake) -> Result<()> {
+    /// The rows of each table, by their values in [`columns_of`].
+    fn expected_tables(&self) -> BTreeMap<TableName, Vec<String>> {
         let (mut silver, mut rejects, mut alerts) = (Vec::new(), Vec::new(), Vec::new());
         let (mut totals, mut is_high) = (BTreeMap::<_, i64>::new(), BTreeMap::new());
         for event @ Event { n, key, v, at } in &self.events {
@@ -117,24 +159,23 @@ impl Sender {
             }
         }
         let gold = totals.iter().map(|((start, key), total)| format!("{} {key} {total}", text::time(*start)));
-        let tables: [(_, &[_], Vec<String>); 5] = [
-            ("bronze/s", &["payload"], self.events.iter().map(|it| it.json().trim_end().to_owned()).collect()),
-            ("silver/s", &["n", "v"], silver),
-            ("rejects/s", &["payload"], rejects),
-            ("gold/w", &["window_start", "key", "total"], gold.collect()),
-            ("alerts", &["event_time", "key", "level"], alerts),
+        let tables = [
+            ("bronze/s", self.events.iter().map(|it| it.json().trim_end().to_owned()).collect()),
+            ("silver/s", silver),
+            ("rejects/s", rejects),
+            ("gold/w", gold.collect()),
+            ("alerts", alerts),
         ];
-        for (table, columns, mut expected) in tables {
-            let mut found = column_texts(lake, table, columns).await?;
-            found.sort();
-            expected.sort();
-            let lacks: Vec<_> = expected.iter().filter(|row| !found.contains(row)).collect();
-            let (rows, wanted) = (found.len(), expected.len());
-            ensure!(
-                found == expected,
-                "{table} differs from the model: it has {rows} rows of {wanted}, and lacks {lacks:?}"
-            );
+        tables.into_iter().map(|(table, rows)| (table.parse().unwrap(), rows)).collect()
+    }
+
+    pub async fn compare(&self, bench: &Bench) -> Result<()> {
+        let lake = &bench.lake;
+        let tables = self.expected_tables();
+        for (table, expected) in &tables {
+            ensure_same(table, column_texts(lake, table).await?, expected.clone())?;
         }
+        compare_sink(bench, &tables)?;
         // The audit would miss the `txn` actions at once, and hide what comes of not checking them.
         if faults::is_sabotaged(|_| true) {
             return Ok(());

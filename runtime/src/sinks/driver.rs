@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use arrow::array::AsArray;
 use arrow::datatypes::Int64Type;
+use tokio::sync::watch;
 
 use super::feed::Next;
 use super::refused::{Refused, Resender};
@@ -17,25 +18,45 @@ use super::{Feed, Retry, Sink};
 use crate::model::LogId;
 use crate::model::table::SEQ;
 use crate::outbox::{Checkpoint, Consumer, Merged, Outbox, Rows};
-use crate::pipeline::rows_of;
+use crate::pipeline::{Remote, rows_of};
 use crate::support::describe;
 
 pub struct Driver {
-    pub sink: Box<dyn Sink>,
-    pub consumer: Consumer,
-    pub feed: Arc<Feed>,
-    pub outbox: Arc<Outbox>,
-    pub refused: Arc<Refused>,
-    pub resender: Resender,
-    pub retry: Retry,
-    /// Asks for an open checkpoint to be cut now.
-    pub ask_for_checkpoint: Box<dyn Fn(u64) + Send>,
+    sink: Box<dyn Sink>,
+    consumer: Consumer,
+    feed: Arc<Feed>,
+    outbox: Arc<Outbox>,
+    refused: Arc<Refused>,
+    resender: Resender,
+    retry: Retry,
+    pipeline: Remote,
 }
 
 /// Within one checkpoint, by route, stream and Kafka partition: the `_seq` below which every row was handed over.
 type Sent = HashMap<(usize, String, Option<LogId>), i64>;
 
 impl Driver {
+    /// A change of `hurry` ends a pause between tries.
+    pub fn new(
+        sink: Box<dyn Sink>,
+        feed: Arc<Feed>,
+        outbox: Arc<Outbox>,
+        refused: Arc<Refused>,
+        pipeline: Remote,
+        hurry: &watch::Sender<()>,
+    ) -> Self {
+        Self {
+            consumer: Consumer::sink(&refused.sink),
+            retry: Retry::new(&refused.health, hurry),
+            resender: Resender::new(refused.clone(), hurry),
+            sink,
+            feed,
+            outbox,
+            refused,
+            pipeline,
+        }
+    }
+
     /// Never gives up.
     pub async fn run(mut self) -> Result<()> {
         self.sink.start().await;
@@ -70,13 +91,13 @@ impl Driver {
                         .and_then(|seqs| seqs.as_primitive::<Int64Type>().values().last());
                     sent.extend(last.map(|last| ((route, rows.stream.to_string(), rows.partition), last + 1)));
                     if self.sink.has_failed() {
-                        (self.ask_for_checkpoint)(number);
+                        self.pipeline.ask_for_checkpoint(number);
                     }
                     continue;
                 }
                 Next::Nothing if is_sealed => return Ok(true),
                 Next::Missing if is_sealed => return Ok(false),
-                Next::Missing => (self.ask_for_checkpoint)(number),
+                Next::Missing => self.pipeline.ask_for_checkpoint(number),
                 Next::Nothing => {}
             }
             tokio::select! {

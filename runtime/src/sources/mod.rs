@@ -14,6 +14,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use futures::future::BoxFuture;
 use serde::Deserialize;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Config, ConfigError, Section};
@@ -53,7 +54,9 @@ pub trait Downstream: Send + Sync {
 /// What every source works with.
 #[derive(Clone)]
 pub struct Intake {
+    /// As of the start. For a stream's columns or other keys, use [`Self::running_config`].
     pub config: Arc<Config>,
+    pub reloads: watch::Receiver<Arc<Config>>,
     pub journal: Journal,
     pub loader: Arc<file::Loader>,
     pub downstream: Arc<dyn Downstream>,
@@ -66,6 +69,13 @@ pub struct Intake {
     /// Take what there is now, then end.
     pub once: bool,
     pub simulating: bool,
+}
+
+impl Intake {
+    /// The config in force, whose streams a reload changes. A source asks anew for each request or file.
+    pub fn running_config(&self) -> Arc<Config> {
+        self.reloads.borrow().clone()
+    }
 }
 
 /// A source that is ready to run.

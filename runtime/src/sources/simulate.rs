@@ -100,12 +100,15 @@ pub fn example(config: &Config, stream: &str) -> Option<String> {
     String::from_utf8(event).ok()
 }
 
+/// For each stream that has a `simulate` table.
+fn generators(config: &Config) -> Result<Vec<(String, Generator)>, ConfigError> {
+    let simulated = config.streams.iter().filter(|(_, stream)| !stream.simulate.is_empty());
+    simulated.map(|(name, stream)| Ok((name.clone(), Generator::new(stream, &config.files)?))).collect()
+}
+
 /// Feeds each stream that has a `simulate` table. With `once`, it makes one second's worth.
 pub fn open(intake: &Intake, events_per_second: u32) -> Result<Source, ConfigError> {
-    let simulated = intake.config.streams.iter().filter(|(_, stream)| !stream.simulate.is_empty());
-    let streams: Vec<_> = simulated
-        .map(|(name, stream)| Ok((name.clone(), Generator::new(stream, &intake.config.files)?)))
-        .collect::<Result<_, _>>()?;
+    let streams = generators(&intake.config)?;
     if streams.is_empty() {
         return Err(ConfigError("--simulate needs a stream with a [streams.NAME.simulate] table".into()));
     }
@@ -113,15 +116,19 @@ pub fn open(intake: &Intake, events_per_second: u32) -> Result<Source, ConfigErr
     let notes = vec![format!("simulating {events_per_second} events a second for each of: {}", names.join(", "))];
     let intake = intake.clone();
     let task = async move {
-        intake.stop.run_until_cancelled(run(&intake, &streams, events_per_second.into())).await.unwrap_or(Ok(()))
+        intake.stop.run_until_cancelled(run(&intake, streams, events_per_second.into())).await.unwrap_or(Ok(()))
     };
     Ok(Source::new(notes, task))
 }
 
-async fn run(intake: &Intake, streams: &[(String, Generator)], per_second: u64) -> anyhow::Result<()> {
+async fn run(intake: &Intake, mut streams: Vec<(String, Generator)>, per_second: u64) -> anyhow::Result<()> {
     let (source, started): (Arc<str>, _) = ("simulate".into(), Instant::now());
     let (mut made, mut event) = (0, Vec::new());
+    let mut reloads = intake.reloads.clone();
     loop {
+        if reloads.has_changed()? {
+            streams = generators(&reloads.borrow_and_update())?;
+        }
         let due =
             if intake.once { per_second } else { (started.elapsed().as_secs_f64() * per_second as f64) as u64 + 1 };
         // What could not be made within a second is not made up for.

@@ -14,6 +14,7 @@ const PARTS = {
   journal: () => ["The journal cannot be written", "Senders are told to try again."],
   outbox: () => ["The outbox cannot be written", "Events wait in the journal."],
   upkeep: () => ["Upkeep of the lake is failing", "No event is held up."],
+  clock: () => ["The gateway's clock is or was unset", "No event is lost to it."],
   reload: () => ["A reload failed", ""],
 };
 /** Counts that say where missing data went. */

@@ -116,7 +116,14 @@ mod tests {
     use super::*;
 
     fn file(size_bytes: u64) -> File {
-        File { url: String::new(), partition: BTreeMap::new(), size_bytes, written_at: 0, extent: None }
+        File {
+            url: String::new(),
+            partition: BTreeMap::new(),
+            size_bytes,
+            written_at: 0,
+            extent: None,
+            has_unset_receipts: false,
+        }
     }
 
     #[test]

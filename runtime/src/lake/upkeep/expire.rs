@@ -72,8 +72,9 @@ impl Turn<'_> {
     }
 
     pub(super) async fn expire(&mut self, keep: Duration) -> Result<()> {
-        let is_old =
-            |file: &File, now| file.date().zip(first_kept(keep, now)).is_some_and(|(date, first)| date < first);
+        let is_old = |file: &File, now| {
+            !file.is_undated() && file.date().zip(first_kept(keep, now)).is_some_and(|(date, first)| date < first)
+        };
         let mut old: Vec<File> =
             self.head.files.live.values().filter(|it| is_old(it, actions::now_millis())).cloned().collect();
         if !old.is_empty() {

@@ -5,6 +5,7 @@
 
 mod compact;
 mod config;
+mod correct;
 mod expire;
 mod vacuum;
 
@@ -17,6 +18,7 @@ use serde_json::Value;
 use tokio::sync::watch;
 
 pub use config::{Keep, UpkeepConfig};
+pub use correct::Corrections;
 
 use super::Lake;
 use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
@@ -48,7 +50,13 @@ struct Turn<'a> {
     health: &'a Health,
 }
 
-impl Turn<'_> {
+impl<'a> Turn<'a> {
+    /// `None` if the table does not exist.
+    async fn begin(lake: &Lake, table: &TableName, gateway: &'a str, health: &'a Health) -> Result<Option<Self>> {
+        let log = Log::with_files(lake, table)?;
+        Ok(log.head().await?.map(|head| Self { log, head, gateway, health }))
+    }
+
     /// Commits what `draft` makes of the newest version, unless that is `None`. Returns whether it did.
     async fn commit(&mut self, mut draft: impl FnMut(&Head) -> Result<Option<Vec<Value>>>) -> Result<bool> {
         for conflicts in 0..CONFLICTS_IN_A_ROW {
@@ -122,10 +130,22 @@ impl Upkeep {
         }
     }
 
+    /// Returns how many rows it corrected.
+    pub async fn correct_times(&self, table: &TableName, corrections: &Corrections) -> Result<u64> {
+        for _ in 0..CONFLICTS_IN_A_ROW {
+            let Some(mut turn) = Turn::begin(&self.lake, table, &self.gateway, &self.health).await? else {
+                return Ok(0);
+            };
+            match turn.correct_times(corrections).await {
+                Err(error) if error.is::<correct::Overtaken>() => {}
+                outcome => return outcome.with_context(|| table.to_string()),
+            }
+        }
+        bail!("{table}: other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+    }
+
     pub async fn tend(&mut self, table: &TableName) -> Result<()> {
-        let log = Log::with_files(&self.lake, table)?;
-        let Some(head) = log.head().await? else { return Ok(()) };
-        let mut turn = Turn { log, head, gateway: &self.gateway, health: &self.health };
+        let Some(mut turn) = Turn::begin(&self.lake, table, &self.gateway, &self.health).await? else { return Ok(()) };
         turn.set_history().await?;
         if let Some(keep) = self.lake.upkeep.keep.of(table).filter(|_| self.clock.is_steady(&self.health)) {
             turn.expire(keep).await?;

@@ -17,7 +17,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow::datatypes::TimestampMicrosecondType;
 use bytes::Bytes;
 
@@ -33,7 +33,7 @@ use super::{Alarm, Schemas};
 use crate::config::{At, Config, ConfigError, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
-use crate::model::table::{Column, RECEIVED_AT, TableName, TableSchema, WINDOW_END};
+use crate::model::table::{Column, LOG, RECEIVED_AT, TableName, TableSchema, WINDOW_END};
 use crate::model::{LogId, WindowCounts, is_plausible, text};
 use crate::outbox::Rows;
 use crate::plugin::Host;
@@ -75,6 +75,7 @@ struct Input<'a> {
     batch: &'a RecordBatch,
     times: Option<&'a TimestampMicrosecondArray>,
     received_at: &'a TimestampMicrosecondArray,
+    logs: &'a StringArray,
     keys: Vec<Option<ArrayRef>>,
     values: Vec<Option<ArrayRef>>,
 }
@@ -103,7 +104,7 @@ impl Window {
         health.up("");
         Ok(Self {
             name: name.to_owned(),
-            id: format!("window:{name}").into(),
+            id: Self::id_of(name).into(),
             tables: tables.map(|(name, schema)| (name, Arc::new(schema))),
             steps,
             times: streams.iter().map(|stream| stream.time.clone().map(At::into_inner)).collect(),
@@ -112,6 +113,10 @@ impl Window {
             is_changed: false,
             health,
         })
+    }
+
+    pub fn id_of(name: &str) -> String {
+        format!("window:{name}")
     }
 
     /// When the clock must next be journalled, in microseconds.
@@ -152,6 +157,7 @@ impl Window {
             batch,
             times: self.times[stream].as_deref().and_then(times),
             received_at: times(RECEIVED_AT).context("silver has no time of receipt")?,
+            logs: batch.column_by_name(LOG).and_then(|logs| logs.as_string_opt()).context("silver has no _log")?,
             keys: plan.keys.iter().map(|key| read(Some(key))).collect::<Result<_, _>>()?,
             values: plan.aggregates.iter().map(|(_, column)| read(column.as_ref())).collect::<Result<_, _>>()?,
         })
@@ -201,7 +207,7 @@ impl Window {
         for row in rows {
             let received_at = input.received_at.value(row);
             let time = input.times.filter(|times| times.is_valid(row)).map_or(received_at, |times| times.value(row));
-            if file.is_none() && !is_plausible(time, received_at) {
+            if file.is_none() && !is_plausible(time, received_at, input.logs.value(row)) {
                 self.miss(
                     &mut output.counts.wrong_clock,
                     "wrong_clock",

@@ -19,11 +19,11 @@ use tracing::warn;
 
 use files::Folder;
 use ledger::{Ledger, Serials};
-pub use resend::Resender;
+pub(super) use resend::Resender;
 use store::Store;
 
-use super::Answer;
 use super::row::Row;
+use super::{Answer, SinkConfig};
 use crate::model::table::TableName;
 use crate::support::budget::Budget;
 use crate::support::disk;
@@ -54,16 +54,17 @@ impl RefusedCounts {
 }
 
 /// A route of a sink.
-pub struct Route {
-    pub table: TableName,
+struct Route {
+    table: TableName,
     /// Where it leads, as far as may be shown.
-    pub destination: String,
+    destination: String,
 }
 
 /// One sink's refused rows, which its driver and the operator's commands share. Its calls block on the disk.
 pub struct Refused {
+    pub(super) sink: String,
+    pub(super) health: Health,
     routes: Vec<Route>,
-    health: Health,
     store: Mutex<Store>,
     /// A copy that can be read while the store waits for the disk.
     counts: Mutex<RefusedCounts>,
@@ -80,6 +81,8 @@ pub struct Retried {
     pub refused: u64,
     /// Why the last of those was refused.
     pub reason: Option<String>,
+    /// Their file was damaged or gone.
+    pub lost: u64,
 }
 
 impl Refused {
@@ -87,15 +90,23 @@ impl Refused {
     pub fn open(
         data_dir: &Path,
         sink: &str,
-        routes: Vec<Route>,
+        config: &SinkConfig,
         sealed: u64,
         budget: Arc<Budget>,
         health: Health,
     ) -> Result<Arc<Self>> {
         let store = Store::open(Folder::new(data_dir, sink), sealed, budget, health.clone())
             .with_context(|| format!("cannot open the refused rows of {}", health.name()))?;
-        let refused =
-            Self { routes, health, store: store.into(), counts: Mutex::default(), retry_is_asked: Notify::new() };
+        let routes = config.routes().iter().enumerate();
+        let routes = routes.map(|(at, (table, _))| Route { table: table.clone(), destination: config.destination(at) });
+        let refused = Self {
+            sink: sink.to_owned(),
+            routes: routes.collect(),
+            health,
+            store: store.into(),
+            counts: Mutex::default(),
+            retry_is_asked: Notify::new(),
+        };
         refused.change(|store| {
             let unrouted = store.ledgers().filter(|(table, _)| !refused.has_route(table));
             let stranded: Vec<_> = unrouted.map(|(table, ledger)| (table.clone(), ledger.all())).collect();
@@ -193,7 +204,8 @@ impl Refused {
         if !store.asked.is_disjoint(serials) {
             return None;
         }
-        let mut retried = Retried { delivered: serials.len(), refused: 0, reason: None };
+        let lost = store.lost.intersection_len(serials);
+        let mut retried = Retried { delivered: serials.len() - lost, refused: 0, reason: None, lost };
         for (_, ledger) in store.ledgers() {
             let refused = ledger.all().intersection_len(serials);
             if refused > 0 {

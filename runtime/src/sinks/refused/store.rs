@@ -37,6 +37,8 @@ pub struct Store {
     first_buffered: u64,
     /// The rows that the operator wants sent again.
     pub asked: Serials,
+    /// Those of them that turned out to be damaged or gone.
+    pub lost: Serials,
 }
 
 impl Store {
@@ -60,6 +62,7 @@ impl Store {
             buffer_bytes: 0,
             first_buffered: 0,
             asked: Serials::new(),
+            lost: Serials::new(),
         };
         match store.folder.read_state() {
             Err(error) if error.is::<Damaged>() => store.rebuild_state()?,
@@ -276,6 +279,7 @@ impl Store {
         }
         if !lost.is_empty() {
             self.ledger_mut(table).remove(&lost);
+            self.lost |= &lost & &self.asked;
             self.health.fault("lost", format_args!("{} refused rows of {table} are no longer on disk", lost.len()));
         }
         Ok(found)

@@ -183,7 +183,7 @@ impl Inbox {
     }
 
     fn load_in_one_turn(&self, stream: &str, files: &mut [&mut Watched<'_>]) {
-        let decoder = RowDecoder::new(&self.intake.config.streams[stream]);
+        let decoder = RowDecoder::new(&self.intake.running_config().streams[stream]);
         // The files that were read, and how many new events they had.
         let mut read = Vec::new();
         let mut new_events = 0;

@@ -83,7 +83,7 @@ impl Shape {
         let key = headers.get("idempotency-key").filter(|key| !key.is_empty());
         Ok(Self {
             key: key.map(|key| Shelf::IdempotencyKeys.key(&[stream.as_bytes(), key.as_bytes()])),
-            config: server.intake.config.clone(),
+            config: server.intake.running_config(),
             stream,
             says_csv: ["text/csv", "application/csv", "text/tab-separated-values"]
                 .iter()
