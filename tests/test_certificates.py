@@ -60,7 +60,8 @@ def webhook_outcome(new_gateway, served, ca, version=ssl.TLSVersion.TLSv1_3):
     with Receiver() as receiver:
         receiver.server.socket = context.wrap_socket(receiver.server.socket, server_side=True)
         url = receiver.url.replace("http", "https")
-        trouble = outcome(new_gateway, f'kind = "webhook"\nroutes."silver/s" = "{url}"\ntls.ca = "{ca.cert}"')
+        trust = f'tls.ca = "{ca.cert}"' if ca else ""
+        trouble = outcome(new_gateway, f'kind = "webhook"\nroutes."silver/s" = "{url}"\n{trust}')
         assert len(receiver.taken) == (0 if trouble else 1)
         return trouble
 
@@ -107,6 +108,11 @@ def test_a_certificate_that_is_not_pinned_is_refused_with_its_flaw(new_gateway, 
         words = "has no subjectAltName"
     trouble = webhook_outcome(new_gateway, getattr(made, name), made.ca)
     assert words in trouble and "tls.ca" in trouble
+
+
+def test_a_webhook_with_no_tls_key_names_the_flaw_too(new_gateway, made):
+    trouble = webhook_outcome(new_gateway, made.self_signed, ca=None)
+    assert "is self-signed" in trouble and "tls.ca" in trouble
 
 
 def test_the_commands_in_the_error_make_a_certificate_that_is_accepted(new_gateway, made):

@@ -89,15 +89,19 @@ impl WebhookConfig {
             let status = StatusCode::from_u16(*code.get_ref()).ok().filter(|it| (200..600).contains(&it.as_u16()));
             accepted.push(status.ok_or_else(|| files.error(code, "accept takes HTTP status codes, such as [302]"))?);
         }
+        let urls: Vec<Url> = urls.collect::<Result<_, _>>()?;
+        // Without the key `tls` too, the verifier is ours, whose errors say how to make a good certificate.
+        let secure_route = routes.iter().zip(&urls).find(|(_, url)| url.scheme() == "https");
+        let tls = keys.tls.or_else(|| secure_route.map(|((_, text), _)| At::new(text.span(), TlsConfig::default())));
         Ok(Self {
             accepted,
-            urls: urls.collect::<Result<_, _>>()?,
+            urls,
             routes,
             headers,
             content_type,
             body: keys.body.map(|body| Template::read(&body, syntax, files)).transpose()?,
             timeout: keys.timeout.map_or(Duration::from_secs(10), |period| period.0),
-            tls: keys.tls.map(|tls| TlsConfig::client(&tls, files).map(Box::new)).transpose()?,
+            tls: tls.map(|tls| TlsConfig::client(&tls, files).map(Box::new)).transpose()?,
             gateway: section.gateway.to_owned(),
         })
     }
