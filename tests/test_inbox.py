@@ -104,6 +104,27 @@ def test_a_new_file_with_the_name_size_and_time_of_a_deleted_one_is_loaded(gatew
     gateway.settle(s=3)
 
 
+def test_a_new_file_that_begins_as_a_deleted_one_of_its_name_did_is_loaded_whole(gateway, inbox):
+    gateway.configure(STREAMS + source('after = "delete"'))
+    for last in (2, 3):
+        write(inbox / "scans.json", 1, last)
+        gateway.run("--once")
+    assert numbers(gateway) == [1, 1, 2, 3] and names(inbox) == []
+
+
+@pytest.mark.parametrize(
+    ("content", "words"), [("n,a\n1,x\nn,a,m\n2,y,3\n", "two headers"), ("n,21.5\n", "its only line")]
+)
+def test_delete_leaves_a_file_with_lines_that_would_not_become_events(gateway, inbox, content, words):
+    routes = '"inbox/*.csv" = "s"'
+    gateway.configure(f'{STREAMS}streams.s.columns.m = "long"\n' + source('after = "delete"', routes=routes))
+    (inbox / "odd.csv").write_text(content)
+    (inbox / "titled.csv").write_text("Logger,7\nn,m\n5,6\n")
+    (inbox / "empty.csv").write_text("n,m\n")
+    assert words in gateway.run("--once", code=1).stderr
+    assert numbers(gateway) == [5] and names(inbox) == ["odd.csv"]
+
+
 def test_move_keeps_subfolders_overwrites_nothing_and_loads_no_moved_file(gateway, inbox):
     gateway.configure(STREAMS + source('after = "move"'))
     write(inbox / "done/deep/a.json", 0)

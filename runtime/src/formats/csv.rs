@@ -142,6 +142,7 @@ impl Layout {
         let mut rows = reader(Watched::new(text, self.delimiter, &row_bytes), self.delimiter);
         let (keys, mut row, mut event) = (self.keys(), ByteRecord::new(), Vec::new());
         let named = self.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        hints.has_reading_in_header = self.header.iter().any(|name| header::is_reading(name));
         hints.favours_commas = self.delimiter == b';';
         for number in 0.. {
             let line_before = rows.position().line();
@@ -152,6 +153,11 @@ impl Layout {
             // Files that were joined end to end repeat their header.
             let is_header =
                 || row.len() == keys.len() && row.iter().zip(&self.header).all(|(cell, name)| name_of(cell) == *name);
+            if number < self.title_rows && row.len() > 1 {
+                let names: Vec<String> = row.iter().map(name_of).collect();
+                let shares_a_name = names.iter().any(|name| !name.is_empty() && self.header.contains(name));
+                hints.has_earlier_header |= shares_a_name && !names.iter().any(|name| header::is_reading(name));
+            }
             if number <= self.title_rows || row.iter().all(is_blank) || is_header() {
                 continue;
             }

@@ -8,6 +8,10 @@ use crate::pipeline::decode::{DateOrder, DecimalMark, is_grouped};
 pub struct Hints {
     /// It ends inside a JSON array.
     pub is_cut_short: bool,
+    /// Lines above its header are passed over, and one of them looks like another header.
+    pub has_earlier_header: bool,
+    /// A cell of its header is a number or a time, so that line may be data.
+    pub has_reading_in_header: bool,
     /// Commas do not part its cells, as in the places that write `1,234` for a little over one.
     pub favours_commas: bool,
     orders: Vec<DateOrder>,

@@ -233,6 +233,9 @@ impl Inbox {
         let earlier_surveys: Vec<_> = earlier.iter().map(|seen| &seen.survey).collect();
         let progress = ProgressBar::hidden();
         let (survey, shared) = Survey::beside(input, decoder, &earlier_surveys, &progress)?;
+        if let Some(doubt) = survey.doubt.filter(|_| self.config.after == After::Delete) {
+            bail!("{doubt}, and then deleted with it; mend the file, or set after = \"move\"");
+        }
         let skips = earlier.iter().zip(shared).map(|(seen, shared)| shared.min(seen.taken(journal, stream)));
         let seen = Seen { stamp: input.stamp, skip: skips.max().unwrap_or(0), survey };
         wait(0)?;
@@ -282,11 +285,18 @@ impl Inbox {
 
     fn remove(&self, turn: &mut Turn<'_>, file: &mut Watched<'_>) {
         let destination = file.route.destination(&file.input.path);
+        let path_key = history::path_key(&file.route.stream, &file.input).ok();
         match (removal::remove(&file.input, destination.as_deref()), destination) {
             (Ok(Removal::Done), _) => {
                 file.stage = Stage::Removed;
                 // The next file may get this inode, and must not pass for a longer version of this one.
                 _ = turn.remember([Memo::forget(history::inode_key(&file.route.stream, &file.input))]);
+                if let Some(key) = path_key
+                    && let Some(mut seen) = self.intake.journal.recall::<Seen>(key)
+                {
+                    seen.survey.close();
+                    _ = turn.remember([Memo::set(key, &seen)]);
+                }
             }
             (Ok(Removal::Changed), _) => file.stage = Stage::Settling(Instant::now()),
             (Err(error), None) => file.refuse(format_args!("is loaded, but cannot be deleted: {error}")),

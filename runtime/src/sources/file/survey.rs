@@ -18,6 +18,9 @@ pub struct Survey {
     /// Of all but the last event, which may be half written.
     stem_digest: String,
     pub events: u64,
+    /// Why the file may hold data that is in none of its events, if so.
+    #[serde(skip)]
+    pub doubt: Option<&'static str>,
 }
 
 fn so_far(digest: &Context) -> String {
@@ -69,6 +72,19 @@ impl Survey {
             "it ends inside an array, so it was cut short; add the closing ] to load what is there"
         );
         let context = hints.context(Some(&input.path.file_name().unwrap_or_default().to_string_lossy()));
-        Ok((Self { context, digest: so_far(&digest), stem_digest: so_far(&stem), events }, shared))
+        let doubt = if hints.has_earlier_header {
+            Some("it has two headers, and the rows under the first would be passed over")
+        } else if events == 0 && hints.has_reading_in_header {
+            Some("its only line would be taken for a header")
+        } else {
+            None
+        };
+        Ok((Self { context, digest: so_far(&digest), stem_digest: so_far(&stem), events, doubt }, shared))
+    }
+
+    /// For a file that has been removed, whose last event will never be completed. A later file that differs
+    /// from it in that event is then another file.
+    pub fn close(&mut self) {
+        self.stem_digest.clear();
     }
 }
