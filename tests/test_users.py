@@ -101,7 +101,7 @@ def test_root_s_commands_leave_only_files_of_the_service_s_user(new_gateway):
         assert [path for path in paths if (path.stat().st_uid, path.stat().st_gid) != (NOBODY, NOBODY)] == []
 
     commands = ["check", "status", "load s only-for-root", "replay s", "journal repair", "--once", "audit"]
-    for command in [*commands, "show silver/s"]:
+    for command in [*commands, "show silver/s", "refused --retry", "refused --drop"]:
         gateway.run(*command.split())
         check_owners()
     gateway.start().post("s", {"n": 2})
@@ -119,4 +119,15 @@ def test_a_gateway_that_only_root_has_run_keeps_writing_where_only_root_can(new_
     gateway.start().post("s", {"n": 1})
     gateway.stop()
     gateway.load("s", [{"n": 2}])
+    assert gateway.lake.column("silver/s", "n") == [1, 2]
+
+
+@needs_root
+def test_a_gateway_that_root_took_over_from_another_user_stays_root_s(new_gateway):
+    gateway = new_gateway('streams.s.columns.n = "long"')
+    gateway.load("s", [{"n": 1}])
+    for path in (gateway.data_dir, gateway.data_dir / "lock"):
+        os.chown(path, NOBODY, NOBODY)
+    gateway.start().post("s", {"n": 2})
+    gateway.stop()
     assert gateway.lake.column("silver/s", "n") == [1, 2]

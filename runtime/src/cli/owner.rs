@@ -12,8 +12,10 @@ use std::path::Path;
 pub fn write_as_owner_of(data_dir: &Path) {
     // SAFETY: it takes no arguments and cannot fail.
     let is_root = unsafe { libc::geteuid() } == 0;
-    // Where root made the lock, root is who runs the gateway, as in a container with a mounted folder.
-    let is_run_by_root = fs::symlink_metadata(data_dir.join("lock")).is_ok_and(|lock| lock.uid() == 0);
+    // Where root made the lock or the last checkpoint, root is who runs the gateway, as in a container with a
+    // mounted folder.
+    let is_roots = |name| fs::symlink_metadata(data_dir.join(name)).is_ok_and(|file| file.uid() == 0);
+    let is_run_by_root = is_roots("lock") || is_roots("outbox/state");
     let Ok(folder) = fs::metadata(data_dir) else { return };
     if !is_root || is_run_by_root || folder.uid() == 0 {
         return;

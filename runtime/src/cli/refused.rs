@@ -41,6 +41,9 @@ pub fn run(config: &Arc<Config>, args: &Args) -> Result<()> {
         };
         return Err(ConfigError(format!("unknown sink {name:?}; {advice}")).into());
     }
+    if args.retry || args.drop {
+        super::owner::write_as_owner_of(&config.data_dir);
+    }
     if args.retry {
         return reach::with_gateway(config, || retry(config, args));
     }
