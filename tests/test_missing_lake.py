@@ -160,3 +160,13 @@ def test_without_create_nothing_is_written_to_an_empty_bucket(new_gateway, s3):
     gateway.configure(NO_CREATE)
     gateway.load("quiet", [{"n": 1}])
     assert gateway.lake.column("silver/s", "n") == [0] and gateway.lake.column("silver/quiet", "n") == [1]
+
+
+def test_replay_migrates_silver_after_gold_was_moved_away_on_purpose(new_gateway):
+    config = STREAMS + '[windows.w]\nfrom = ["s"]\nsize = "1h"\ncolumns.total = "sum(n)"'
+    gateway = new_gateway(config)
+    gateway.load("s", [{"n": 1}])
+    shutil.rmtree(gateway.folder / "lake/gold/w")
+    gateway.configure(config.replace("long", "double"))
+    gateway.run("replay", "s")
+    assert gateway.lake.sql("select typeof(n), n from t", t="silver/s") == [("DOUBLE", 1)]

@@ -165,6 +165,28 @@ def test_a_retry_that_meets_an_outage_fails_and_loses_nothing(new_gateway):
     assert [row["row"]["n"] for row in listed(gateway)] == [0]
 
 
+def test_a_retried_row_that_gets_a_500_holds_up_no_other_and_can_be_dropped(new_gateway, receiver):
+    refuse(receiver, lambda n: n == 0)
+    gateway = new_gateway(STREAM + webhook(receiver)).start()
+    gateway.post("s", events(2))
+    wait_for_refused(gateway, kept=1, held=0)
+    refuse(receiver, lambda n: n == 0, 500)
+    assert "500" in gateway.run("refused", "--retry", code=1).stderr
+    gateway.post("s", {"n": 2})
+    gateway.wait_for(lambda: taken(receiver) == [1, 2], "a later row")
+    gateway.run("refused", "--drop")
+    wait_for_refused(gateway, kept=0, held=0)
+    gateway.wait_for_state("sinks.hook", "up")
+
+
+def test_load_says_so_when_kept_rows_have_used_up_the_disk_budget(new_gateway, receiver):
+    refuse(receiver, lambda n: n % 2 == 0)
+    gateway = new_gateway(f'disk_limit = "1MiB"\n{STREAM}{webhook(receiver)}')
+    rows = ({"n": n, "site": os.urandom(0 if n % 2 else 5000).hex()} for n in range(600))
+    (gateway.folder / "rows.json").write_text("\n".join(map(json.dumps, rows)))
+    assert "`edgehost refused` sends them again" in gateway.run("load", "s", "rows.json", code=1).stderr
+
+
 def test_a_wrong_call_of_refused_says_why(new_gateway, receiver):
     gateway = new_gateway(STREAM + webhook(receiver))
     assert 'did you mean "hook"?' in gateway.run("refused", "hok", code=2).stderr

@@ -11,7 +11,7 @@ use crate::config::{Config, ConfigError, find_stream};
 use crate::gateway::replay::Replay;
 use crate::gateway::{self, Lock, schemas};
 use crate::lake::{self, Lake};
-use crate::outbox::{Outbox, State};
+use crate::outbox::{Consumer, Outbox, State};
 use crate::pipeline::Stream;
 use crate::support::budget::Budget;
 use crate::support::health::Health;
@@ -45,6 +45,9 @@ async fn deliver_backlog(config: &Config, lake: &Lake) -> Result<()> {
     let state = State::load(&config.data_dir)?;
     let budget = Arc::new(Budget::new(config.disk_limit.0));
     let outbox = Outbox::open(&config.data_dir, &state, &gateway::consumers(config), budget)?;
+    if outbox.delivered(&Consumer::lake()) >= state.checkpoint {
+        return Ok(());
+    }
     let mut writer =
         lake::Writer::new(lake.clone(), &config.gateway, outbox, Health::new("lake"), Arc::default(), None);
     while writer.deliver(state.checkpoint).await? < state.checkpoint {}

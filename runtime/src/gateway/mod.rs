@@ -412,6 +412,9 @@ impl Gateway {
         tokio::select! {
             () = self.journal.room(size_bytes) => Ok(()),
             hindered = self.wait_until(patience, || *sealed.borrow(), || false) => hindered.context("the backlog has used up disk_limit"),
+            () = self.only_kept_rows_remain(patience) => {
+                bail!("refused rows have used up disk_limit; `edgehost refused` sends them again or lets them go")
+            }
         }
     }
 }

@@ -23,6 +23,19 @@ impl Gateway {
         Ok(chosen.map(|(name, refused)| (name, &**refused)).collect())
     }
 
+    /// Resolves once, for `patience`, kept rows have been on disk and no delivery could have freed any space.
+    pub(super) async fn only_kept_rows_remain(&self, patience: Duration) {
+        let mut hopeful_at = Instant::now();
+        while hopeful_at.elapsed() < patience {
+            let sealed = *self.outbox.sealed().borrow();
+            let has_kept_rows = self.refused.values().any(|refused| refused.counts().kept > 0);
+            if !has_kept_rows || !self.behind(sealed).is_empty() {
+                hopeful_at = Instant::now();
+            }
+            tokio::time::sleep(POLL_EVERY).await;
+        }
+    }
+
     /// Has the newest refusals written to disk, where `edgehost refused` reads them.
     pub fn store_refused(&self) {
         let is_unstored = || self.refused.values().any(|refused| refused.has_provisional_rows());

@@ -77,7 +77,9 @@ impl Cursor {
 /// Why an entry was not taken. Nothing of it is kept.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("the backlog has used up disk_limit ({0}); events are taken again when the lake and the sinks catch up")]
+    #[error(
+        "the backlog has used up disk_limit ({0}); events are taken again when the lake and the sinks catch up, or refused rows are dealt with"
+    )]
     Full(ByteSize),
     #[error("No space left on the disk of data_dir, beside what the next checkpoint needs")]
     DiskFull,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use async_trait::async_trait;
 use indexmap::IndexMap;
 use reqwest::header::{CONTENT_TYPE, DATE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
@@ -178,24 +178,34 @@ impl WebhookSink {
         }
     }
 
-    /// Waits out any outage, and returns the refusals.
-    async fn post_all(&mut self, route: usize, rows: &Rows) -> Vec<Refusal> {
+    /// Returns the refusal, if any. An error is an outage, and comes after the pause that it calls for.
+    async fn try_row(&mut self, route: usize, row: Row<'_>) -> Result<Option<Refusal>> {
         let origin = self.config.origin(route);
-        let mut refusals = Vec::new();
-        for row in Row::all(rows) {
-            loop {
-                match self.post(route, row).await {
-                    Ok(()) => _ = self.retry.health.count("delivered", 1),
-                    Err(Failure::Refused(why)) => refusals.push(Refusal { row: row.at, why }),
-                    Err(Failure::ForNow(why, asked)) => {
-                        self.retry.pause(format_args!("{origin}: {why}"), asked).await;
-                        continue;
-                    }
-                }
-                break;
+        let refusal = match self.post(route, row).await {
+            Ok(()) => None,
+            Err(Failure::Refused(why)) => Some(Refusal { row: row.at, why }),
+            Err(Failure::ForNow(why, asked)) => {
+                self.retry.pause(format_args!("{origin}: {why}"), asked).await;
+                bail!("{origin}: {why}");
             }
-            self.retry.reset();
-            self.retry.health.up(&origin);
+        };
+        if refusal.is_none() {
+            self.retry.health.count("delivered", 1);
+        }
+        self.retry.reset();
+        self.retry.health.up(&origin);
+        Ok(refusal)
+    }
+
+    /// Waits out any outage, and returns the refusals.
+    async fn post_all(&mut self, route: usize, rows: impl Iterator<Item = Row<'_>>) -> Vec<Refusal> {
+        let mut refusals = Vec::new();
+        for row in rows {
+            refusals.extend(loop {
+                if let Ok(refusal) = self.try_row(route, row).await {
+                    break refusal;
+                }
+            });
         }
         refusals
     }
@@ -218,12 +228,17 @@ fn retry_after(headers: &HeaderMap) -> Option<Duration> {
 #[async_trait(?Send)]
 impl Sink for WebhookSink {
     async fn send(&mut self, route: usize, rows: &Rows) {
-        let refusals = self.post_all(route, rows).await;
+        let refusals = self.post_all(route, Row::all(rows)).await;
         self.answers.push(Answer::new(route, rows, refusals));
     }
 
     async fn send_again(&mut self, route: usize, rows: &Rows) -> Result<Vec<Refusal>> {
-        Ok(self.post_all(route, rows).await)
+        // After an error the whole batch comes again, so only its first row may end with one.
+        let mut rows = Row::all(rows);
+        let Some(first) = rows.next() else { return Ok(Vec::new()) };
+        let mut refusals = Vec::from_iter(self.try_row(route, first).await?);
+        refusals.extend(self.post_all(route, rows).await);
+        Ok(refusals)
     }
 
     fn take_answers(&mut self) -> Vec<Answer> {

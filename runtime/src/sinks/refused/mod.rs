@@ -69,6 +69,8 @@ pub struct Refused {
     /// A copy that can be read while the store waits for the disk.
     counts: Mutex<RefusedCounts>,
     retry_is_asked: Notify,
+    /// Why the last try at sending rows again failed, if it did.
+    failure: Mutex<Option<String>>,
 }
 
 /// The rows that the operator has asked to be sent again.
@@ -106,6 +108,7 @@ impl Refused {
             store: store.into(),
             counts: Mutex::default(),
             retry_is_asked: Notify::new(),
+            failure: Mutex::default(),
         };
         refused.change(|store| {
             let unrouted = store.ledgers().filter(|(table, _)| !refused.has_route(table));
@@ -147,9 +150,9 @@ impl Refused {
         *self.counts.lock()
     }
 
-    /// Why the destination cannot be reached, if so.
+    /// Why rows cannot be sent again now, if so.
     pub fn outage(&self) -> Option<String> {
-        self.health.outage()
+        self.failure.lock().clone().or_else(|| self.health.outage())
     }
 
     /// Takes note of what became of new rows, and reports each that was refused.

@@ -26,8 +26,6 @@ pub struct Resender {
     /// It runs while any row waits to be sent again.
     pause: Option<BoxFuture<'static, ()>>,
     is_pause_over: bool,
-    /// The last try met an outage, so the next waits for the pause.
-    has_failed: bool,
     /// Picks the second probe, so that a bad row at the front cannot hide a recovery.
     turn: u64,
     /// The last probe of each route, which is often the next too.
@@ -43,7 +41,6 @@ impl Resender {
             backoff: Backoff::default(),
             pause: None,
             is_pause_over: true,
-            has_failed: false,
             turn: 0,
         }
     }
@@ -65,7 +62,7 @@ impl Resender {
     pub async fn tend(&mut self, sink: &mut dyn Sink) {
         self.wait().now_or_never();
         let is_pause_over = std::mem::take(&mut self.is_pause_over);
-        if is_pause_over || !self.has_failed {
+        if is_pause_over || !self.has_failed() {
             self.turn += u64::from(is_pause_over);
             let turns = if is_pause_over { vec![0, self.turn] } else { Vec::new() };
             let mut outcome = Ok(());
@@ -75,7 +72,7 @@ impl Resender {
             }
             self.report(outcome);
         }
-        if self.refused.counts().held == 0 && !self.has_failed {
+        if self.refused.counts().held == 0 && !self.has_failed() {
             self.pause = None;
             self.backoff.reset();
         } else if self.pause.is_none() {
@@ -85,18 +82,24 @@ impl Resender {
 
     /// Lets a route's held rows go ahead of new ones, if their destination has recovered.
     pub async fn before_new_rows(&mut self, sink: &mut dyn Sink, route: usize) {
-        if self.refused.counts().held > 0 && !self.has_failed {
+        if self.refused.counts().held > 0 && !self.has_failed() {
             let outcome = self.send_held(sink, route, &[0]).await;
             self.report(outcome);
         }
     }
 
-    fn report(&mut self, outcome: Result<()>) {
-        let had_failed = std::mem::replace(&mut self.has_failed, outcome.is_err());
-        match outcome {
-            Err(error) => self.refused.health.down(format_args!("rows wait on disk: {}", describe(&error))),
-            Ok(()) if had_failed => self.refused.health.up(&self.refused.routes[0].destination),
-            Ok(()) => {}
+    /// Whether the last try met an outage. The next then waits for the pause.
+    fn has_failed(&self) -> bool {
+        self.refused.failure.lock().is_some()
+    }
+
+    fn report(&self, outcome: Result<()>) {
+        let failure = outcome.err().map(|error| describe(&error));
+        let earlier_failure = std::mem::replace(&mut *self.refused.failure.lock(), failure.clone());
+        match failure {
+            Some(why) => self.refused.health.down(format_args!("rows wait on disk: {why}")),
+            None if earlier_failure.is_some() => self.refused.health.up(&self.refused.routes[0].destination),
+            None => {}
         }
     }
 
