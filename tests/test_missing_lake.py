@@ -113,7 +113,7 @@ def test_a_lake_that_is_missing_at_start_is_made_anew_with_one_warning_and_one_a
     gateway = new_gateway(STREAMS)
     assert "WARN" not in gateway.load("s", [{"n": 0}]).stderr
     shutil.rmtree(gateway.folder / "lake")
-    assert "have lost rows since the last run" in gateway.run("--once").stderr
+    assert "are not as the last run left them" in gateway.run("--once").stderr
     (alert,) = gateway.lake.rows("alerts")
     assert (alert["rule"], alert["level"], alert["gateway"]) == ("lake_missing", "critical", "test")
     assert "silver/s (it is missing)" in alert["message"]
@@ -123,6 +123,29 @@ def test_a_lake_that_is_missing_at_start_is_made_anew_with_one_warning_and_one_a
     assert gateway.status()["streams"].keys() == {"s", "quiet"} and gateway.status()["backlog"]["events"] == 0
     for command in (["show", "alerts"], ["report", "alerts"], ["audit"]):
         gateway.run(*command)
+
+
+def test_a_longer_lake_that_takes_the_place_of_a_stopped_gateway_s_is_noticed(new_gateway):
+    gateway, other = new_gateway(STREAMS), new_gateway(STREAMS)
+    gateway.load("s", [{"n": 0}])
+    for n in (1, 2):
+        other.load("s", [{"n": n}])
+    shutil.rmtree(gateway.folder / "lake")
+    (other.folder / "lake").rename(gateway.folder / "lake")
+    gateway.configure(NO_CREATE)
+    assert "another table has taken its place" in gateway.start().wait_for_state("lake", "down")["detail"]
+    gateway.stop()
+    gateway.configure(STREAMS)
+    gateway.run("--once")
+    assert "silver/s (another table has taken its place)" in gateway.lake.rows("alerts")[0]["message"]
+
+
+def test_a_table_that_cannot_be_read_at_start_holds_up_no_other(new_gateway):
+    gateway = new_gateway(STREAMS)
+    gateway.load("quiet", [{"n": 0}])
+    (gateway.folder / f"lake/silver/quiet/_delta_log/{0:020}.json").write_text("not JSON")
+    gateway.load("s", [{"n": 1}])
+    assert gateway.lake.column("silver/s", "n") == [1]
 
 
 def test_a_config_that_names_another_lake_raises_no_alert(new_gateway):

@@ -93,6 +93,10 @@ pub fn protocol() -> Value {
 pub struct Metadata(pub Value);
 
 impl Metadata {
+    pub fn id(&self) -> &str {
+        self.0["id"].as_str().unwrap_or_default()
+    }
+
     pub fn new(schema: &TableSchema) -> Result<Self> {
         let empty = json!({
             "id": uuid::Uuid::new_v4(),

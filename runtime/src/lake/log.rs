@@ -20,7 +20,7 @@ use super::actions::{self, Metadata};
 use super::files::{Add, Files, Remove};
 use super::store::{Lake, bounded};
 use crate::model::table::{TableName, TableSchema};
-use crate::outbox::Builder;
+use crate::outbox::{Builder, TableVersion};
 
 const LOG_TIMEOUT: Duration = Duration::from_secs(300);
 /// A writer that is further behind than this starts again from the last Delta checkpoint.
@@ -212,6 +212,14 @@ impl Log {
     /// `None` if the table does not exist.
     pub async fn metadata(&self) -> Result<Option<Metadata>> {
         self.snapshot().await?.map(|snapshot| Self::metadata_of(&snapshot)).transpose()
+    }
+
+    /// `None` if the table does not exist.
+    pub async fn table_version(&self) -> Result<Option<TableVersion>> {
+        Ok(self.snapshot().await?.map(|snapshot| TableVersion {
+            id: snapshot.table_configuration().metadata().id().to_owned(),
+            version: snapshot.version(),
+        }))
     }
 
     /// `None` if the table does not exist.

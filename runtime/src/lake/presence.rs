@@ -6,15 +6,8 @@ use anyhow::{Result, bail};
 use futures::TryStreamExt;
 
 use super::Lake;
-use super::log::{Head, Log};
-
-/// What is known to have been in the lake.
-#[derive(Clone)]
-pub struct Seen {
-    pub version: u64,
-    /// The table's id, unless only an earlier process saw it.
-    pub id: Option<String>,
-}
+use super::log::Head;
+use crate::outbox::TableVersion;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Loss {
@@ -26,28 +19,19 @@ pub enum Loss {
     Replaced,
 }
 
-impl Seen {
-    pub fn of(head: &Head) -> Self {
-        Self { version: head.version, id: head.metadata.0["id"].as_str().map(Into::into) }
+impl Head {
+    pub fn table_version(&self) -> TableVersion {
+        TableVersion { id: self.metadata.id().to_owned(), version: self.version }
     }
+}
 
-    /// What has become of the table, if `head` is not the same table at the same or a later version.
-    pub fn loss(&self, head: Option<&Head>) -> Option<Loss> {
-        let Some(now) = head.map(Self::of) else { return Some(Loss::Missing) };
-        if self.id.is_some() && self.id != now.id {
-            return Some(Loss::Replaced);
-        }
-        (now.version < self.version).then_some(Loss::WentBack { before: self.version, now: now.version })
+/// What has become of a table that was `seen`, unless it is `now` the same table at the same or a later version.
+pub fn loss(seen: &TableVersion, now: Option<&TableVersion>) -> Option<Loss> {
+    let Some(now) = now else { return Some(Loss::Missing) };
+    if now.id != seen.id {
+        return Some(Loss::Replaced);
     }
-
-    /// As [`Self::loss`], for one small request where all is well.
-    pub async fn look_for(&self, log: &Log) -> Result<Option<Loss>> {
-        if log.lake.exists(&log.commit_path(self.version)).await? {
-            return Ok(None);
-        }
-        // Log cleanup may have taken that commit.
-        Ok(self.loss(log.head().await?.as_ref()))
-    }
+    (now.version < seen.version).then_some(Loss::WentBack { before: seen.version, now: now.version })
 }
 
 impl Lake {

@@ -168,6 +168,11 @@ impl Lake {
         }
     }
 
+    /// Whether the store answers a request at all.
+    pub(super) async fn answers(&self) -> bool {
+        self.exists(CLOCK).await.is_ok()
+    }
+
     /// In any order. With `after`, only the files whose paths sort after it.
     pub(super) fn list(&self, folder: &str, after: Option<&str>) -> Result<BoxStream<'static, Result<ObjectMeta>>> {
         let next = async |mut files: BoxStream<'static, object_store::Result<ObjectMeta>>| {

@@ -16,12 +16,12 @@ use serde_json::Value;
 
 use super::actions::{self, Metadata};
 use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
-use super::presence::{Loss, Seen};
+use super::presence::{self, Loss};
 use super::store::Lake;
 use super::txn::{self, Ledger};
 use crate::model::Counts;
 use crate::model::table::{SEQ, TableName};
-use crate::outbox::{Checkpoint, DataFile, Part, parquet};
+use crate::outbox::{Checkpoint, DataFile, Part, TableVersion, parquet};
 use crate::support::digest;
 use crate::support::health::Health;
 
@@ -32,7 +32,7 @@ pub struct Table {
     health: Health,
     head: Option<Head>,
     /// The newest version that is known to have been in the lake.
-    pub seen: Option<Seen>,
+    pub seen: Option<TableVersion>,
     /// Whether this process has found the table, or made it.
     exists: bool,
     /// Files that a failed try has already uploaded, so that a poor uplink still makes progress.
@@ -53,7 +53,7 @@ fn is_recorded(part: &Part) -> bool {
 }
 
 impl Table {
-    pub fn new(lake: &Lake, name: &TableName, seen: Option<Seen>, health: &Health) -> Result<Self> {
+    pub fn new(lake: &Lake, name: &TableName, seen: Option<TableVersion>, health: &Health) -> Result<Self> {
         Ok(Self {
             log: Log::new(lake, name)?,
             health: health.clone(),
@@ -67,14 +67,15 @@ impl Table {
     /// What has become of the table since it was last seen, unless it is still there.
     pub async fn loss(&self) -> Result<Option<Loss>> {
         let Some(seen) = &self.seen else { return Ok(None) };
-        seen.look_for(&self.log).await
+        Ok(presence::loss(seen, self.log.table_version().await?.as_ref()))
     }
 
     fn check_is_whole(&mut self, head: Option<&Head>) -> Result<()> {
-        if let Some(loss) = self.seen.as_ref().and_then(|seen| seen.loss(head)) {
+        let now = head.map(Head::table_version);
+        if let Some(loss) = self.seen.as_ref().and_then(|seen| presence::loss(seen, now.as_ref())) {
             bail!("{loss}; {}", self.log.lake.remedy());
         }
-        self.seen = head.map(Seen::of);
+        self.seen = now;
         Ok(())
     }
 
@@ -104,7 +105,7 @@ impl Table {
             };
             let version = head.as_ref().map_or(0, |head| head.version + 1);
             if let Outcome::Committed = self.log.commit(&mut head, &draft.actions).await? {
-                self.seen = Some(Seen { version, id: self.seen.take().and_then(|seen| seen.id) });
+                self.seen = Some(TableVersion { id: draft.table_id, version });
                 self.rest_at(head);
                 return Ok(Some(Committed { version, rows: draft.rows }));
             }
@@ -146,7 +147,7 @@ impl Table {
         };
 
         let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins)];
-        if let Some(head) = head {
+        let table_id = if let Some(head) = head {
             let old = head.metadata.schema()?;
             let new = old.widened(schema).map_err(|why| {
                 anyhow!("{why}; `edgehost replay`, with the config that made these rows, migrates silver")
@@ -154,10 +155,13 @@ impl Table {
             if new != old {
                 actions.push(head.metadata.clone().with_schema(&new)?.action());
             }
+            head.metadata.id().to_owned()
         } else {
             let metadata = Metadata::new(schema)?.with_history(self.log.lake.upkeep.history_of_new_table());
+            let id = metadata.id().to_owned();
             actions.extend([actions::protocol(), metadata.action()]);
-        }
+            id
+        };
         // One time for all of a commit's files lets a reader tell commits apart.
         let attempt = Attempt { now: actions::now_millis(), vacuum: ledger.get(txn::VACUUM), follows_conflict };
         let uploads: Vec<_> = files
@@ -168,7 +172,7 @@ impl Table {
         let rows = added.iter().flatten().map(|(_, rows)| rows).sum();
         actions.extend(added.into_iter().flatten().map(|(action, _)| action));
         actions.extend(ledger.actions()?);
-        Ok(Some(Draft { actions, rows }))
+        Ok(Some(Draft { actions, rows, table_id }))
     }
 
     /// Uploads a file's rows from `_seq` = `has` on. Returns its `add` action and how many they are.
@@ -220,6 +224,7 @@ struct Attempt {
 struct Draft {
     actions: Vec<Value>,
     rows: u64,
+    table_id: String,
 }
 
 /// What became of the events of a silver part from `first_seq` on.

@@ -9,12 +9,11 @@ use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::Lake;
-use super::presence::Seen;
 use super::table::Table;
 use super::upkeep::Due;
 use crate::model::table::TableName;
 use crate::model::text;
-use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, Part};
+use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, Part, TableVersion};
 use crate::support::backoff::Backoff;
 use crate::support::health::Health;
 
@@ -34,7 +33,7 @@ pub struct Writer {
     outbox: Arc<Outbox>,
     health: Health,
     /// The version of each table that an earlier process saw, until they have been looked for.
-    expected: BTreeMap<TableName, u64>,
+    expected: BTreeMap<TableName, TableVersion>,
     tables: BTreeMap<TableName, Table>,
     due: Due,
     /// A writer that cannot raise an alert makes no lost table anew.
@@ -99,13 +98,17 @@ impl Writer {
     /// Looks for the tables that an earlier process wrote. Those that are lost are made anew, if the config allows.
     async fn find_tables(&mut self) -> Result<()> {
         for (name, version) in std::mem::take(&mut self.expected) {
-            let table = Table::new(&self.lake, &name, Some(Seen { version, id: None }), &self.health)?;
+            let table = Table::new(&self.lake, &name, Some(version), &self.health)?;
             self.tables.insert(name, table);
         }
         let mut losses = Vec::new();
         for (name, table) in &self.tables {
-            let loss = table.loss().await.with_context(|| format!("{name} in {} cannot be read", self.lake.name()))?;
-            losses.extend(loss.map(|loss| (name.clone(), loss)));
+            match table.loss().await {
+                Ok(loss) => losses.extend(loss.map(|loss| (name.clone(), loss))),
+                // One table's trouble must not stop the others. It is looked at again at its next commit.
+                Err(_) if self.lake.answers().await => {}
+                Err(error) => return Err(error.context(format!("{} cannot be read", self.lake.name()))),
+            }
         }
         let Some((name, loss)) = losses.first() else { return self.lake.check_exists().await };
         let Some(raise_alert) = self.raise_alert.as_ref().filter(|_| self.lake.may_create) else {
@@ -113,7 +116,7 @@ impl Writer {
         };
         let list: Vec<String> = losses.iter().map(|(name, loss)| format!("{name} ({loss})")).collect();
         let message = format!(
-            "tables in {} have lost rows since the last run, and are written anew from here: {}",
+            "tables in {} are not as the last run left them, and new rows go there all the same: {}",
             self.lake.name(),
             text::clip(&list.join(", "), 1000)
         );
@@ -138,7 +141,7 @@ impl Writer {
     }
 
     fn versions(&self) -> LakeVersions {
-        let seen = self.tables.iter().filter_map(|(name, table)| Some((name.clone(), table.seen.as_ref()?.version)));
+        let seen = self.tables.iter().filter_map(|(name, table)| Some((name.clone(), table.seen.clone()?)));
         LakeVersions { url: self.lake.url().to_owned(), tables: seen.collect() }
     }
 

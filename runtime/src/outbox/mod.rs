@@ -81,11 +81,18 @@ pub struct Progress {
     pub lake: LakeVersions,
 }
 
-/// How far each table had come when the lake last took a checkpoint. One that is behind that has lost rows.
+/// How far each table had come when the lake last took a checkpoint. One that is behind that lacks rows.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct LakeVersions {
     pub url: String,
-    pub tables: BTreeMap<TableName, u64>,
+    pub tables: BTreeMap<TableName, TableVersion>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableVersion {
+    /// Delta's id of the table, which one that is made in its place does not have.
+    pub id: String,
+    pub version: u64,
 }
 
 impl Progress {
