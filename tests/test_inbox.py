@@ -106,10 +106,10 @@ def test_a_new_file_with_the_name_size_and_time_of_a_deleted_one_is_loaded(gatew
 
 def test_a_new_file_that_begins_as_a_deleted_one_of_its_name_did_is_loaded_whole(gateway, inbox):
     gateway.configure(STREAMS + source('after = "delete"'))
-    for last in (2, 3):
-        write(inbox / "scans.json", 1, last)
+    for rows in ([1, 2], [1, 3], [1, 3, 4]):
+        write(inbox / "scans.json", *rows)
         gateway.run("--once")
-    assert numbers(gateway) == [1, 1, 2, 3] and names(inbox) == []
+    assert numbers(gateway) == [1, 1, 1, 2, 3, 3, 4] and names(inbox) == []
 
 
 @pytest.mark.parametrize(

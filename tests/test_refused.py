@@ -83,7 +83,7 @@ def test_held_rows_outlast_a_kill_fail_once_and_keep_their_ids_and_order(new_gat
         wait_for_refused(gateway, kept=0, held=first + 50)
         end()
     assert "everything delivered" not in gateway.log
-    assert "holds 100 refused rows" in gateway.run("status").stdout
+    assert "holds 100 rows" in gateway.run("status").stdout
     assert listed(gateway) == [] and len(listed(gateway, "--all")) == 100
     assert "no thanks" in gateway.run("--once", code=1).stderr
 
@@ -119,7 +119,7 @@ def test_refused_lists_rows_sends_them_again_and_lets_them_go(new_gateway, recei
     with Receiver() as other:
         sinks = webhook(receiver) + webhook(other, name="other")
         gateway = new_gateway(f'[lake]\ncommit_every = "1h"\n{STREAM}{sinks}').start()
-        assert gateway.run("refused").stdout == "No refused row is on disk.\n"
+        assert gateway.run("refused").stdout == "No sink of this config has refused rows.\n"
         gateway.post("s", [{"n": n, "site": "é \x1b[2J"} for n in range(7)])
         wait_for(lambda: len(receiver.posts) == len(other.posts) == 7, "every row")
         if not is_running:
@@ -150,7 +150,7 @@ def test_drop_leaves_held_rows_unless_all_is_given(new_gateway, receiver):
     gateway = new_gateway(STREAM + webhook(receiver)).start()
     gateway.post("s", events(6))
     wait_for_refused(gateway, kept=1, held=4)
-    assert "1 row dropped" in gateway.run("refused", "--drop").stdout
+    assert "1 row dropped; 4 rows still held" in gateway.run("refused", "--drop").stdout
     assert gateway.part("sinks.hook")["state"] == "down"
     assert "4 rows dropped" in gateway.run("refused", "--drop", "--all").stdout
     assert gateway.part("sinks.hook")["state"] == "up"
@@ -214,7 +214,8 @@ def test_the_rows_of_a_removed_sink_stay_until_it_is_back(new_gateway, receiver)
     gateway = new_gateway(STREAM + webhook(receiver))
     gateway.load("s", events(2))
     gateway.configure(STREAM)
-    assert "put the sink back to send them" in gateway.run("--once").stderr
+    for command in ("--once", "refused"):
+        assert "put the sink back to send them" in gateway.run(command).stderr
     gateway.configure(STREAM + webhook(receiver))
     refuse(receiver, lambda n: False)
     gateway.run("refused", "--retry")

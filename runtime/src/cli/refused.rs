@@ -53,6 +53,7 @@ pub fn run(config: &Arc<Config>, args: &Args) -> Result<()> {
     if let Some(mut call) = Call::open(&config.data_dir, &Request::StoreRefused)? {
         call.answer::<()>()?;
     }
+    refused::warn_of_removed_sinks(&config.data_dir, |name| config.sinks.contains_key(name))?;
     let sinks = config.sinks.keys().filter(|name| args.sink.as_ref().is_none_or(|chosen| chosen == *name));
     let mut is_any = false;
     for sink in sinks {
@@ -63,12 +64,12 @@ pub fn run(config: &Arc<Config>, args: &Args) -> Result<()> {
         }
     }
     if !is_any && !args.json {
-        print::line("No refused row is on disk.")?;
+        print::line("No sink of this config has refused rows.")?;
     }
     Ok(())
 }
 
-fn rows(count: u64) -> String {
+pub fn rows(count: u64) -> String {
     format!("{count} {}", if count == 1 { "row" } else { "rows" })
 }
 
@@ -133,7 +134,9 @@ fn drop_rows(config: &Config, args: &Args) -> Result<()> {
     let request = Request::DropRefused { sink: args.sink.clone(), also_held: args.all };
     let dropped: BTreeMap<String, u64> = reach::call(config, &request)?.answer()?;
     for (sink, count) in dropped {
-        print::line(format_args!("sinks.{sink}: {} dropped", rows(count)))?;
+        let held = RefusedCounts::from_disk(&config.data_dir, &sink)?.held;
+        let rest = if held > 0 { format!("; {} still held, which --all drops too", rows(held)) } else { String::new() };
+        print::line(format_args!("sinks.{sink}: {} dropped{rest}", rows(count)))?;
     }
     Ok(())
 }

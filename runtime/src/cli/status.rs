@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::print;
+use super::refused::rows;
 use crate::config::{ByteSize, Config};
 use crate::gateway::control::{Call, Request};
 use crate::gateway::{Backlog, Status};
@@ -74,12 +75,10 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     }
     for (sink, RefusedCounts { kept, held }) in &status.refused {
         if *held > 0 {
-            print::line(format_args!(
-                "sinks.{sink} holds {held} refused rows until its destination takes rows again."
-            ))?;
+            print::line(format_args!("sinks.{sink} holds {} until its destination takes rows again.", rows(*held)))?;
         }
         if *kept > 0 {
-            print::line(format_args!("sinks.{sink} keeps {kept} refused rows, which `edgehost refused` lists."))?;
+            print::line(format_args!("sinks.{sink} keeps {} for `edgehost refused`.", rows(*kept)))?;
         }
     }
     print::line("")?;

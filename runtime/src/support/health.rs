@@ -138,8 +138,9 @@ impl Health {
         part.logged.entry(DOWN).and_modify(|logged| logged.what = detail);
     }
 
-    /// Keeps the part down for a reason that outlasts [`Self::up`]. `None` takes that reason away.
-    pub fn hold_down(&self, why: Option<String>) {
+    /// Keeps the part down for a reason that outlasts [`Self::up`]. `None` takes that reason away, and the
+    /// part is then up with `detail`.
+    pub fn hold_down(&self, why: Option<String>, detail: &str) {
         let why = why.map(tidy);
         let mut part = self.part.lock();
         let before = std::mem::replace(&mut part.held_down, why.clone());
@@ -152,7 +153,7 @@ impl Health {
             }
             None if is_shown => {
                 drop(part);
-                self.up("it is no longer refusing rows");
+                self.up(detail);
             }
             // Another reason is shown, and stays until the part says that it is up.
             _ => {}

@@ -11,7 +11,7 @@ use crate::model::text::suggestion;
 use crate::pipeline::Schemas;
 use crate::sinks::{self, Routes};
 
-const DEFAULTS: [(&str, &str); 10] = [
+const DEFAULTS: [(&str, &str); 11] = [
     ("enable.idempotence", "true"),
     ("acks", "all"),
     ("linger.ms", "1"),
@@ -23,6 +23,8 @@ const DEFAULTS: [(&str, &str); 10] = [
     ("queue.buffering.max.kbytes", "8192"),
     ("queue.buffering.max.messages", "20000"),
     ("message.max.bytes", "2097152"),
+    // A topic that is missing is reported after this long, and tried again.
+    ("topic.metadata.propagation.max.ms", "5000"),
     ("statistics.interval.ms", "5000"),
 ];
 

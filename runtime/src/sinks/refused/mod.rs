@@ -142,7 +142,7 @@ impl Refused {
                 ledger.last_reason
             ))
         });
-        self.health.hold_down(fault);
+        self.health.hold_down(fault, &self.routes[0].destination);
         outcome
     }
 
@@ -296,7 +296,10 @@ pub fn warn_of_removed_sinks(data_dir: &Path, is_configured: impl Fn(&str) -> bo
         let sink = path.file_name().unwrap_or_default().to_string_lossy();
         if !is_configured(&sink) && size_bytes(data_dir, &sink).is_ok_and(|bytes| bytes > 0) {
             let way_out = "put the sink back to send them, or delete that folder";
-            warn!("sinks.{sink} is no longer in the config, and its refused rows are in {}; {way_out}", path.display());
+            warn!(
+                "sinks.{sink} is turned off or no longer in the config, and its refused rows are in {}; {way_out}",
+                path.display()
+            );
         }
     }
     Ok(())

@@ -289,14 +289,9 @@ impl Inbox {
         match (removal::remove(&file.input, destination.as_deref()), destination) {
             (Ok(Removal::Done), _) => {
                 file.stage = Stage::Removed;
-                // The next file may get this inode, and must not pass for a longer version of this one.
-                _ = turn.remember([Memo::forget(history::inode_key(&file.route.stream, &file.input))]);
-                if let Some(key) = path_key
-                    && let Some(mut seen) = self.intake.journal.recall::<Seen>(key)
-                {
-                    seen.survey.close();
-                    _ = turn.remember([Memo::set(key, &seen)]);
-                }
+                // The next file may get this name or inode, and must not pass for a longer version of this one.
+                let keys = path_key.into_iter().chain([history::inode_key(&file.route.stream, &file.input)]);
+                _ = turn.remember(keys.map(Memo::forget));
             }
             (Ok(Removal::Changed), _) => file.stage = Stage::Settling(Instant::now()),
             (Err(error), None) => file.refuse(format_args!("is loaded, but cannot be deleted: {error}")),

@@ -81,10 +81,4 @@ impl Survey {
         };
         Ok((Self { context, digest: so_far(&digest), stem_digest: so_far(&stem), events, doubt }, shared))
     }
-
-    /// For a file that has been removed, whose last event will never be completed. A later file that differs
-    /// from it in that event is then another file.
-    pub fn close(&mut self) {
-        self.stem_digest.clear();
-    }
 }
