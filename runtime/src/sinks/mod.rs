@@ -105,13 +105,12 @@ impl SinkConfig {
 
     /// Where a route leads, as far as may be shown.
     pub fn destination(&self, route: usize) -> String {
-        let target = self.routes()[route].1.get_ref();
         match self {
             #[cfg(feature = "kafka")]
-            Self::Kafka(_) => format!("topic {target:?}"),
+            Self::Kafka(kafka) => format!("topic {:?}", kafka.routes[route].1.get_ref()),
             Self::Mqtt(mqtt) => mqtt.broker.to_string(),
             #[cfg(feature = "postgres")]
-            Self::Postgres(_) => format!("table {target:?}"),
+            Self::Postgres(postgres) => format!("table {:?}", postgres.routes[route].1.get_ref()),
             Self::Webhook(webhook) => webhook.origin(route),
         }
     }
