@@ -9,6 +9,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::file::metadata::ParquetMetaData;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath;
 
@@ -21,6 +22,7 @@ pub const DOCUMENT_COLUMNS: [&str; 3] = ["payload", "_extra", "row"];
 /// A page of this size stays in the processor's cache while it is compressed, and needs no fresh memory.
 const PAGE_BYTES: usize = 192 << 10;
 const GROUP_BYTES: usize = 8 << 20;
+const MOST_ROWS_PER_BATCH: usize = 1024;
 
 /// A file in the making, held in memory.
 pub struct FileWriter(ArrowWriter<Vec<u8>>);
@@ -99,6 +101,17 @@ impl FileWriter {
     }
 }
 
+/// How many rows to read at once. A small file may hold rows that are very large once they are unpacked.
+fn rows_per_batch(metadata: &ParquetMetaData) -> usize {
+    let row_bytes = metadata.row_groups().iter().map(|group| {
+        let columns = group.columns().iter();
+        let size_bytes: i64 =
+            columns.map(|column| column.unencoded_byte_array_data_bytes().unwrap_or(column.uncompressed_size())).sum();
+        (size_bytes / group.num_rows().max(1)).max(1) as usize
+    });
+    (GROUP_BYTES / row_bytes.max().unwrap_or(1)).clamp(1, MOST_ROWS_PER_BATCH)
+}
+
 /// A file's rows with all of `schema`'s columns: partition values filled in, and null where the
 /// file is older than a column.
 pub fn read(
@@ -106,7 +119,9 @@ pub fn read(
     schema: &TableSchema,
     partition: &[Option<String>],
 ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
-    let reader = ParquetRecordBatchReaderBuilder::try_new(bytes)?.with_batch_size(1024).build()?;
+    let builder = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
+    let batch_rows = rows_per_batch(builder.metadata());
+    let reader = builder.with_batch_size(batch_rows).build()?;
     let partition: Vec<(String, Option<String>)> =
         schema.partition_by.iter().cloned().zip(partition.iter().cloned()).collect();
     let schema = schema.arrow();
@@ -123,4 +138,25 @@ pub fn read(
         });
         Ok(RecordBatch::try_new(schema.clone(), columns.collect::<Result<_, _>>()?)?)
     }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_rows_that_compress_well_are_read_a_few_at_a_time() {
+        // The first column has a dictionary, and the second has none.
+        for name in ["note", "_extra"] {
+            let columns = vec![Column::new(name, Kind::String)];
+            let schema = TableSchema { columns, partition_by: Vec::new(), keys: Vec::new() };
+            let values: ArrayRef = Arc::new(StringArray::new_repeated("x".repeat(64 << 10), 300));
+            let mut writer = FileWriter::new(&schema).unwrap();
+            writer.write(&RecordBatch::try_new(schema.arrow(), vec![values]).unwrap()).unwrap();
+            let batches = read(writer.finish().unwrap().bytes, &schema, &[]).unwrap();
+            let sizes: Vec<usize> = batches.map(|batch| batch.unwrap().num_rows()).collect();
+            assert_eq!(sizes.iter().sum::<usize>(), 300);
+            assert!(sizes.iter().all(|rows| *rows <= 128), "{name}: {sizes:?}");
+        }
+    }
 }
