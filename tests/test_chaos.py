@@ -90,7 +90,6 @@ def restart_when_idle(broker, gateway, senders):
     broker.start()
 
 
-@pytest.mark.timeout(400)
 def test_every_acknowledged_event_is_stored_once_after_50_kills_and_restarts_of_s3_and_the_broker(
     new_gateway, own_kafka, talkative_broker, tmp_path
 ):

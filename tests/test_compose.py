@@ -437,7 +437,6 @@ def test_mosquitto_takes_only_its_password_also_after_a_restart(stack):
     assert refused == [True, True, False]
 
 
-@pytest.mark.timeout(400)
 def test_kafka_has_the_scripts_topics_and_no_others_and_keeps_them_through_a_second_up(stack):
     kafka = stack.kafka()
     stack.make_topics(kafka)
@@ -533,7 +532,6 @@ def test_the_manuals_simulator_fills_the_lake_and_its_commands_show_it(postgres,
     assert "sinks.warehouse" in said["gateway"]
 
 
-@pytest.mark.timeout(400)
 def test_the_manuals_taxi_commands_fill_the_lake_and_the_dashboard(postgres, stack):
     stack.seaweedfs()
     shell = stack.postgres(postgres)

@@ -3,8 +3,6 @@
 import pytest
 from harness.workers import events, numbers, worker_config
 
-pytestmark = pytest.mark.timeout(400)
-
 MECHANISMS = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
 

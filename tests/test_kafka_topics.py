@@ -17,8 +17,6 @@ from harness.workers import (
     worker_config,
 )
 
-pytestmark = pytest.mark.timeout(400)
-
 COMPACTED = {"cleanup.policy": "compact", "segment.ms": "1", "min.cleanable.dirty.ratio": "0"}
 
 

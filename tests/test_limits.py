@@ -198,7 +198,6 @@ def test_threshold_remembers_20_000_firing_keys_and_alerts_on_every_match_of_oth
     assert "20000 keys are firing, which is the limit" in gateway.log
 
 
-@pytest.mark.timeout(400)
 def test_endless_idempotency_keys_push_out_only_the_oldest(capped):
     gateway = capped('lake.commit_every = "2s"')
 

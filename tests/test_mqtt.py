@@ -226,7 +226,8 @@ def test_a_mosquitto_bridge_delivers_each_message_once(new_gateway, tmp_path, ve
             gateway.kill()
             publish(client, "farm/a/soil", [{"n": n} for n in range(50, 100)], 2)
             gateway.start().settle(s=100)
-    assert gateway.lake.column("silver/s", "n") == list(range(100))
+    # Once its window of 20 messages is full, Mosquitto may send a new one ahead of those that wait.
+    assert sorted(gateway.lake.column("silver/s", "n")) == list(range(100))
 
 
 @pytest.mark.parametrize("protocol", [b"\0\4MQTT\6", b"\0\4MQTT\3", b"\0\4MQTT\x85", b"\0\6MQIsdp\2"])

@@ -86,6 +86,7 @@ def test_many_scattered_faults_cost_no_good_row(new_gateway):
     assert gateway.lake.column("silver/s", "count") == list(range(1, 4901))
 
 
+@pytest.mark.alone
 def test_a_plugin_that_is_too_slow_for_a_batch_gets_smaller_ones(new_gateway):
     gateway = new_gateway(config())
     assert "800 written" in gateway.load("s", acts("slow") * 800).stdout

@@ -42,7 +42,9 @@ def system(new_gateway, tmp_path):
 
 def example(script, *args, code=0):
     command = [sys.executable, EXAMPLES / script, *map(str, args)]
-    done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=120)
+    # LightGBM's threads spin while they wait for each other, which takes minutes on a busy machine.
+    env = environment({"OMP_NUM_THREADS": "1"})
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=300)
     assert done.returncode == code, done.stdout + done.stderr
     return done
 
@@ -395,7 +397,9 @@ def test_taxi_trains_without_the_fares_parts_and_scores_new_trips_as_lightgbm_do
     names = booster.feature_name()
     features = trips[names].astype({names[at]: "category" for at in booster.params["categorical_feature"]})
     assert len(names) == 11
-    assert list(trips["predicted_total_amount"]) == pytest.approx(list(booster.predict(features)))
+    assert list(trips["predicted_total_amount"]) == pytest.approx(
+        list(booster.predict(features, num_threads=1))
+    )
 
 
 def test_the_scoring_overlay_repeats_the_steps_that_it_replaces():

@@ -229,7 +229,6 @@ def test_writers_that_commit_at_once_lose_no_commit(new_gateway, s3):
     assert sum(writer.part("lake")["counts"].get("conflicts", 0) for writer in writers) > 0
 
 
-@pytest.mark.timeout(400)
 def test_a_frozen_worker_that_its_group_dropped_wakes_and_adds_no_record_twice(new_gateway, kafka, tmp_path):
     topic = kafka.topic(2)
     config = worker_config(kafka.address, {topic: "s"})

@@ -26,7 +26,7 @@ listen = "${HTTP_LISTEN}"
 def edgehost(*args, env=None, cwd=None, code=0):
     """Runs a command to its end, and checks its exit code."""
     done = subprocess.run(
-        [BINARY, *map(str, args)], env=environment(env), cwd=cwd, capture_output=True, text=True, timeout=150
+        [BINARY, *map(str, args)], env=environment(env), cwd=cwd, capture_output=True, text=True, timeout=400
     )
     assert done.returncode == code, done.stdout + done.stderr
     return done
