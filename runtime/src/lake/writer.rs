@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use futures::future::BoxFuture;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::Lake;
+use super::presence::Loss;
 use super::table::Table;
 use super::upkeep::Due;
 use crate::model::table::TableName;
@@ -112,7 +113,7 @@ impl Writer {
         }
         let Some((name, loss)) = losses.first() else { return self.lake.check_exists().await };
         let Some(raise_alert) = self.raise_alert.as_ref().filter(|_| self.lake.may_create) else {
-            bail!("{name} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.remedy());
+            return Err(self.error_for(name, loss));
         };
         let list: Vec<String> = losses.iter().map(|(name, loss)| format!("{name} ({loss})")).collect();
         let message = format!(
@@ -137,7 +138,11 @@ impl Writer {
             first_loss.get_or_insert((name, loss));
         }
         let Some((name, loss)) = first_loss else { return Ok(()) };
-        bail!("{name} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.remedy())
+        Err(self.error_for(name, &loss))
+    }
+
+    fn error_for(&self, table: &TableName, loss: &Loss) -> anyhow::Error {
+        anyhow!("{table} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.remedy())
     }
 
     fn versions(&self) -> LakeVersions {
