@@ -1,32 +1,47 @@
 //! edgehost takes sensor events on a gateway and lands each in a lake exactly once.
 //!
 //! ```text
-//! sources ─► journal ─► pipeline (plugin) ─► outbox ─► lake
-//!                                                  └─► sinks
+//! sources ─► journal ─► pipeline ─► outbox ─► lake
+//!                                         └─► sinks
 //! ```
 //!
-//! [`gateway`] wires them together, [`console`] shows them at work, and [`cli`] is the command line.
-//! `ARCHITECTURE.md` says what each module holds and may use.
+//! This crate is a program, and its modules are not an API. `ARCHITECTURE.md` says what each module holds.
+//! The modules are listed here from the top layer down. A module imports only from the layers below its own.
 
-pub mod cli;
-pub mod config;
-pub mod console;
-pub mod formats;
-pub mod gateway;
-pub mod journal;
-pub mod json;
-#[cfg(feature = "kafka")]
-pub mod kafka;
-pub mod lake;
-pub mod model;
-pub mod mqtt;
-pub mod outbox;
-pub mod pipeline;
-pub mod plugin;
+mod cli;
+
+mod console;
+
+mod gateway;
+
+mod lake;
+mod pipeline;
+mod sinks;
+mod sources;
+
+mod outbox;
+
+mod formats;
+mod journal;
+mod plugin;
+
+mod clients;
+mod decode;
+
+mod config;
+
+mod model;
+
+mod support;
+
+/// Public only for the fuzzer, which is a program of its own.
 #[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
 pub mod properties;
 #[cfg(test)]
 mod simulation;
-pub mod sinks;
-pub mod sources;
-pub mod support;
+
+/// Runs the command line, and ends the process.
+pub fn main() -> ! {
+    support::process::exit(cli::run())
+}

@@ -1,3 +1,3 @@
 fn main() {
-    edgehost::support::process::exit(edgehost::cli::run())
+    edgehost::main()
 }

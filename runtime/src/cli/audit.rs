@@ -6,11 +6,10 @@ use anyhow::{Result, anyhow, ensure};
 use serde_json::json;
 
 use super::print;
-use crate::config::Config;
-use crate::gateway::Status;
 use crate::gateway::control::{Call, Request};
+use crate::gateway::{Config, Status};
 use crate::lake::audit::{Audit, Problem};
-use crate::model::text::printable;
+use crate::support::text::printable;
 
 #[derive(clap::Args)]
 pub struct Args {

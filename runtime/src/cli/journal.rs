@@ -10,7 +10,7 @@ use crate::config::ByteSize;
 use crate::gateway::Lock;
 use crate::journal::inspect::{self, Segment};
 use crate::journal::{Finding, Flaw, segments};
-use crate::outbox::{self, State, damage};
+use crate::outbox::{self, PipelineState, damage};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -50,7 +50,7 @@ pub fn run(data_dir: &Path, command: &Command) -> Result<()> {
         matches!(command, Command::Repair).then(|| Lock::try_take(data_dir)?.with_context(in_use)).transpose()?;
 
     let mut in_outbox = damage::in_records(data_dir)?;
-    let cursor = State::load(data_dir).map(|state| state.cursor).unwrap_or_default();
+    let cursor = PipelineState::load(data_dir).map(|state| state.cursor).unwrap_or_default();
     in_outbox.iter().filter(|_| lock.is_some()).try_for_each(|damage| damage.set_aside(None))?;
     let checkpoints = outbox::checkpoints(data_dir);
     let numbers = checkpoints.list()?;

@@ -7,13 +7,13 @@ use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 
 use super::{print, reach};
-use crate::config::{Config, ConfigError, find_stream};
-use crate::gateway::Status;
+use crate::config::{ConfigError, find_stream};
+use crate::decode::RowDecoder;
 use crate::gateway::control::{self, Request};
-use crate::model::text::printable;
-use crate::pipeline::Loaded;
-use crate::pipeline::decode::RowDecoder;
-use crate::sources::file::{Input, Outcome, Survey};
+use crate::gateway::{Config, Status};
+use crate::model::load_report::LoadReport;
+use crate::sources::file::{Input, LoadOutcome, Survey};
+use crate::support::text::printable;
 
 const REASONS_SHOWN: usize = 10;
 
@@ -47,10 +47,10 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
 
 fn load(config: &Config, args: &Args, decoder: &RowDecoder, surveys: Vec<(Input, Survey)>) -> Result<()> {
     let call = |request| reach::call(config, &request);
-    let mut all = Loaded::default();
+    let mut all = LoadReport::default();
     for (input, survey) in surveys {
         let (events, path) = (survey.events, printable(&input.path.to_string_lossy()));
-        let send = || -> Result<Outcome> {
+        let send = || -> Result<LoadOutcome> {
             let mut call = call(Request::Load { stream: args.stream.clone(), survey, again: args.again })?;
             let (progress, mut is_heard) = (progress_bar("loading", &input), true);
             let sent = input.read(decoder, &progress, &mut |chunk| {
@@ -76,7 +76,7 @@ fn load(config: &Config, args: &Args, decoder: &RowDecoder, surveys: Vec<(Input,
     summarise(&args.stream, &all)
 }
 
-fn summarise(stream: &str, loaded: &Loaded) -> Result<()> {
+fn summarise(stream: &str, loaded: &LoadReport) -> Result<()> {
     print::line(format_args!("{stream}: {}", loaded.counts))?;
     if loaded.counts.rejected > 0 {
         print::line(format_args!(

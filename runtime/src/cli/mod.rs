@@ -28,9 +28,12 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use tokio::runtime::{Handle, Runtime};
 
-use crate::config::{Config, ConfigError, SCHEMA};
+use crate::clients::tls;
+use crate::config::{ConfigError, SCHEMA};
+use crate::gateway::Config;
 use crate::lake::Lake;
-use crate::model::text::is_command;
+use crate::support::clock::Clock;
+use crate::support::text::is_command;
 use crate::support::{describe, process};
 
 /// Takes sensor events, runs WebAssembly plugins on them, and lands each in a Delta lake exactly once.
@@ -100,7 +103,7 @@ fn open_lake(config: &Config) -> Result<Lake> {
             ConfigError("this config has the lake turned off; use that of a worker that writes it".into()).into()
         );
     }
-    Lake::open(&config.lake)
+    Lake::open(&config.lake, &Clock::system())
 }
 
 fn dispatch(Cli { config, run, command, .. }: Cli) -> Result<()> {
@@ -139,6 +142,7 @@ pub fn run() -> u8 {
         Err(error) => error.exit(),
     };
     logging::start(cli.log_format);
+    tls::install_provider();
     process::keep_heaps_small();
     process::raise_open_file_limit();
     match dispatch(cli) {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::model::text::{is_command, printable};
+use crate::support::text::{is_command, printable};
 
 /// Prints rows with their columns lined up. No cell can send the terminal a command.
 pub fn table(

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tokio_util::task::TaskTracker;
 
-use crate::config::Config;
 use crate::gateway::control::{self, Call, Request};
-use crate::gateway::{Gateway, Lock};
+use crate::gateway::{Config, Gateway, Lock};
+use crate::support::clock::Clock;
 
 /// For a gateway that owns the `data_dir` and is still starting.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
@@ -27,7 +27,7 @@ fn reach_gateway(config: &Arc<Config>) -> Result<(Call, Option<Own>)> {
         }
         match Lock::try_take(&config.data_dir)? {
             Some(lock) => {
-                let gateway = Gateway::start(config.clone(), lock, super::runtime()?, false)?;
+                let gateway = Gateway::start(config.clone(), lock, super::runtime()?, false, &Clock::system())?;
                 own = Some((gateway.clone(), control::serve(&gateway)?));
             }
             None => std::thread::sleep(Duration::from_millis(100)),

@@ -8,10 +8,12 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::{print, reach};
-use crate::config::{Config, ConfigError};
+use crate::config::ConfigError;
+use crate::gateway::Config;
 use crate::gateway::control::{Call, Request};
-use crate::model::text;
+use crate::model::render;
 use crate::sinks::refused::{self, ListedRow, RefusedCounts, Retried};
+use crate::support::text;
 
 const ROWS_SHOWN: usize = 100;
 
@@ -75,7 +77,7 @@ pub fn rows(count: u64) -> String {
 
 fn print_json(sink: &str, ListedRow { row, reason, refused_at, is_held }: &ListedRow<'_>) -> Result<()> {
     let mut columns = Vec::new();
-    text::json_row(row.batch, row.at, &mut columns);
+    render::json_row(row.batch, row.at, &mut columns);
     let line = json!({
         "sink": sink,
         "table": row.table,

@@ -7,13 +7,14 @@ use anyhow::{Context, Result, anyhow};
 use chrono::NaiveDate;
 
 use super::print;
-use crate::config::{Config, ConfigError, find_stream};
+use crate::config::{ConfigError, find_stream};
 use crate::gateway::replay::Replay;
-use crate::gateway::{self, Lock, schemas};
+use crate::gateway::{self, Config, Lock, schemas};
 use crate::lake::{self, Lake};
-use crate::outbox::{Consumer, Outbox, State};
+use crate::outbox::{Consumer, Outbox, PipelineState};
 use crate::pipeline::Stream;
 use crate::support::budget::Budget;
+use crate::support::clock::Clock;
 use crate::support::health::Health;
 
 #[derive(clap::Args)]
@@ -42,20 +43,26 @@ impl Dates {
 
 /// Rows of the old columns could not be committed once the table has the new ones.
 async fn deliver_backlog(config: &Config, lake: &Lake) -> Result<()> {
-    let state = State::load(&config.data_dir)?;
+    let state = PipelineState::load(&config.data_dir)?;
     let budget = Arc::new(Budget::new(config.disk_limit.0));
-    let outbox = Outbox::open(&config.data_dir, &state, &gateway::consumers(config), budget)?;
+    let outbox = Outbox::open(&config.data_dir, &state, &gateway::consumers(config), budget, &Clock::system())?;
     if outbox.delivered(&Consumer::lake()) >= state.checkpoint {
         return Ok(());
     }
-    let mut writer =
-        lake::Writer::new(lake.clone(), &config.gateway, outbox, Health::new("lake"), Arc::default(), None);
+    let mut writer = lake::Writer::new(
+        lake.clone(),
+        &config.gateway,
+        outbox,
+        Health::new("lake", &Clock::system()),
+        Arc::default(),
+        None,
+    );
     while writer.deliver(state.checkpoint).await? < state.checkpoint {}
     Ok(())
 }
 
 async fn replay(config: &Config, args: &Args, lake: &Lake, stream: Stream) -> Result<()> {
-    let (dates, table) = (args.dates.range()?, stream.tables[1].0.clone());
+    let (dates, table) = (args.dates.range()?, stream.tables.silver.name.clone());
     let mut lock = None;
     if let Some(why) = schemas::misfit(config, lake, &stream).await? {
         if args.dates.from.or(args.dates.to).is_some() {
@@ -94,7 +101,7 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
     super::owner::write_as_owner_of(&config.data_dir);
     let settings = find_stream(&config.streams, &args.stream).map_err(ConfigError)?;
     let lake = super::open_lake(config)?;
-    let stream = Stream::start(&args.stream, settings, &config.files, &gateway::host(config)?)?;
+    let stream = Stream::start(&args.stream, settings, &config.files, &gateway::host(config, &Clock::system())?)?;
     super::runtime()?.block_on(replay(config, args, &lake, stream)).map_err(|error| match error.is::<ConfigError>() {
         true => error,
         false => anyhow!("cannot replay {} in {}: {}", args.stream, lake.name(), lake.describe(&error)),

@@ -8,7 +8,8 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 
 use super::print;
-use crate::model::text;
+use crate::model::render;
+use crate::support::text;
 
 const CELL_BYTES: usize = 120;
 /// Columns are lined up over this many rows at a time.
@@ -73,11 +74,11 @@ impl Printer {
             self.header(batch.schema_ref())?;
         }
         let cells =
-            batch.columns().iter().map(|column| (column.data_type(), text::cell(column, row).unwrap_or_default()));
+            batch.columns().iter().map(|column| (column.data_type(), render::cell(column, row).unwrap_or_default()));
         match self.format {
             Format::Json => {
                 let mut json = Vec::new();
-                text::json_row(batch, row, &mut json);
+                render::json_row(batch, row, &mut json);
                 json.push(b'\n');
                 self.out.write_all(print::shown(str::from_utf8(&json)?).as_bytes())?;
             }

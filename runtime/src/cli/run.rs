@@ -11,18 +11,18 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::systemd;
-use crate::config::Config;
 use crate::console;
-use crate::gateway::{Gateway, Lock, Reloader, control};
-use crate::journal::{Entry, Mark};
+use crate::gateway::{Config, Gateway, Lock, Reloader, control};
+use crate::journal::{Entry, Marker};
 use crate::sources::{Source, simulate};
+use crate::support::clock::Clock;
 use crate::support::describe;
 
 /// After a signal: for requests in flight, then for the lake and the sinks, then for Kafka's group.
 /// Together they stay below the ten seconds that Docker allows.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(6);
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 /// Time for one more try at a lake or sink that was down.
 const LAST_TRY: Duration = Duration::from_millis(1500);
 
@@ -66,23 +66,23 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
     };
     let lock = Lock::try_take(&config.data_dir)?.with_context(in_use)?;
     let reloader = Reloader::new(&config);
-    let gateway = Gateway::start(config, lock, runtime, true)?;
+    let gateway = Gateway::start(config, lock, runtime, true, &Clock::system())?;
     control::serve(&gateway)?;
     let reload = reloader.start(&gateway)?;
 
     runtime.spawn(gateway.monitor.clone().keep_logging_repeats());
 
     let outcome = runtime.block_on(async {
-        let (sources, farewells): (Vec<_>, Vec<_>) =
-            open_sources(&gateway, args)?.into_iter().map(|source| (source.task, source.farewell)).unzip();
+        let (sources, shutdowns): (Vec<_>, Vec<_>) =
+            open_sources(&gateway, args)?.into_iter().map(|source| (source.task, source.shutdown)).unzip();
         let mut sources = JoinSet::from_iter(sources);
         systemd::ready(&gateway);
-        let farewells = || timeout(FAREWELL_TIMEOUT, join_all(farewells.into_iter().flatten()));
+        let shutdowns = || timeout(SHUTDOWN_TIMEOUT, join_all(shutdowns.into_iter().flatten()));
         tokio::select! {
             () = stop.requested() => {}
             failure = gateway.failed() => return Err(failure),
             outcome = finish_once(&gateway, &mut sources), if args.once => {
-                _ = farewells().await;
+                _ = shutdowns().await;
                 return outcome;
             }
             () = async { while hangup.recv().await.is_some() { _ = reload.try_send(()) } } => {}
@@ -91,7 +91,7 @@ pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
         info!("stopping; a second signal ends it at once, and loses nothing");
         tokio::select! {
             () = stop.requested() => {}
-            () = shut_down(&gateway, sources) => drop(farewells().await),
+            () = shut_down(&gateway, sources) => drop(shutdowns().await),
         }
         Ok(())
     });
@@ -121,10 +121,12 @@ fn open_sources(gateway: &Arc<Gateway>, args: &Args) -> Result<Vec<Source>> {
     if config.lake.enabled {
         info!("lake: {}, committed every {:?}", config.lake, config.lake.commit_every);
     }
-    for note in sources.iter().flat_map(|source| &source.notes) {
-        match note.strip_prefix("  ") {
-            Some(command) => info!("try:\n  {command}"),
-            None => info!("{note}"),
+    for source in &sources {
+        for note in &source.notes {
+            info!("{note}");
+        }
+        if let Some(command) = &source.example {
+            info!("try:\n  {command}");
         }
     }
     info!("ready");
@@ -139,8 +141,12 @@ async fn finish_once(gateway: &Gateway, sources: &mut JoinSet<Result<()>>) -> Re
     }
     // A source that failed may have more for the open windows.
     if outcome.is_ok() && !gateway.config.windows.is_empty() {
-        outcome =
-            gateway.journal.append(|_| Entry::marked(&"clock".into(), Mark::End)).durable().await.map_err(Into::into);
+        outcome = gateway
+            .journal
+            .append(|_| Entry::marked(&"clock".into(), Marker::End, &gateway.clock))
+            .durable()
+            .await
+            .map_err(Into::into);
     }
     gateway.settle(control::PATIENCE).await.context("not all could be delivered; the next run goes on with it")?;
     gateway.tidy().await;

@@ -4,10 +4,12 @@ use anyhow::{Result, anyhow};
 
 use super::logging;
 use super::rows::{Format, Printer};
-use crate::config::{Config, ConfigError, find_table};
+use crate::config::ConfigError;
+use crate::gateway::Config;
 use crate::lake::Lake;
 use crate::lake::read::Contents;
 use crate::model::table::TableName;
+use crate::support::clock::Clock;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,7 +28,7 @@ pub fn with_table(
     table: &str,
     work: impl AsyncFnOnce(&TableName, Option<Contents>) -> Result<()>,
 ) -> Result<()> {
-    let (lake, known) = (Lake::open(&config.lake)?, find_table(&config.streams, &config.windows, table));
+    let (lake, known) = (Lake::open(&config.lake, &Clock::system())?, config.find_table(table));
     // The lake may hold tables of streams that this config lacks.
     let name = known.clone().or_else(|why| table.parse().map_err(|_| ConfigError(why)))?;
     let done = super::runtime()?.block_on(async {

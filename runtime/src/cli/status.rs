@@ -6,9 +6,9 @@ use anyhow::Result;
 
 use super::print;
 use super::refused::rows;
-use crate::config::{ByteSize, Config};
+use crate::config::ByteSize;
 use crate::gateway::control::{Call, Request};
-use crate::gateway::{Backlog, Status};
+use crate::gateway::{Backlog, Config, Status};
 use crate::sinks::refused::RefusedCounts;
 use crate::support::health::{Report, State};
 

@@ -7,7 +7,8 @@ use arrow::ipc::reader::StreamReader;
 
 use super::logging;
 use super::rows::{Format, Printer};
-use crate::config::{Config, ConfigError};
+use crate::config::ConfigError;
+use crate::gateway::Config;
 use crate::gateway::control::{self, Call, Request};
 
 #[derive(clap::Args)]

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
 use super::{At, ConfigError, variables};
-use crate::model::text::suggestion;
+use crate::support::text::suggestion;
 
 pub type Value<'a> = At<DeValue<'a>>;
 

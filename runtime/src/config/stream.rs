@@ -9,8 +9,8 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::{At, ByteSize, ConfigError, Files, Period};
-use crate::model::table::{Column, Kind};
-use crate::model::text::suggestion;
+use crate::model::table::{Column, ColumnType};
+use crate::support::text::suggestion;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -43,7 +43,7 @@ fn time_zone<'de, D: Deserializer<'de>>(from: D) -> Result<Tz, D::Error> {
 #[serde(deny_unknown_fields, remote = "Self")]
 pub struct ColumnConfig {
     #[serde(rename = "type", deserialize_with = "declared_kind")]
-    pub kind: Kind,
+    pub kind: ColumnType,
     #[serde(default)]
     pub required: bool,
     /// The event's field, with dots between nested names. By default, the column's own name.
@@ -65,19 +65,19 @@ pub enum TimeUnit {
     Ns,
 }
 
-fn kind_named<E: Error>(name: &str) -> Result<Kind, E> {
-    let kind = Kind::DECLARABLE.into_iter().find(|kind| kind.name() == name);
+fn kind_named<E: Error>(name: &str) -> Result<ColumnType, E> {
+    let kind = ColumnType::DECLARABLE.into_iter().find(|kind| kind.name() == name);
     kind.ok_or_else(|| {
-        E::custom(format!("unknown type {name:?}; {}", suggestion(name, Kind::DECLARABLE.map(Kind::name))))
+        E::custom(format!("unknown type {name:?}; {}", suggestion(name, ColumnType::DECLARABLE.map(ColumnType::name))))
     })
 }
 
-fn declared_kind<'de, D: Deserializer<'de>>(from: D) -> Result<Kind, D::Error> {
+fn declared_kind<'de, D: Deserializer<'de>>(from: D) -> Result<ColumnType, D::Error> {
     kind_named(&String::deserialize(from)?)
 }
 
 impl ColumnConfig {
-    pub fn of(kind: Kind) -> Self {
+    pub fn of(kind: ColumnType) -> Self {
         Self { kind, required: false, from: None, trim: false, format: None, unit: None }
     }
 }
@@ -187,11 +187,11 @@ impl StreamConfig {
     }
 
     /// Checks what needs no plugin. The pipeline checks the rest, since steps change the columns.
-    pub(super) fn check(&self, files: &Files) -> Result<(), ConfigError> {
+    pub fn check(&self, files: &Files) -> Result<(), ConfigError> {
         let declared = self.declared();
         for (at, (name, column)) in self.columns.iter().enumerate() {
             Column::check_name(name.get_ref(), &declared[..at]).map_err(|why| files.error(name, why))?;
-            if column.kind != Kind::Timestamp && (column.format.is_some() || column.unit.is_some()) {
+            if column.kind != ColumnType::Timestamp && (column.format.is_some() || column.unit.is_some()) {
                 return Err(
                     files.error(name, "format and unit are for timestamps; the `units` plugin converts numbers")
                 );

@@ -58,7 +58,7 @@ async fn table(State(gateway): State<Arc<Gateway>>, Path(name): Path<String>) ->
     let table: TableName = name.parse().map_err(|_| unknown())?;
     let mut view = gateway.recent(&table).ok_or_else(unknown)?;
     if let TableName::Gold(window) = &table {
-        let preview = gateway.pipeline.preview(PREVIEW_PATIENCE).await;
+        let preview = gateway.pipeline.previews.fetch(PREVIEW_PATIENCE).await;
         let rows = preview.get(window).into_iter().flat_map(|it| (0..it.num_rows()).map(move |row| row_json(it, row)));
         view["open"] = rows.filter_map(|json| serde_json::from_slice::<Value>(&json).ok()).collect();
     }

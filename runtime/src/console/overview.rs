@@ -2,11 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::config::{At, Config, StepConfig};
-use crate::gateway::Gateway;
+use crate::config::{At, StepConfig};
+use crate::gateway::{Config, Gateway};
 use crate::journal::Taken;
-use crate::model::{MICROS_PER_SECOND, now_micros, text};
-use crate::pipeline::Alarm;
+use crate::model::{MICROS_PER_SECOND, now_micros};
+use crate::pipeline::StepAlert;
+use crate::support::text;
 
 /// Of those that are firing, the gravest and then the newest.
 const SHOWN_ALARMS: usize = 200;
@@ -15,8 +16,7 @@ fn sources(config: &Config, taken: &Taken) -> Vec<Value> {
     let source = |name: &str, kind: &str, part: Option<String>, streams: Vec<&str>| json!({"name": name, "kind": kind, "part": part, "streams": streams, "taken": taken.get(name)});
     let mut all: Vec<Value> = Vec::new();
     for (name, configured) in &config.sources {
-        let (kind, streams) = configured.outline();
-        all.push(source(name, kind, Some(format!("sources.{name}")), streams));
+        all.push(source(name, configured.kind, Some(format!("sources.{name}")), configured.streams()));
     }
     if !config.sources.contains_key("http") {
         all.push(source("http", "http", Some("http".into()), config.streams.keys().map(String::as_str).collect()));
@@ -37,9 +37,9 @@ fn steps<'a>(config: &Config, owner: &str, all: impl Iterator<Item = &'a At<Step
 }
 
 fn firing(gateway: &Gateway) -> Value {
-    let firing = gateway.pipeline.firing();
-    let mut alarms: Vec<&Alarm> = firing.alarms().collect();
-    alarms.sort_by_key(|it| (it.level != "critical", it.level != "warning", -it.raised_at));
+    let firing = gateway.pipeline.stats.firing();
+    let mut alarms: Vec<&StepAlert> = firing.alarms().collect();
+    alarms.sort_by_key(|it| std::cmp::Reverse((it.level, it.raised_at)));
     let shown = alarms.iter().take(SHOWN_ALARMS).map(|alarm| {
         let mut shown = json!(alarm);
         shown["raised_at"] = text::time(alarm.raised_at).into();
@@ -64,7 +64,7 @@ pub fn of(gateway: &Gateway) -> Value {
     let started_with = &gateway.config;
     let sinks = started_with.sinks.iter().map(|(name, sink)| {
         let tables: Vec<_> = sink.routes().iter().map(|(table, _)| table).collect();
-        json!({"name": name, "kind": sink.kind(), "part": format!("sinks.{name}"), "tables": tables})
+        json!({"name": name, "kind": sink.kind, "part": format!("sinks.{name}"), "tables": tables})
     });
     json!({
         "version": env!("CARGO_PKG_VERSION"),

@@ -10,11 +10,11 @@ use csv::{ByteRecord, Reader, ReaderBuilder};
 
 use super::quotes::Watched;
 use super::{Chunker, Hints, header};
-use crate::json::write_string;
+use crate::decode::RowDecoder;
 use crate::model::bronze::UNREADABLE_ROW;
-use crate::model::table::Kind;
-use crate::model::text::{clip, printable};
-use crate::pipeline::decode::RowDecoder;
+use crate::model::json::write_string;
+use crate::model::table::ColumnType;
+use crate::support::text::{clip, printable};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// ASCII's unit separator, which a file of one column does not hold.
@@ -27,7 +27,7 @@ pub struct Layout {
     title_rows: usize,
     header: Vec<String>,
     /// For each cell, the type of the column that reads it.
-    kinds: Vec<Option<Kind>>,
+    kinds: Vec<Option<ColumnType>>,
 }
 
 fn reader<R: Read>(text: R, delimiter: u8) -> Reader<R> {
@@ -97,7 +97,7 @@ impl Layout {
         }
         let ((known, _), mut layout) = best.context("it is empty")?;
         // In a file of one column of numbers, a comma parts no cells.
-        if let [Some(Kind::Long | Kind::Double)] = layout.kinds[..] {
+        if let [Some(ColumnType::Long | ColumnType::Double)] = layout.kinds[..] {
             layout.delimiter = ONE_COLUMN;
         }
         if known == 0 && !decoder.has_no_columns() {
@@ -185,7 +185,9 @@ impl Layout {
             event.extend_from_slice(key);
             let text = decoded(cell);
             match self.kinds[at] {
-                Some(kind @ (Kind::Long | Kind::Double)) => hints.see_number(text.trim(), kind == Kind::Long),
+                Some(kind @ (ColumnType::Long | ColumnType::Double)) => {
+                    hints.see_number(text.trim(), kind == ColumnType::Long)
+                }
                 _ => hints.see_text(text.trim().as_bytes()),
             }
             if text.is_empty() { event.extend_from_slice(b"null") } else { write_string(&text, event) }

@@ -1,8 +1,8 @@
 //! What a file's values, taken together, show about how each is meant.
 
-use crate::json;
+use crate::decode::{DateOrder, DecimalMark, is_grouped};
 use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_DECIMAL_MARK, CONTEXT_FILE};
-use crate::pipeline::decode::{DateOrder, DecimalMark, is_grouped};
+use crate::model::json;
 
 #[derive(Default)]
 pub struct Hints {

@@ -17,9 +17,9 @@ pub use hints::Hints;
 pub use parquet::read as read_parquet;
 pub use text::{text, utf_16};
 
-use crate::json::split::{self, Splitter};
+use crate::decode::RowDecoder;
+use crate::model::json::split::{self, Splitter};
 use crate::model::limits::{KIB, REQUEST_BYTES};
-use crate::pipeline::decode::RowDecoder;
 
 const CHUNK_BYTES: usize = 1024 * KIB;
 /// A CSV file's header must lie this near its start.

@@ -12,8 +12,8 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, Parq
 use parquet::basic::Type;
 
 use super::{CHUNK_BYTES, Chunker, Hints, Take};
-use crate::json::write_string;
-use crate::model::table::Kind;
+use crate::model::json::write_string;
+use crate::model::table::ColumnType;
 use crate::support::process;
 
 const BATCH_ROWS: usize = 1024;
@@ -34,7 +34,7 @@ fn metadata(file: &File) -> Result<ArrowReaderMetadata> {
         let is_96_bit =
             stored.is_primitive() && stored.get_physical_type() == Type::INT96 && !field.data_type().is_nested();
         if is_96_bit {
-            Arc::new(Field::clone(field).with_data_type(Kind::Timestamp.data_type()))
+            Arc::new(Field::clone(field).with_data_type(ColumnType::Timestamp.data_type()))
         } else {
             field.clone()
         }

@@ -9,11 +9,11 @@ use super::Gateway;
 use crate::journal::GATEWAY_ALERTS;
 use crate::lake::upkeep::{Corrections, Upkeep};
 use crate::model::table::TableName;
-use crate::model::{LogId, TimeCorrection, now_micros, text};
+use crate::model::{LogId, TimeCorrection, now_micros};
 use crate::outbox::Consumer;
 use crate::support::backoff::Backoff;
 use crate::support::health::Health;
-use crate::support::{clock, describe};
+use crate::support::{clock, describe, text};
 
 /// Nothing tells a process that the clock was set.
 const POLL_EVERY: Duration = Duration::from_secs(1);
@@ -47,7 +47,7 @@ impl Gateway {
                 Err(error) => {
                     let why = self.lake.as_ref().map_or_else(|| describe(&error), |lake| lake.describe(&error));
                     health.down(format_args!("the times of receipt from before it was set are still wrong: {why}"));
-                    backoff.wait().await;
+                    backoff.wait(&self.clock).await;
                 }
             }
         }
@@ -71,12 +71,12 @@ impl Gateway {
         let unset_clock = self.journal.unset_clock();
         let of_runs = unset_clock.corrections()?;
         if let Some(lake) = self.lake.as_ref().filter(|_| !of_runs.is_empty()) {
-            let checkpoint = self.pipeline.flush().await?;
+            let checkpoint = self.pipeline.commands.flush().await?;
             let has_all = |progress: &crate::outbox::Progress| progress.delivered[&Consumer::lake()] >= checkpoint;
             self.outbox.progress().wait_for(has_all).await?;
 
             let corrections = self.corrections_by_log(&of_runs);
-            let upkeep = Upkeep::new(lake.clone(), &self.config.gateway, Health::new(PART));
+            let upkeep = Upkeep::new(lake.clone(), &self.config.gateway, Health::new(PART, &self.clock));
             let tables: Vec<TableName> = self.schemas.lock().keys().cloned().collect();
             // Gold has no times of receipt.
             for table in tables.iter().filter(|table| !matches!(table, TableName::Gold(_))) {

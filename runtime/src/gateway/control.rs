@@ -20,7 +20,7 @@ use tokio_util::task::TaskTracker;
 
 use super::Gateway;
 use super::watchers::Watch;
-use crate::config::{find_stream, find_table};
+use crate::config::find_stream;
 use crate::formats::Chunk;
 use crate::model::limits::REQUEST_BYTES;
 use crate::sources::file::{Job, Survey};
@@ -37,7 +37,7 @@ pub const PATIENCE: Duration = Duration::from_secs(10);
 pub enum Request {
     /// Answered with a [`super::Status`].
     Status,
-    /// Followed by the file's chunks, and answered with a [`crate::sources::file::Outcome`].
+    /// Followed by the file's chunks, and answered with a [`crate::sources::file::LoadOutcome`].
     Load { stream: String, survey: Survey, again: bool },
     /// Answered with a [`super::Status`] once the lake and the sinks have all that was accepted before.
     Settle,
@@ -154,7 +154,7 @@ fn answer(gateway: &Gateway, socket: &UnixStream, watch: &mut Option<Watch>) -> 
             Ok(json!(outcome?))
         }
         Request::Tail { table } => {
-            let table = find_table(&gateway.config.streams, &gateway.config.windows, &table);
+            let table = gateway.config.find_table(&table);
             *watch = table.clone().ok().map(|table| gateway.watchers.watch(table)).transpose()?;
             Ok(json!(table.map(drop)))
         }

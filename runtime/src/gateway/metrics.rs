@@ -7,6 +7,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::{Gateway, Status, StreamStatus};
 use crate::model::MICROS_PER_SECOND;
+use crate::model::alert::Level;
 use crate::outbox::Consumer;
 use crate::sinks::refused::RefusedCounts;
 use crate::support::health::{Report, State};
@@ -134,8 +135,9 @@ impl Gateway {
         metrics.add("source_events_total", "Events that a source took.", ["source", "stream"], taken)?;
         let made = self.rows_made().into_iter().map(|(table, rows)| ([table.to_string()], rows as f64));
         metrics.add("table_rows_total", "Rows that were made for a table.", ["table"], made)?;
-        let firing = ["info", "warning", "critical"]
-            .map(|level| ([level], self.pipeline.firing().alarms().filter(|it| it.level == level).count() as f64));
+        let firing = Level::FIRING.map(|level| {
+            ([level.name()], self.pipeline.stats.firing().alarms().filter(|it| it.level == level).count() as f64)
+        });
         metrics.add("alerts_firing", "Alerts that were raised for a key and not resolved.", ["level"], firing)?;
 
         let started = self.started_at as f64 / MICROS_PER_SECOND as f64;

@@ -1,6 +1,7 @@
 //! Wires journal, pipeline, outbox, lake and sinks into one running gateway.
 
 mod clock;
+mod config;
 pub mod control;
 mod intake;
 mod metrics;
@@ -27,26 +28,28 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+pub use config::Config;
 pub use recent::row_json;
 pub use reload::Reloader;
 pub use status::{Backlog, Status, StreamStatus};
 
-use crate::config::{Config, ConfigError};
+use crate::config::{ConfigError, CoreConfig};
 use crate::journal::{Entry, Journal, Recovered};
 use crate::lake::upkeep::{Due, Upkeep};
 use crate::lake::{self, Lake};
 use crate::model::now_micros;
-use crate::outbox::{Checkpointer, Consumer, MemoryLog, Outbox, Progress, State, compress, damage};
-use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote, Schemas};
+use crate::model::table::Schemas;
+use crate::outbox::{Checkpointer, Consumer, Outbox, PipelineState, Progress, SourceStateLog, compress, damage};
+use crate::pipeline::{self, Flow, Outlets, Pipeline, PipelineHandle};
 use crate::plugin::Host;
 use crate::sinks::refused::{Refused, warn_of_removed_sinks};
 use crate::sinks::{Driver, Feed, Retry, Sink};
 use crate::sources::file::Loader;
 use crate::sources::simulate::Generator;
 use crate::support::budget::Budget;
-use crate::support::disk;
+use crate::support::clock::Clock;
 use crate::support::health::{self, Monitor};
-use crate::support::{describe, process};
+use crate::support::{describe, disk, process};
 
 /// Batches between the pipeline and the thread that compresses them.
 const QUEUED_BATCHES: usize = 6;
@@ -73,18 +76,15 @@ impl Lock {
 
 /// Starts every plugin, and checks all that the config alone could not.
 pub fn prepare(config: &Config, host: &Host) -> Result<Flow, ConfigError> {
-    let flow = Flow::start(config, host)?;
+    let flow = Flow::start(config, &config.windows, host)?;
     config.streams.values().try_for_each(|stream| Generator::new(stream, &config.files).map(drop))?;
     config.sinks.values().try_for_each(|sink| sink.check(&config.files, &flow.schemas()))?;
-    let (undivided, kafka) =
-        (flow.undivided(config), config.sources.iter().filter_map(|(name, it)| Some((name, it.as_kafka()?))));
-    for (name, source) in kafka.clone() {
-        if let Some(why) = source.why_alone(&undivided)
-            && kafka.clone().any(|(_, other)| other.is_in_group_of(source) && other.why_alone(&undivided).is_none())
-        {
-            return Err(ConfigError(format!(
-                "source {name:?} needs a group that no other source joins, because {why}"
-            )));
+    let single_process_streams = flow.single_process_streams(&config.windows);
+    for (name, source) in &config.sources {
+        for other in config.sources.values() {
+            source
+                .check_sharing(&**other, &single_process_streams)
+                .map_err(|why| ConfigError(format!("source {name:?} {why}")))?;
         }
     }
     process::release_free_memory();
@@ -92,8 +92,8 @@ pub fn prepare(config: &Config, host: &Host) -> Result<Flow, ConfigError> {
 }
 
 /// A host that caches compiled code in the `data_dir`, once that exists.
-pub fn host(config: &Config) -> Result<Host> {
-    Host::new(config.data_dir.is_dir().then(|| config.data_dir.join("cache")))
+pub fn host(config: &Config, clock: &Clock) -> Result<Host> {
+    Host::new(config.data_dir.is_dir().then(|| config.data_dir.join("cache")), clock)
 }
 
 /// All that must have a checkpoint before it is deleted.
@@ -108,12 +108,15 @@ pub fn consumers(config: &Config) -> Vec<Consumer> {
 }
 
 pub struct Gateway {
+    pub clock: Clock,
+    /// The part of `running_config` that sources see.
+    running_core: watch::Sender<Arc<CoreConfig>>,
     /// As of the start.
     pub config: Arc<Config>,
     /// In microseconds.
     pub started_at: i64,
     pub journal: Journal,
-    pub pipeline: Remote,
+    pub pipeline: PipelineHandle,
     pub loader: Arc<Loader>,
     pub monitor: Monitor,
     /// Ends the intake.
@@ -128,7 +131,7 @@ pub struct Gateway {
     running_config: watch::Sender<Arc<Config>>,
     schemas: Mutex<Schemas>,
     /// As of the start, when the Kafka sources chose how to share their work.
-    undivided: Arc<BTreeMap<String, String>>,
+    single_process_streams: Arc<BTreeMap<String, String>>,
     watchers: watchers::Watchers,
     recent: recent::Recent,
     /// The last checkpoint that an earlier process made.
@@ -146,16 +149,22 @@ pub struct Gateway {
 
 impl Gateway {
     /// Needs no network. It blocks, so it is called from outside `runtime`.
-    pub fn start(config: Arc<Config>, lock: Lock, runtime: &Handle, has_sources: bool) -> Result<Arc<Self>> {
-        let lake = config.lake.enabled.then(|| Lake::open(&config.lake)).transpose()?;
-        let host = host(&config)?;
+    pub fn start(
+        config: Arc<Config>,
+        lock: Lock,
+        runtime: &Handle,
+        has_sources: bool,
+        clock: &Clock,
+    ) -> Result<Arc<Self>> {
+        let lake = config.lake.enabled.then(|| Lake::open(&config.lake, clock)).transpose()?;
+        let host = host(&config, clock)?;
         let flow = prepare(&config, &host)?;
         let damaged = damage::in_records(&config.data_dir)?;
         for damage in &damaged {
             damage.set_aside(None)?;
             tracing::error!("{damage}");
         }
-        let state = State::load(&config.data_dir)?;
+        let state = PipelineState::load(&config.data_dir)?;
         let lake_has = Progress::load(&config.data_dir)?.delivered.get(&Consumer::lake()).copied();
         runtime.block_on(schemas::admit(
             &config,
@@ -171,35 +180,43 @@ impl Gateway {
             );
         }
 
-        let (monitor, budget) = (Monitor::default(), Arc::new(Budget::new(config.disk_limit.0)));
+        let (monitor, budget) = (Monitor::new(clock), Arc::new(Budget::new(config.disk_limit.0)));
         let hurry = watch::Sender::default();
         warn_of_removed_sinks(&config.data_dir, |name| config.sinks.contains_key(name))?;
         let mut sinks = Vec::new();
         let mut refused = BTreeMap::new();
         for (name, sink) in &config.sinks {
             let health = monitor.part(Consumer::sink(name).name());
-            sinks.push((name, sink.open(Retry::new(&health, &hurry))?));
-            let rows = Refused::open(&config.data_dir, name, sink, state.checkpoint, budget.clone(), health)?;
+            sinks.push((name, sink.open(Retry::new(&health, &hurry, clock))?));
+            let rows = Refused::open(&config.data_dir, name, &**sink, state.checkpoint, budget.clone(), health, clock)?;
             refused.insert(name.clone(), rows);
         }
-        let outbox = Outbox::open(&config.data_dir, &state, &consumers(&config), budget.clone())?;
+        let outbox = Outbox::open(&config.data_dir, &state, &consumers(&config), budget.clone(), clock)?;
         monitor.add(outbox.health.clone());
         outbox.health.count("damaged", damaged.len() as u64);
-        let (memory_log, memory) =
-            MemoryLog::open(&config.data_dir).context("cannot read what the sources remember")?;
+        let (source_state_log, memory) =
+            SourceStateLog::open(&config.data_dir).context("cannot read what the sources remember")?;
         let (journal, _) = Journal::open(
             &config.data_dir,
             &state.cursor,
             Recovered::new(memory, &state.totals),
             budget.clone(),
             monitor.part("journal"),
+            clock,
         )?;
-        let pipeline = Remote::new(journal.clone());
+        let pipeline = PipelineHandle::new(journal.clone());
+        let handle = pipeline.clone();
+        let take_report = Box::new(move || {
+            futures::executor::block_on(handle.commands.catch_up()).context("the pipeline has stopped")?;
+            Ok(handle.stats.take_load_report())
+        });
         let gateway = Arc::new(Self {
-            loader: Loader::new(journal.clone(), pipeline.clone(), &config).into(),
+            clock: clock.clone(),
+            running_core: watch::Sender::new(config.core.clone()),
+            loader: Loader::new(journal.clone(), take_report, config.sources.values().map(|source| &**source)).into(),
             pipeline,
             schemas: flow.schemas().into(),
-            undivided: flow.undivided(&config).into(),
+            single_process_streams: flow.single_process_streams(&config.windows).into(),
             watchers: Default::default(),
             recent: Default::default(),
             sealed_at_start: state.checkpoint,
@@ -239,14 +256,14 @@ impl Gateway {
             gateway.spawn("upkeep", |gateway| gateway.runtime.block_on(upkeep.run(gateway.upkeep.clone(), all)))?;
         }
         gateway.spawn("clock", |gateway| gateway.runtime.block_on(gateway.watch_clock()))?;
-        gateway.start_pipeline(flow, state, memory_log, feeds, has_sources)?;
+        gateway.start_pipeline(flow, state, source_state_log, feeds, has_sources)?;
         Ok(gateway)
     }
 
     fn alert_raiser(self: &Arc<Self>) -> lake::RaiseAlert {
         let gateway = self.clone();
         Box::new(move |rule, key, message| {
-            let mut entry = Entry::new(&"lake".into());
+            let mut entry = Entry::new(&"lake".into(), &gateway.clock);
             entry.push_alert(rule, key, message);
             gateway.has_new_alert.store(true, Relaxed);
             let receipt = gateway.journal.append(|_| entry);
@@ -259,7 +276,14 @@ impl Gateway {
     fn start_sink(self: &Arc<Self>, name: &str, sink: Box<dyn Sink>) -> Result<Arc<Feed>> {
         let feed = Arc::new(Feed::new(self.config.sinks[name].routes(), &*sink, self.sealed_at_start));
         let refused = self.refused[name].clone();
-        let driver = Driver::new(sink, feed.clone(), self.outbox.clone(), refused, self.pipeline.clone(), &self.hurry);
+        let driver = Driver::new(
+            sink,
+            feed.clone(),
+            self.outbox.clone(),
+            refused,
+            self.pipeline.checkpoints.clone(),
+            &self.hurry,
+        );
         self.spawn("sink", |gateway| gateway.runtime.block_on(driver.run()))?;
         Ok(feed)
     }
@@ -267,8 +291,8 @@ impl Gateway {
     fn start_pipeline(
         self: &Arc<Self>,
         flow: Flow,
-        state: State,
-        memory: MemoryLog,
+        state: PipelineState,
+        memory: SourceStateLog,
         feeds: Vec<Arc<Feed>>,
         has_sources: bool,
     ) -> Result<()> {
@@ -301,7 +325,7 @@ impl Gateway {
             Ok(())
         })?;
         self.spawn("compressor", move |gateway| {
-            let ask_for_seal = |number| gateway.pipeline.ask_for_checkpoint(number);
+            let ask_for_seal = |number| gateway.pipeline.checkpoints.request(number);
             // Sending fails only once the outbox has failed, which ends the process.
             compress(messages, gateway.sealed_at_start, ask_for_seal, |checkpoint| _ = to_disk.send(checkpoint))
         })?;
@@ -381,7 +405,7 @@ impl Gateway {
     /// Waits until the lake and every sink have all that is in the journal now.
     pub async fn settle(&self, patience: Duration) -> Result<()> {
         self.hurry.send_replace(());
-        let (mut flushed, number) = (self.pipeline.flush(), std::sync::OnceLock::new());
+        let (mut flushed, number) = (self.pipeline.commands.flush(), std::sync::OnceLock::new());
         let is_delivered = || {
             _ = flushed.try_recv().map(|flushed| number.set(flushed));
             number.get().is_some_and(|number| self.behind(*number).is_empty())

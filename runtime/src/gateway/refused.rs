@@ -40,7 +40,7 @@ impl Gateway {
     pub fn store_refused(&self) {
         let is_unstored = || self.refused.values().any(|refused| refused.has_provisional_rows());
         if is_unstored() {
-            drop(self.pipeline.flush());
+            drop(self.pipeline.commands.flush());
         }
         let started = Instant::now();
         while is_unstored() && started.elapsed() < STORE_TIMEOUT {

@@ -9,13 +9,12 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use tracing::info;
 
 use super::{Gateway, schemas};
-use crate::config::Config;
+use crate::gateway::Config;
 use crate::pipeline::Flow;
-use crate::sources::SourceConfig;
 use crate::support::health::Health;
 use crate::support::{describe, process};
 
@@ -47,7 +46,7 @@ fn stamps(config: &Config) -> Stamps {
 }
 
 impl Reloader {
-    /// Made before the plugins are first read, so that no change goes unseen.
+    /// StreamOutput before the plugins are first read, so that no change goes unseen.
     pub fn new(config: &Arc<Config>) -> Self {
         Self { tried: stamps(config), config: config.clone(), failures: BTreeMap::new() }
     }
@@ -107,11 +106,11 @@ impl Reloader {
     }
 
     fn switch(gateway: &Gateway, config: &Config, flow: Flow) -> Result<()> {
-        let undivided = flow.undivided(config);
-        for kafka in gateway.config.sources.values().filter_map(SourceConfig::as_kafka) {
-            if let (None, Some(why)) = (kafka.why_alone(&gateway.undivided), kafka.why_alone(&undivided)) {
-                bail!("{why}, so its Kafka source must take every partition, and that takes a restart");
-            }
+        let single_process_streams = flow.single_process_streams(&config.windows);
+        for source in gateway.config.sources.values() {
+            source
+                .check_reload(&gateway.single_process_streams, &single_process_streams)
+                .map_err(|why| anyhow!(why))?;
         }
         let schemas = flow.schemas();
         let mut all_schemas = gateway.schemas.lock().clone();
@@ -123,7 +122,7 @@ impl Reloader {
         }
         gateway.runtime.block_on(async {
             schemas::admit(&gateway.config, gateway.lake.as_ref(), &flow, true).await?;
-            gateway.pipeline.replace(flow).await?.map_err(|why| anyhow!(why))
+            gateway.pipeline.commands.replace(flow).await?.map_err(|why| anyhow!(why))
         })?;
         gateway.schemas.lock().extend(schemas);
         Ok(())
@@ -134,7 +133,7 @@ impl Reloader {
         Self::switch(
             gateway,
             &self.config,
-            Flow::start_some(&self.config, &gateway.host, running, |other| other == name)?,
+            Flow::start_some(&self.config, &self.config.windows, &gateway.host, running, |other| other == name)?,
         )?;
         let noun = if self.config.streams.contains_key(name) { "stream" } else { "window" };
         Ok(format!("reloaded the plugins of {noun} {name:?}"))
@@ -158,6 +157,7 @@ impl Reloader {
         } else {
             "; the changes outside [streams] and [windows] take a restart"
         };
+        gateway.running_core.send_replace(config.core.clone());
         gateway.running_config.send_replace(config.clone());
         *self = Self { config, tried, failures: BTreeMap::new() };
         Ok(format!("reloaded the streams and their plugins{rest}"))

@@ -68,7 +68,8 @@ fn kept(lake: &Lake, rows: &Rows, remade: &mut BTreeMap<String, Remade>) -> Resu
 impl Replay {
     /// `None` if the stream has no silver yet.
     pub async fn open(lake: &Lake, stream: Stream) -> Result<Option<Self>> {
-        let [_, (silver, silver_schema), (rejects, rejects_schema), _] = &stream.tables;
+        let (silver, silver_schema) = (&stream.tables.silver.name, &stream.tables.silver.schema);
+        let (rejects, rejects_schema) = (&stream.tables.rejects.name, &stream.tables.rejects.schema);
         let Some(silver) = Rewrite::open(lake, silver, silver_schema).await? else { return Ok(None) };
         let rejects = Rewrite::open(lake, rejects, rejects_schema)
             .await?
@@ -99,7 +100,7 @@ impl Replay {
     /// Runs the stream over these ingest dates, and uploads what it makes. `progress` is told the bytes
     /// of bronze that are done, and those in all.
     pub async fn build(&mut self, dates: RangeInclusive<NaiveDate>, progress: impl Fn(u64, u64)) -> Result<()> {
-        let table = self.stream.tables[0].0.clone();
+        let table = self.stream.tables.bronze.name.clone();
         let Some(mut bronze) = Contents::list(&self.lake, &table).await? else { return Ok(()) };
         bronze.files.retain(|file| file.date().is_some_and(|date| dates.contains(&date)));
         bronze.files.sort_by_key(|file| file.date());
@@ -113,7 +114,9 @@ impl Replay {
                 let made = self.stream.process(&Bronze::from_batch(&events)?)?;
                 self.outcome.counts += made.counts;
                 let tables = [&mut self.silver, &mut self.rejects].into_iter().zip(&mut self.remade);
-                for ((rewrite, remade), (table, _)) in tables.zip(&self.stream.tables[1..]) {
+                for ((rewrite, remade), table) in
+                    tables.zip([&self.stream.tables.silver.name, &self.stream.tables.rejects.name])
+                {
                     for rows in made.rows.iter().filter(|rows| rows.table == *table) {
                         rewrite.push(&kept(&self.lake, rows, remade)?, file.written_at).await?;
                     }
@@ -187,7 +190,7 @@ impl Replay {
         let builds = stream.builds();
         let info =
             actions::commit_info("REPLAY", gateway, &builds.iter().map(|(step, build)| (step, vec![build])).collect());
-        let [_, (silver_name, _), (rejects_name, _), _] = &stream.tables;
+        let (silver_name, rejects_name) = (&stream.tables.silver.name, &stream.tables.rejects.name);
         silver
             .commit((&selection, &passed), info.clone(), for_silver)
             .await

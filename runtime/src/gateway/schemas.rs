@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::config::{Config, ConfigError};
+use crate::config::ConfigError;
+use crate::gateway::Config;
 use crate::lake::{self, Lake};
-use crate::model::table::{TableName, TableSchema};
-use crate::model::text::shell_quote;
+use crate::model::table::{TableDef, TableName, TableSchema};
 use crate::pipeline::{Flow, Stream};
 use crate::support::disk::{self, IfExists};
+use crate::support::text::shell_quote;
 
 const FILE: &str = "schemas.json";
 /// The gateway must start without the lake, so it waits no longer for an answer.
@@ -54,7 +55,7 @@ fn place(lake: &Lake, table: &TableName) -> String {
 
 /// Why a stream's silver, or its rows that are on their way there, must be migrated, if so.
 pub async fn misfit(config: &Config, lake: &Lake, stream: &Stream) -> Result<Option<String>> {
-    let (table, wanted) = &stream.tables[1];
+    let TableDef { name: table, schema: wanted } = &stream.tables.silver;
     let earlier = [lake::read::schema(lake, table).await?, noted(config).remove(&place(lake, table))];
     Ok(earlier.iter().flatten().find_map(|earlier| earlier.widened(wanted).err()))
 }
@@ -80,9 +81,9 @@ async fn fit(
     before: &Schemas,
     has_backlog: bool,
 ) -> Result<Schemas, ConfigError> {
-    let streams = flow.streams.iter().map(|it| ("stream", &*it.name, &it.tables[1]));
-    let windows = flow.windows.iter().map(|it| ("window", it.name.as_str(), &it.tables[0]));
-    let checks = streams.chain(windows).map(async |(noun, name, (table, wanted))| {
+    let streams = flow.streams.iter().map(|it| ("stream", &*it.name, &it.tables.silver));
+    let windows = flow.windows.iter().map(|it| ("window", it.name.as_str(), &it.tables.gold));
+    let checks = streams.chain(windows).map(async |(noun, name, TableDef { name: table, schema: wanted })| {
         let place = place(lake, table);
         let noted = before.get(&place);
         if noted.is_some_and(|noted| noted.widened(wanted).as_ref() == Ok(noted)) {

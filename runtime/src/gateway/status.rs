@@ -8,11 +8,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::Gateway;
-use crate::config::Config;
-use crate::journal::{self, Memory, Recovered, Refusal};
+use crate::gateway::Config;
+use crate::journal::{self, AppendError, Recovered, SourceState};
 use crate::model::table::TableName;
 use crate::model::{Counts, MICROS_PER_SECOND, Totals, WindowCounts, now_micros};
-use crate::outbox::{self, Checkpoint, Progress, State};
+use crate::outbox::{self, Checkpoint, PipelineState, Progress};
 use crate::sinks::refused::{self, RefusedCounts};
 use crate::support::health::{self, Report};
 
@@ -117,8 +117,8 @@ impl Status {
 
     /// From the `data_dir` of a gateway that is not running. It changes nothing there.
     pub fn from_disk(config: &Config) -> Result<Self> {
-        let (progress, state) = (Progress::load(&config.data_dir)?, State::load(&config.data_dir)?);
-        let mut recovered = Recovered::new(Memory::default(), &state.totals);
+        let (progress, state) = (Progress::load(&config.data_dir)?, PipelineState::load(&config.data_dir)?);
+        let mut recovered = Recovered::new(SourceState::default(), &state.totals);
         recovered.catch_up(&config.data_dir, &state.cursor)?;
         let mut used_bytes =
             journal::segments(&config.data_dir).size_bytes()? + outbox::checkpoints(&config.data_dir).size_bytes()?;
@@ -151,22 +151,24 @@ impl Gateway {
     /// life, since its time is capped. `None` while the pipeline waits for a disk that fails or is full,
     /// which a restart would not mend.
     pub fn pulse(&self) -> Option<u64> {
-        (self.outbox.health.report().state != health::State::Down).then(|| self.pipeline.pulse() + self.host.ticks())
+        (self.outbox.health.report().state != health::State::Down)
+            .then(|| self.pipeline.heartbeat.count() + self.host.ticks())
     }
 
     pub fn status(&self) -> Status {
         let (progress, sealed) = (self.outbox.progress().borrow().clone(), *self.outbox.sealed().borrow());
-        let (accepted, parts, newest) = (self.journal.accepted(), self.monitor.reports(), *self.pipeline.oldest());
+        let (accepted, parts, newest) =
+            (self.journal.accepted(), self.monitor.reports(), self.pipeline.stats.first_receipt());
         let mut backlog = Backlog::new(&self.config.data_dir, &progress, sealed, &accepted, newest);
         let is_down = |name: &String| parts.get(name).is_some_and(|report| report.state == health::State::Down);
         backlog.seconds_until_full = match backlog.age_seconds.filter(|_| backlog.waits_for.iter().any(is_down)) {
-            _ if matches!(self.journal.check_ready(), Err(Refusal::Full(_) | Refusal::DiskFull)) => Some(0),
+            _ if matches!(self.journal.check_ready(), Err(AppendError::Full(_) | AppendError::DiskFull)) => Some(0),
             age => age.map(|age| {
                 (age.max(1) as f64 * self.budget.room_bytes() as f64 / self.budget.outbox.bytes().max(1) as f64) as u64
             }),
         };
         let used_bytes = self.budget.journal.bytes() + self.budget.outbox.bytes();
-        let windows = self.pipeline.windows().clone();
+        let windows = self.pipeline.stats.windows();
         Status {
             running: true,
             parts,

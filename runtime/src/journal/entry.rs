@@ -8,17 +8,17 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GATEWAY_ALERTS, Memo};
+use super::{GATEWAY_ALERTS, StateUpdate};
 use crate::model::bronze::Envelope;
-use crate::model::now_micros;
-use crate::model::partition::Span;
+use crate::model::external_log::OffsetRange;
+use crate::support::clock::Clock;
 
 /// Stands for a file's content in one stream.
 pub type FileId = [u8; 16];
 
 /// What an entry means to windows. The order is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Mark {
+pub enum Marker {
     /// Its time of receipt moves their clock.
     Live,
     /// The same, and it is written though it holds nothing.
@@ -36,8 +36,8 @@ pub struct Entry {
     pub(super) source: Arc<str>,
     pub(super) received_at: i64,
     pub(super) runs: Vec<PackedRun>,
-    pub(super) memos: Vec<Memo>,
-    pub(super) mark: Mark,
+    pub(super) state_updates: Vec<StateUpdate>,
+    pub(super) mark: Marker,
     /// Zeros at the end of its frame.
     pub(super) padding_bytes: usize,
 }
@@ -46,7 +46,7 @@ pub(super) struct PackedRun {
     pub stream: String,
     pub count: u64,
     pub bytes: Vec<u8>,
-    pub span: Option<Span>,
+    pub span: Option<OffsetRange>,
     pub is_gap: bool,
 }
 
@@ -64,19 +64,19 @@ pub(super) fn put_text(text: Option<&str>, out: &mut Vec<u8>) {
 }
 
 impl Entry {
-    pub fn new(source: &Arc<str>) -> Self {
+    pub fn new(source: &Arc<str>, clock: &Clock) -> Self {
         Self {
             source: source.clone(),
-            received_at: now_micros(),
+            received_at: clock.now_micros(),
             runs: Vec::new(),
-            memos: Vec::new(),
-            mark: Mark::Live,
+            state_updates: Vec::new(),
+            mark: Marker::Live,
             padding_bytes: 0,
         }
     }
 
-    pub fn marked(source: &Arc<str>, mark: Mark) -> Self {
-        Self { mark, ..Self::new(source) }
+    pub fn marked(source: &Arc<str>, mark: Marker, clock: &Clock) -> Self {
+        Self { mark, ..Self::new(source, clock) }
     }
 
     /// Adds events that share an envelope. `size_hint_bytes` is about what they add up to.
@@ -112,8 +112,8 @@ impl Entry {
         }
     }
 
-    pub fn remember(&mut self, memo: Memo) {
-        self.memos.push(memo);
+    pub fn update_state(&mut self, memo: StateUpdate) {
+        self.state_updates.push(memo);
     }
 
     pub fn events(&self) -> u64 {
@@ -126,12 +126,12 @@ impl Entry {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.runs.is_empty() && self.memos.is_empty() && self.mark == Mark::Live
+        self.runs.is_empty() && self.state_updates.is_empty() && self.mark == Marker::Live
     }
 
     /// About what the entry takes in the journal.
     pub fn size_bytes(&self) -> usize {
-        self.runs.iter().map(|run| run.bytes.len()).sum::<usize>() + self.memos.len() * 48
+        self.runs.iter().map(|run| run.bytes.len()).sum::<usize>() + self.state_updates.len() * 48
     }
 }
 

@@ -15,10 +15,10 @@ use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
-use super::partition::SPANS;
-use super::{Entry, Events, Mark, Memo};
+use super::external_log::SPANS;
+use super::{Entry, Events, Marker, StateUpdate};
 use crate::model::LogId;
-use crate::model::partition::Span;
+use crate::model::external_log::OffsetRange;
 
 /// Version 2 has the layout of version 1. It adds the gateway's own alerts, and logs that give each stream
 /// a `_log` of its own.
@@ -33,8 +33,8 @@ pub const FRAME_HEADER_BYTES: usize = 16;
 pub struct Record<'a> {
     pub source: &'a str,
     pub received_at: i64,
-    pub mark: Mark,
-    pub memos: Cow<'a, [Memo]>,
+    pub mark: Marker,
+    pub state_updates: Cow<'a, [StateUpdate]>,
     #[serde(borrow)]
     pub runs: Vec<Run<'a>>,
     /// Of its frame.
@@ -49,7 +49,7 @@ pub struct Run<'a> {
     pub first_seq: u64,
     pub count: u64,
     /// If they are records of a partition. `first_seq` then numbers the span, and not its records.
-    pub span: Option<Span>,
+    pub span: Option<OffsetRange>,
     /// The span's records were deleted before they were read.
     pub is_gap: bool,
     size_bytes: usize,
@@ -140,7 +140,7 @@ pub fn write_frame(
         source: &entry.source,
         received_at: entry.received_at,
         mark: entry.mark,
-        memos: (&entry.memos).into(),
+        state_updates: (&entry.state_updates).into(),
         runs: runs.collect(),
         size_bytes: 0,
     };

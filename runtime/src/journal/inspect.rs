@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::reader::{Finding, Flaw, Reader, keep_damaged};
-use super::{Cursor, Entry, GATEWAY_ALERTS, Mark, Position, format, segments};
+use super::{Cursor, Entry, GATEWAY_ALERTS, Marker, Position, format, segments};
 use crate::model::LogId;
-use crate::model::partition::Span;
+use crate::model::external_log::OffsetRange;
 use crate::support::disk::{self, IfExists};
 
 #[derive(Default, Serialize)]
@@ -38,7 +38,8 @@ pub fn inspect(data_dir: &Path, cursor: &Cursor) -> Result<BTreeMap<u64, Segment
         segment.records += 1;
         for run in record.runs.iter().filter(|run| run.stream != GATEWAY_ALERTS) {
             if !segment.logs.contains_key(run.stream) {
-                let stream_log = run.span.as_ref().map_or_else(|| log.of_stream(run.stream), Span::log).to_string();
+                let stream_log =
+                    run.span.as_ref().map_or_else(|| log.of_stream(run.stream), OffsetRange::log).to_string();
                 segment.log.get_or_insert_with(|| stream_log.clone());
                 segment.logs.insert(run.stream.to_owned(), stream_log);
             }
@@ -51,7 +52,8 @@ pub fn inspect(data_dir: &Path, cursor: &Cursor) -> Result<BTreeMap<u64, Segment
 
 /// A frame of this very size that means nothing, so that those after it keep their places.
 fn filler(log: LogId, offset: u64, size_bytes: u64) -> Result<Option<Vec<u8>>> {
-    let (mut frame, mut entry) = (Vec::new(), Entry::marked(&"".into(), Mark::Nothing));
+    let (mut frame, mut entry) =
+        (Vec::new(), Entry::marked(&"".into(), Marker::Nothing, &crate::support::clock::Clock::system()));
     entry.received_at = 0;
     let Some(padding) = size_bytes.checked_sub(format::write_frame(&mut frame, (log, offset, 0), &entry, |_, _| 0)?)
     else {

@@ -8,11 +8,11 @@
 
 mod alert;
 mod entry;
+mod external_log;
 pub(crate) mod format;
 pub mod inspect;
-mod memory;
-mod partition;
 mod reader;
+mod source_state;
 mod unset_clock;
 mod writer;
 
@@ -28,11 +28,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub use alert::{GATEWAY_ALERTS, GatewayAlert};
-pub use entry::{Entry, Events, FileId, Mark};
+pub use entry::{Entry, Events, FileId, Marker};
+pub use external_log::RecordHeader;
 pub use format::{Record, Run};
-pub use memory::{Key, Memo, Memory, Shelf};
-pub use partition::Stamp;
 pub use reader::{Finding, Flaw, Reader};
+pub use source_state::{Namespace, SourceState, StateKey, StateUpdate};
 pub use unset_clock::UnsetClock;
 pub use writer::Writer;
 
@@ -40,6 +40,7 @@ use crate::config::ByteSize;
 use crate::model::limits::{BATCH_BYTES, IN_FLIGHT_BYTES};
 use crate::model::{LogId, Totals};
 use crate::support::budget::Budget;
+use crate::support::clock::Clock;
 use crate::support::disk::{self, Numbered};
 use crate::support::health::{Health, Report, State};
 
@@ -76,7 +77,7 @@ impl Cursor {
 
 /// Why an entry was not taken. Nothing of it is kept.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Refusal {
+pub enum AppendError {
     #[error(
         "the backlog has used up disk_limit ({0}); events are taken again when the lake and the sinks catch up, or refused rows are dealt with"
     )]
@@ -93,21 +94,21 @@ pub enum Refusal {
     Closed,
 }
 
-type Outcome = Option<Result<(), Refusal>>;
+type Outcome = Option<Result<(), AppendError>>;
 
 #[must_use = "nothing may be acknowledged before the receipt resolves"]
 pub struct Receipt(watch::Receiver<Outcome>);
 
 impl Receipt {
     /// Why the entry was not taken, if that is known by now.
-    pub fn refusal(&self) -> Option<Refusal> {
+    pub fn refusal(&self) -> Option<AppendError> {
         self.0.borrow().clone()?.err()
     }
 
     /// Resolves when the entry, and all that came before it, is on disk.
-    pub async fn durable(mut self) -> Result<(), Refusal> {
+    pub async fn durable(mut self) -> Result<(), AppendError> {
         let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-        outcome.unwrap_or(Err(Refusal::Closed))
+        outcome.unwrap_or(Err(AppendError::Closed))
     }
 }
 
@@ -117,13 +118,13 @@ struct Group {
     entries: Vec<Entry>,
     size_bytes: u64,
     /// What the entries' memos replaced, to be put back if the write fails.
-    undo: Vec<Memo>,
+    undo: Vec<StateUpdate>,
     outcome: watch::Sender<Outcome>,
 }
 
 struct Queue {
     group: Group,
-    memory: Memory,
+    memory: SourceState,
     closed: bool,
 }
 
@@ -143,6 +144,7 @@ struct Shared {
     segments: Numbered,
     budget: Arc<Budget>,
     health: Health,
+    clock: Clock,
     unset_clock: UnsetClock,
     queue: Mutex<Queue>,
     queued: Condvar,
@@ -156,7 +158,7 @@ pub struct Journal(Arc<Shared>);
 /// What the last checkpoint knew, and after [`Self::catch_up`] what the journal adds to it.
 #[derive(Default)]
 pub struct Recovered {
-    pub memory: Memory,
+    pub memory: SourceState,
     pub accepted: BTreeMap<String, u64>,
     /// When the oldest event that no checkpoint has was received.
     pub oldest: Option<i64>,
@@ -167,7 +169,7 @@ pub fn segments(data_dir: &Path) -> Numbered {
 }
 
 impl Recovered {
-    pub fn new(memory: Memory, totals: &Totals) -> Self {
+    pub fn new(memory: SourceState, totals: &Totals) -> Self {
         Self {
             memory,
             oldest: None,
@@ -184,7 +186,7 @@ impl Recovered {
                 *self.accepted.entry(run.stream.to_owned()).or_default() += events;
                 self.oldest = self.oldest.or((events > 0).then_some(record.received_at));
             }
-            for memo in record.memos.into_owned() {
+            for memo in record.state_updates.into_owned() {
                 self.memory.apply(memo);
             }
         }
@@ -200,8 +202,9 @@ impl Journal {
         recovered: Recovered,
         budget: Arc<Budget>,
         health: Health,
+        clock: &Clock,
     ) -> Result<(Self, JoinHandle<()>)> {
-        let (journal, mut writer) = Self::recover(data_dir, cursor, recovered, budget, health)?;
+        let (journal, mut writer) = Self::recover(data_dir, cursor, recovered, budget, health, clock)?;
         Ok((journal, std::thread::Builder::new().name("journal".into()).spawn(move || while writer.turn() {})?))
     }
 
@@ -212,6 +215,7 @@ impl Journal {
         mut recovered: Recovered,
         budget: Arc<Budget>,
         health: Health,
+        clock: &Clock,
     ) -> Result<(Self, Writer)> {
         let segments = segments(data_dir);
         let settle = || {
@@ -231,7 +235,8 @@ impl Journal {
             segments,
             budget,
             health,
-            unset_clock: UnsetClock::load(data_dir),
+            clock: clock.clone(),
+            unset_clock: UnsetClock::load(data_dir, clock),
             queue: Mutex::new(Queue { group: Group::default(), memory: recovered.memory, closed: false }),
             queued: Condvar::new(),
             durable: Mutex::new(Durable { end, accepted: recovered.accepted, taken: Taken::new(), nudged: false }),
@@ -242,18 +247,18 @@ impl Journal {
     }
 
     /// Whether an entry of about `size_bytes` may be appended now.
-    pub fn check_room(&self, size_bytes: usize) -> Result<(), Refusal> {
+    pub fn check_room(&self, size_bytes: usize) -> Result<(), AppendError> {
         let Shared { budget, queue, segments, .. } = &*self.0;
         budget.look_at(&segments.dir);
         let (size_bytes, queued_bytes) = (size_bytes as u64, queue.lock().group.size_bytes);
         if size_bytes > budget.largest_append_bytes() {
-            Err(Refusal::NeverFits(ByteSize(budget.limit_bytes)))
+            Err(AppendError::NeverFits(ByteSize(budget.limit_bytes)))
         } else if budget.needed_bytes(queued_bytes + size_bytes) > budget.limit_bytes {
-            Err(Refusal::Full(ByteSize(budget.limit_bytes)))
+            Err(AppendError::Full(ByteSize(budget.limit_bytes)))
         } else if budget.needed_bytes(queued_bytes + size_bytes) > budget.usable_bytes() {
-            Err(Refusal::DiskFull)
+            Err(AppendError::DiskFull)
         } else if queued_bytes > IN_FLIGHT_BYTES as u64 {
-            Err(Refusal::Busy)
+            Err(AppendError::Busy)
         } else {
             Ok(())
         }
@@ -265,10 +270,10 @@ impl Journal {
     }
 
     /// Whether senders can expect to be taken.
-    pub fn check_ready(&self) -> Result<(), Refusal> {
+    pub fn check_ready(&self) -> Result<(), AppendError> {
         self.check_room(self.batch_bytes())?;
         match self.0.health.report() {
-            Report { state: State::Down, detail, .. } => Err(Refusal::Failed(detail.into())),
+            Report { state: State::Down, detail, .. } => Err(AppendError::Failed(detail.into())),
             _ => Ok(()),
         }
     }
@@ -276,20 +281,23 @@ impl Journal {
     /// Waits for room. What could never fit waits for the most room that there can be.
     pub async fn room(&self, size_bytes: usize) {
         while self.check_room(size_bytes.min(self.0.budget.largest_append_bytes() as usize)).is_err() {
-            tokio::time::sleep(Duration::from_millis(50)).await;
+            self.0.clock.sleep(Duration::from_millis(50)).await;
         }
     }
 
     /// Appends what `decide` returns; callers look for room first. No other append comes between
     /// its look at the memory and its entry. An empty entry writes nothing, and its receipt tells
     /// when what `decide` saw is durable.
-    pub fn append(&self, decide: impl FnOnce(&Memory) -> Entry) -> Receipt {
+    pub fn append(&self, decide: impl FnOnce(&SourceState) -> Entry) -> Receipt {
         let Queue { group, memory, closed } = &mut *self.0.queue.lock();
         if *closed {
-            return Receipt(watch::channel(Some(Err(Refusal::Closed))).1);
+            return Receipt(watch::channel(Some(Err(AppendError::Closed))).1);
         }
-        let entry = decide(memory);
-        group.undo.extend(entry.memos.iter().map(|memo| memory.apply(memo.clone())));
+        let mut entry = decide(memory);
+        for update in &mut entry.state_updates {
+            update.set_time(self.0.clock.now_micros());
+        }
+        group.undo.extend(entry.state_updates.iter().map(|memo| memory.apply(memo.clone())));
         group.size_bytes += entry.size_bytes() as u64;
         group.entries.push(entry);
         self.0.queued.notify_one();
@@ -297,9 +305,14 @@ impl Journal {
     }
 
     /// Waits for room, appends, and waits for the fsync.
-    pub async fn write(&self, entry: Entry) -> Result<(), Refusal> {
+    pub async fn write(&self, entry: Entry) -> Result<(), AppendError> {
         self.room(entry.size_bytes()).await;
         self.append(|_| entry).durable().await
+    }
+
+    /// The clock that gives entries their times of receipt.
+    pub fn clock(&self) -> &Clock {
+        &self.0.clock
     }
 
     pub fn unset_clock(&self) -> &UnsetClock {
@@ -310,12 +323,12 @@ impl Journal {
         self.0.budget.usable_bytes()
     }
 
-    pub fn recall<T: serde::de::DeserializeOwned>(&self, key: Key) -> Option<T> {
+    pub fn recall<T: serde::de::DeserializeOwned>(&self, key: StateKey) -> Option<T> {
         self.0.queue.lock().memory.get(key)
     }
 
     /// Appends wait while `look` runs.
-    pub fn with_memory<T>(&self, look: impl FnOnce(&Memory) -> T) -> T {
+    pub fn with_source_state<T>(&self, look: impl FnOnce(&SourceState) -> T) -> T {
         look(&self.0.queue.lock().memory)
     }
 

@@ -9,13 +9,14 @@ fn open(dir: &Path, limit_bytes: u64) -> (Journal, JoinHandle<()>) {
         &Cursor::default(),
         Recovered::default(),
         Arc::new(Budget::new(limit_bytes)),
-        Health::new("journal"),
+        Health::new("journal", &crate::support::clock::Clock::system()),
+        &crate::support::clock::Clock::system(),
     )
     .unwrap()
 }
 
 fn entry(payload: &str) -> Entry {
-    let mut entry = Entry::new(&"test".into());
+    let mut entry = Entry::new(&"test".into(), &crate::support::clock::Clock::system());
     entry.push("s", Envelope { topic: Some("t"), ..Envelope::default() }, 0, [payload.as_bytes()]);
     entry
 }
@@ -115,15 +116,15 @@ fn a_failed_write_is_refused_forgotten_and_followed_by_a_new_log() {
     let dir = tempfile::tempdir().unwrap();
     // So small a budget closes the segment after each write.
     let (journal, thread) = open(dir.path(), 32);
-    let key = Shelf::IdempotencyKeys.key(&[b"k"]);
+    let key = Namespace::IdempotencyKeys.key(&[b"k"]);
     let write = |payload| {
         let mut entry = entry(payload);
-        entry.remember(Memo::set(key, &payload));
+        entry.update_state(StateUpdate::set(key, &payload));
         block_on(journal.append(|_| entry).durable())
     };
     write("before").unwrap();
     std::fs::rename(dir.path().join("journal"), dir.path().join("away")).unwrap();
-    assert!(matches!(write("failed"), Err(Refusal::Failed(_))));
+    assert!(matches!(write("failed"), Err(AppendError::Failed(_))));
     assert_eq!(journal.recall::<String>(key).unwrap(), "before");
     std::fs::rename(dir.path().join("away"), dir.path().join("journal")).unwrap();
     write("after").unwrap();
@@ -155,11 +156,12 @@ fn a_newer_format_is_refused() {
 
 #[test]
 fn a_flood_on_one_shelf_is_bounded_and_spares_the_others() {
-    let mut memory = Memory::default();
-    let kept = Shelf::Progress.key(&[b"poll"]);
-    memory.apply(Memo::set(kept, &7_u8));
-    (0..120_000_u32).for_each(|n| _ = memory.apply(Memo::set(Shelf::IdempotencyKeys.key(&[&n.to_le_bytes()]), &n)));
+    let mut memory = SourceState::default();
+    let kept = Namespace::Progress.key(&[b"poll"]);
+    memory.apply(StateUpdate::set(kept, &7_u8));
+    (0..120_000_u32)
+        .for_each(|n| _ = memory.apply(StateUpdate::set(Namespace::IdempotencyKeys.key(&[&n.to_le_bytes()]), &n)));
     assert_eq!(memory.get(kept), Some(7_u8));
-    assert_eq!(memory.get(Shelf::IdempotencyKeys.key(&[&119_999_u32.to_le_bytes()])), Some(119_999_u32));
-    assert!(memory.into_memos().count() <= 100_002);
+    assert_eq!(memory.get(Namespace::IdempotencyKeys.key(&[&119_999_u32.to_le_bytes()])), Some(119_999_u32));
+    assert!(memory.into_updates().count() <= 100_002);
 }

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use crate::model::{LogId, MICROS_PER_SECOND, TimeCorrection, now_micros};
-use crate::support::clock;
+use crate::model::{LogId, MICROS_PER_SECOND, TimeCorrection};
+use crate::support::clock::{self, Clock};
 use crate::support::disk::{self, IfExists};
 
 const FILE: &str = "unset-clock.json";
@@ -31,6 +31,7 @@ struct Period {
 }
 
 pub struct UnsetClock {
+    clock: Clock,
     path: PathBuf,
     periods: Mutex<Vec<Period>>,
     /// A period has begun.
@@ -39,12 +40,12 @@ pub struct UnsetClock {
 
 impl UnsetClock {
     /// A file that cannot be read costs only the corrections.
-    pub fn load(data_dir: &Path) -> Self {
+    pub fn load(data_dir: &Path, clock: &Clock) -> Self {
         let path = data_dir.join(FILE);
         let stored = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
         let mut periods: Vec<Period> = stored.unwrap_or_default();
-        periods.retain(|period| period.correction.is_some() || Some(&period.boot_id) == clock::boot_id().as_ref());
-        Self { path, periods: periods.into(), noted: Notify::new() }
+        periods.retain(|period| period.correction.is_some() || Some(&period.boot_id) == clock.boot_id().as_ref());
+        Self { clock: clock.clone(), path, periods: periods.into(), noted: Notify::new() }
     }
 
     fn save(&self, periods: &[Period]) -> io::Result<()> {
@@ -56,8 +57,8 @@ impl UnsetClock {
 
     /// For a log that is about to get an event with an unset time.
     pub(super) fn note(&self, log: LogId) -> io::Result<()> {
-        let now = now_micros();
-        let Some(uptime) = clock::micros_since_boot().filter(|_| clock::is_unset(now)) else { return Ok(()) };
+        let now = self.clock.now_micros();
+        let Some(uptime) = self.clock.micros_since_boot().filter(|_| clock::is_unset(now)) else { return Ok(()) };
         let booted_at = now - uptime;
         let mut periods = self.periods.lock();
         let is_same = |last: &Period| {
@@ -66,7 +67,7 @@ impl UnsetClock {
         if periods.last().is_some_and(is_same) {
             return Ok(());
         }
-        let Some(boot_id) = clock::boot_id() else { return Ok(()) };
+        let Some(boot_id) = self.clock.boot_id() else { return Ok(()) };
         if periods.len() >= MOST_PERIODS {
             periods.remove(0);
         }
@@ -82,9 +83,9 @@ impl UnsetClock {
 
     /// The corrections that are known, by run of the journal. If the clock is set by now, that is all.
     pub fn corrections(&self) -> io::Result<Vec<(LogId, TimeCorrection)>> {
-        let now = now_micros();
+        let now = self.clock.now_micros();
         let mut periods = self.periods.lock();
-        if let Some(uptime) = clock::micros_since_boot().filter(|_| !clock::is_unset(now))
+        if let Some(uptime) = self.clock.micros_since_boot().filter(|_| !clock::is_unset(now))
             && periods.iter().any(|period| period.correction.is_none())
         {
             for Period { booted_at, correction, .. } in periods.iter_mut() {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::{Durable, Entry, Group, Position, Queue, Refusal, Shared, format};
+use super::{AppendError, Durable, Entry, Group, Position, Queue, Shared, format};
 use crate::model::LogId;
 use crate::model::limits::{KIB, MIB};
 use crate::support::{clock, disk};
@@ -74,7 +74,7 @@ impl Writer {
         if !self.is_failing {
             self.shared.queued.wait_while(&mut queue, is_idle);
         } else if self.shared.queued.wait_while_for(&mut queue, is_idle, PROBE_EVERY).timed_out() {
-            queue.group.entries.push(Entry::new(&"probe".into()));
+            queue.group.entries.push(Entry::new(&"probe".into(), &self.shared.clock));
         }
         if self.last_entries.max(queue.group.entries.len()) >= CROWD {
             Self::gather(&mut queue);
@@ -179,7 +179,7 @@ impl Writer {
         let mut queue = self.shared.queue.lock();
         for failed in [std::mem::take(&mut queue.group), group] {
             failed.undo.into_iter().rev().for_each(|memo| _ = queue.memory.apply(memo));
-            failed.outcome.send_replace(Some(Err(Refusal::Failed(error.to_string().into()))));
+            failed.outcome.send_replace(Some(Err(AppendError::Failed(error.to_string().into()))));
         }
     }
 }

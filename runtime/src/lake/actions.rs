@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use deltalake_core::kernel::{Action, Add, Transaction};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -17,6 +16,8 @@ pub const READER_VERSION: i32 = 1;
 pub const WRITER_VERSION: i32 = 2;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+/// An action names its file by a relative URL, so the `%` of an escaped folder name is escaped again.
+const ESCAPED_IN_URL: &AsciiSet = &ESCAPED.remove(b'/').remove(b'=');
 /// Readers take partition values from the log, so a folder's name may be cut to suit any disk.
 const FOLDER_PART_BYTES: usize = 120;
 
@@ -25,7 +26,7 @@ pub fn now_millis() -> i64 {
 }
 
 pub fn txn(app_id: &str, version: i64) -> Result<Value> {
-    Ok(serde_json::to_value(Action::Txn(Transaction::new_with_last_update(app_id, version, Some(now_millis()))))?)
+    Ok(json!({"txn": {"appId": app_id, "version": version, "lastUpdated": now_millis()}}))
 }
 
 fn escape(text: &str) -> String {
@@ -55,17 +56,15 @@ pub fn add(
     stats: String,
     at_millis: i64,
 ) -> Result<Value> {
-    let mut action = serde_json::to_value(Action::Add(Add {
-        path,
-        partition_values: schema.partition_by.iter().cloned().zip(partition.iter().cloned()).collect(),
-        size: size_bytes as i64,
-        modification_time: at_millis,
-        data_change: true,
-        stats: Some(stats),
-        ..Add::default()
-    }))?;
-    action["add"].as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
-    Ok(action)
+    let partition_values: BTreeMap<_, _> = schema.partition_by.iter().zip(partition).collect();
+    Ok(json!({"add": {
+        "path": utf8_percent_encode(&path, ESCAPED_IN_URL).to_string(),
+        "partitionValues": partition_values,
+        "size": size_bytes,
+        "modificationTime": at_millis,
+        "dataChange": true,
+        "stats": stats,
+    }}))
 }
 
 /// It is no `data_change` when the same commit adds the same rows.

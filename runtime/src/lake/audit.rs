@@ -14,7 +14,7 @@ use super::log::{Head, Log};
 use super::rewrite::entry;
 use super::txn::Ledger;
 use super::{Lake, files, txn};
-use crate::model::partition::is_partition;
+use crate::model::external_log::is_external;
 use crate::model::table::TableName;
 use crate::support::describe;
 
@@ -167,7 +167,7 @@ impl Audit {
         let [written, filtered, rejected] = [txn::WRITTEN, txn::FILTERED, txn::REJECTED].map(|it| silver.note(log, it));
         let (expired, first_kept) = (bronze.note(log, txn::EXPIRED), bronze.note(log, txn::EXPIRED_BELOW) as u64);
         // Not every offset of a partition holds a record, so there only the counts tell of a gap.
-        let (first, expected, found) = match is_partition(log) {
+        let (first, expected, found) = match is_external(log) {
             true => (in_bronze.min().unwrap_or(end), written + filtered + rejected, within(in_bronze, 0, passed).len()),
             false => (0, end as i64, within(in_bronze, 0, end).len()),
         };

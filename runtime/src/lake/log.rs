@@ -123,12 +123,7 @@ impl Head {
 
 impl Log {
     pub fn new(lake: &Lake, name: &TableName) -> Result<Self> {
-        Ok(Self {
-            engine: lake.log_store(name)?.engine(None),
-            lake: lake.clone(),
-            name: name.clone(),
-            has_files: false,
-        })
+        Ok(Self { engine: lake.engine(), lake: lake.clone(), name: name.clone(), has_files: false })
     }
 
     pub fn with_files(lake: &Lake, name: &TableName) -> Result<Self> {

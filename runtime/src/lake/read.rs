@@ -7,7 +7,7 @@ use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
 use super::files::File;
 use super::log::Log;
 use super::{Lake, txn};
-use crate::model::partition::{Partition, Place};
+use crate::model::external_log::{ExternalLog, LogOffset};
 use crate::model::table::{RECEIVED_AT, SEQ, TableName, TableSchema, WINDOW_END};
 
 /// A table as of one version.
@@ -24,7 +24,7 @@ pub async fn schema(lake: &Lake, name: &TableName) -> Result<Option<TableSchema>
 }
 
 /// How far the lake has each of some partitions of one stream.
-pub async fn places(lake: &Lake, stream: &str, partitions: &[Partition]) -> Result<Vec<Option<Place>>> {
+pub async fn places(lake: &Lake, stream: &str, partitions: &[ExternalLog]) -> Result<Vec<Option<LogOffset>>> {
     let [bronze, silver, ..] = TableName::of_stream(stream);
     let positions =
         async |table| anyhow::Ok(Log::new(lake, &table)?.head().await?.map(|it| it.positions).unwrap_or_default());

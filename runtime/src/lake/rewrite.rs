@@ -123,7 +123,7 @@ impl Rewrite {
         Ok(Rows {
             table: self.log.name.clone(),
             stream: "".into(),
-            partition: None,
+            external_log: None,
             schema: self.schema.clone(),
             batch,
         })

@@ -5,19 +5,22 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
-use deltalake_core::logstore::{LogStoreRef, StorageConfig, default_logstore};
+use delta_kernel::Engine;
+use delta_kernel_default_engine::DefaultEngineBuilder;
+use delta_kernel_default_engine::executor::tokio::TokioMultiThreadExecutor;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3Key};
 use object_store::path::Path;
-use object_store::prefix::PrefixStore;
 use object_store::{ClientOptions, Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use url::Url;
 
+use super::config::{LakeConfig, Location};
 use super::local::SyncedFolder;
-use super::{LakeConfig, Location, UpkeepConfig};
+use super::upkeep::UpkeepConfig;
 use crate::config::ConfigError;
 use crate::model::table::TableName;
+use crate::support::clock::Clock;
 use crate::support::{describe, disk};
 
 const CLOCK: &str = "_edgehost/clock";
@@ -39,6 +42,7 @@ pub fn s3_defaults() -> AmazonS3Builder {
 
 #[derive(Clone)]
 pub struct Lake {
+    pub clock: Clock,
     store: Arc<dyn ObjectStore>,
     /// Ends in a slash.
     url: Url,
@@ -60,7 +64,7 @@ fn time_for(size_bytes: u64) -> Duration {
 
 impl Lake {
     /// Touches neither disk nor network.
-    pub fn open(config: &LakeConfig) -> Result<Self> {
+    pub fn open(config: &LakeConfig, clock: &Clock) -> Result<Self> {
         let name = config.to_string();
         match &config.location {
             Location::Folder(path) => {
@@ -69,7 +73,7 @@ impl Lake {
                 let existing = path.ancestors().find(|it| it.exists()).unwrap_or(&path);
                 let path = existing.canonicalize()?.join(path.strip_prefix(existing)?);
                 let url = Url::from_directory_path(&path).ok().with_context(|| format!("{name} cannot be a lake"))?;
-                Ok(Self::on(Arc::new(SyncedFolder::new(path)), url, config))
+                Ok(Self::on(Arc::new(SyncedFolder::new(path)), url, config, clock))
             }
             Location::S3(url, builder) => {
                 let builder = builder.clone().map_err(ConfigError)?;
@@ -80,15 +84,16 @@ impl Lake {
                 let store =
                     builder.build().map_err(|why| ConfigError(format!("the lake's options are wrong: {why}")))?;
                 let (must_probe, turns) = (config.turns.is_none(), config.turns.clone());
-                Ok(Self { secrets, must_probe, turns, ..Self::on(Arc::new(store), url.clone(), config) })
+                Ok(Self { secrets, must_probe, turns, ..Self::on(Arc::new(store), url.clone(), config, clock) })
             }
         }
     }
 
     /// On a store that keeps its word about create-only writes.
-    pub fn on(store: Arc<dyn ObjectStore>, url: Url, config: &LakeConfig) -> Self {
+    pub fn on(store: Arc<dyn ObjectStore>, url: Url, config: &LakeConfig, clock: &Clock) -> Self {
         let (name, upkeep) = (config.to_string(), config.upkeep.clone().into());
         Self {
+            clock: clock.clone(),
             store,
             url,
             name,
@@ -122,10 +127,10 @@ impl Lake {
         Ok(self.url.join(&format!("{table}/"))?)
     }
 
-    pub(super) fn log_store(&self, table: &TableName) -> Result<LogStoreRef> {
-        let url = self.table_url(table)?;
-        let prefixed = Arc::new(PrefixStore::new(self.store.clone(), Path::from_url_path(url.path())?));
-        Ok(default_logstore(prefixed, self.store.clone(), &url, &StorageConfig::default()))
+    /// What Delta's kernel reads and writes the lake with. It must be made on a multi-threaded tokio runtime.
+    pub(super) fn engine(&self) -> Arc<dyn Engine> {
+        let executor = TokioMultiThreadExecutor::new(tokio::runtime::Handle::current());
+        Arc::new(DefaultEngineBuilder::new(self.store.clone()).with_task_executor(Arc::new(executor)).build())
     }
 
     /// `relative` is taken as it stands, `%` and all.

@@ -49,7 +49,7 @@ pub struct Committed {
 fn is_recorded(part: &Part) -> bool {
     !part.files.is_empty()
         || part.tally.is_some()
-        || (part.span.is_some() && matches!(part.table, TableName::Bronze(_)))
+        || (part.offset_range.is_some() && matches!(part.table, TableName::Bronze(_)))
 }
 
 impl Table {

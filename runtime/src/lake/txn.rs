@@ -20,7 +20,7 @@ use serde_json::Value;
 use super::actions;
 use super::log::{Head, Positions};
 use crate::model::Counts;
-use crate::model::partition::{Fingerprint, Partition, Place};
+use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset};
 use crate::outbox::Part;
 
 pub const VACUUM: &str = "edgehost/vacuum";
@@ -41,7 +41,7 @@ pub fn note_id(log: impl std::fmt::Display, stream: &str, note: &str) -> String 
     format!("edgehost/{log}/{stream}/{note}")
 }
 
-fn generation_id(partition: &Partition) -> String {
+fn generation_id(partition: &ExternalLog) -> String {
     format!("edgehost/{}", partition.key())
 }
 
@@ -54,14 +54,14 @@ pub fn logs<'a>(positions: &'a Positions, stream: &'a str) -> impl Iterator<Item
 }
 
 /// How far a partition is in both of its stream's tables, if it is in silver at all.
-pub fn place(partition: &Partition, bronze: &Positions, silver: &Positions) -> Option<Place> {
+pub fn place(partition: &ExternalLog, bronze: &Positions, silver: &Positions) -> Option<LogOffset> {
     let generation = *silver.get(&generation_id(partition))? as u64;
     let id = app_id(partition.log(generation), &partition.stream);
     let note = |name| silver.get(&format!("{id}/{name}")).map(|it| *it as u64);
     let last = note("last").zip(note("checksum")).map(|(offset, sum)| Fingerprint { offset, checksum: sum as u32 });
     // Silver is committed after bronze, so bronze lacks the log only if it was moved away.
     let next = silver.get(&id).map(|next| bronze.get(&id).map_or(*next, |in_bronze| *in_bronze.min(next)))?;
-    Some(Place { generation, next: next as u64, last })
+    Some(LogOffset { generation, next: next as u64, last })
 }
 
 /// A table's positions, with those of the commit that is being drafted laid over them.
@@ -115,7 +115,7 @@ impl<'a> Ledger<'a> {
         for (name, count) in [(WRITTEN, written), (FILTERED, filtered), (REJECTED, rejected)] {
             self.add(note(name), count as i64);
         }
-        let Some(span) = &part.span else { return };
+        let Some(span) = &part.offset_range else { return };
         if let Some(before) = before.filter(|before| *before < part.seqs.start) {
             self.add(note(SKIPPED), (part.seqs.start - before) as i64);
         }

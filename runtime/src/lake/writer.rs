@@ -13,10 +13,10 @@ use super::presence::Loss;
 use super::table::Table;
 use super::upkeep::Due;
 use crate::model::table::TableName;
-use crate::model::text;
 use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, Part, TableVersion};
 use crate::support::backoff::Backoff;
 use crate::support::health::Health;
+use crate::support::text;
 
 const CHECKPOINTS_PER_ROUND: usize = 100;
 const FILES_PER_ROUND: usize = 2000;
@@ -88,7 +88,7 @@ impl Writer {
                 Err(error) => {
                     self.health.down(format_args!("events wait on disk, because {}", self.lake.describe(&error)));
                     tokio::select! {
-                        () = backoff.wait() => {}
+                        () = backoff.wait(&self.lake.clock) => {}
                         Ok(()) = hurry.changed() => backoff.reset(),
                     }
                 }
@@ -179,7 +179,7 @@ impl Writer {
         let (mut outcome, mut failed) = (Ok(()), Vec::new());
         for (name, parts) in others.into_iter().chain(silver) {
             let is_needed = |other: &&TableName| match other {
-                TableName::Alerts => parts.iter().any(|(_, part)| part.span.is_some()),
+                TableName::Alerts => parts.iter().any(|(_, part)| part.offset_range.is_some()),
                 _ => other.stream() == name.stream(),
             };
             if failed.iter().any(is_needed) && matches!(name, TableName::Silver(_)) {

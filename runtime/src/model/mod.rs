@@ -1,10 +1,13 @@
 //! The nouns that every stage shares.
 
+pub mod alert;
 pub mod bronze;
+pub mod external_log;
+pub mod json;
 pub mod limits;
-pub mod partition;
+pub mod load_report;
+pub mod render;
 pub mod table;
-pub mod text;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,7 +17,7 @@ use uuid::Uuid;
 
 use crate::support::{clock, digest};
 
-/// Names a log: one run of the journal, one stream's events in such a run, or a [`partition`].
+/// Names a log: one run of the journal, one stream's events in such a run, or a [`external_log`].
 ///
 /// A run of the journal is never continued. So a stream's log and a sequence number name one event, even
 /// after a disk is cloned or restored.
@@ -81,6 +84,11 @@ impl std::ops::AddAssign for Counts {
 /// Counts by stream.
 pub type Totals = BTreeMap<String, Counts>;
 
+/// The streams whose rows must all pass through one process, as they have a window or a stateful step.
+///
+/// The key is the stream's name. The value gives the reason, for messages.
+pub type SingleProcessStreams = BTreeMap<String, String>;
+
 /// What a window has made, and the rows of silver that are missing from it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WindowCounts {
@@ -102,7 +110,8 @@ pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..
 ///
 /// A Kafka record's is when it was produced, which may be years before the first edgehost.
 pub fn is_unset_receipt(received_at: i64, log: &str) -> bool {
-    clock::is_unset(received_at) && (clock::is_unset(received_at - PLAUSIBLE.start()) || !partition::is_partition(log))
+    clock::is_unset(received_at)
+        && (clock::is_unset(received_at - PLAUSIBLE.start()) || !external_log::is_external(log))
 }
 
 /// Whether an unset clock can have given this date, in days since 1970-01-01.

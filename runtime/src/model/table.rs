@@ -1,5 +1,6 @@
 //! The lake's tables: their names and columns.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -99,9 +100,9 @@ pub fn is_plain_name(name: &str) -> bool {
 }
 
 /// A column's type. Users declare the first five. The serialised names are Delta's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::VariantArray)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum ColumnType {
     String,
     Long,
     Double,
@@ -111,7 +112,7 @@ pub enum Kind {
     Date,
 }
 
-impl Kind {
+impl ColumnType {
     pub const DECLARABLE: [Self; 5] = [Self::String, Self::Long, Self::Double, Self::Boolean, Self::Timestamp];
 
     pub fn name(self) -> &'static str {
@@ -123,6 +124,25 @@ impl Kind {
             Self::Timestamp => "timestamp",
             Self::Binary => "binary",
             Self::Date => "date",
+        }
+    }
+
+    /// The type of an Arrow column, or `None` if no table of ours has such a column.
+    ///
+    /// Match on the result, and not on Arrow's `DataType`. The compiler then finds every place that a new type needs.
+    pub fn of(data_type: &DataType) -> Option<Self> {
+        <Self as strum::VariantArray>::VARIANTS.iter().copied().find(|kind| kind.is_stored_as(data_type))
+    }
+
+    fn is_stored_as(self, data_type: &DataType) -> bool {
+        match self {
+            Self::String => matches!(data_type, DataType::Utf8),
+            Self::Long => matches!(data_type, DataType::Int64),
+            Self::Double => matches!(data_type, DataType::Float64),
+            Self::Boolean => matches!(data_type, DataType::Boolean),
+            Self::Timestamp => matches!(data_type, DataType::Timestamp(TimeUnit::Microsecond, _)),
+            Self::Binary => matches!(data_type, DataType::Binary),
+            Self::Date => matches!(data_type, DataType::Date32),
         }
     }
 
@@ -139,7 +159,7 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for ColumnType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
     }
@@ -149,11 +169,11 @@ impl fmt::Display for Kind {
 pub struct Column {
     pub name: String,
     #[serde(rename = "type")]
-    pub kind: Kind,
+    pub kind: ColumnType,
 }
 
 impl Column {
-    pub fn new(name: &str, kind: Kind) -> Self {
+    pub fn new(name: &str, kind: ColumnType) -> Self {
         Self { name: name.to_owned(), kind }
     }
 
@@ -190,14 +210,14 @@ pub struct TableSchema {
 }
 
 impl TableSchema {
-    fn dated(own: &[Column], fixed: &[(&str, Kind)], date: &str) -> Self {
+    fn dated(own: &[Column], fixed: &[(&str, ColumnType)], date: &str) -> Self {
         let fixed = fixed.iter().map(|(name, kind)| Column::new(name, *kind));
-        let columns = own.iter().cloned().chain(fixed).chain([Column::new(date, Kind::Date)]).collect();
+        let columns = own.iter().cloned().chain(fixed).chain([Column::new(date, ColumnType::Date)]).collect();
         Self { columns, partition_by: vec![date.to_owned()], keys: Vec::new() }
     }
 
     pub fn bronze() -> Self {
-        use Kind::{Binary, Long, String, Timestamp};
+        use ColumnType::{Binary, Long, String, Timestamp};
         let columns = [
             (LOG, String),
             (SEQ, Long),
@@ -214,7 +234,7 @@ impl TableSchema {
     }
 
     pub fn silver(own: &[Column], partition_by: &[String]) -> Self {
-        use Kind::{Long, String, Timestamp};
+        use ColumnType::{Long, String, Timestamp};
         let columns = [("_extra", String), (LOG, String), (SEQ, Long), ("_origin", String), (RECEIVED_AT, Timestamp)];
         let mut schema = Self::dated(own, &columns, EVENT_DATE);
         schema.partition_by.extend_from_slice(partition_by);
@@ -222,12 +242,16 @@ impl TableSchema {
     }
 
     pub fn gold(own: &[Column], keys: &[Column]) -> Self {
-        let schema = Self::dated(own, &[(GATEWAY, Kind::String), (LOG, Kind::String), (SEQ, Kind::Long)], EVENT_DATE);
+        let schema = Self::dated(
+            own,
+            &[(GATEWAY, ColumnType::String), (LOG, ColumnType::String), (SEQ, ColumnType::Long)],
+            EVENT_DATE,
+        );
         Self { keys: keys.iter().map(|key| key.name.clone()).collect(), ..schema }
     }
 
     pub fn rejects() -> Self {
-        use Kind::{Binary, Long, String, Timestamp};
+        use ColumnType::{Binary, Long, String, Timestamp};
         let columns = [
             (LOG, String),
             (SEQ, Long),
@@ -240,7 +264,7 @@ impl TableSchema {
     }
 
     pub fn alerts() -> Self {
-        use Kind::{Long, String, Timestamp};
+        use ColumnType::{Long, String, Timestamp};
         let columns = [
             ("id", String),
             (RAISED_AT, Timestamp),
@@ -299,5 +323,72 @@ impl TableSchema {
             }
         }
         Ok(wider)
+    }
+}
+
+/// The schemas of some tables, by name.
+pub type Schemas = BTreeMap<TableName, Arc<TableSchema>>;
+
+/// A table's name, with the schema of the rows that are made for it.
+#[derive(Clone)]
+pub struct TableDef {
+    pub name: TableName,
+    pub schema: Arc<TableSchema>,
+}
+
+impl TableDef {
+    fn new(name: TableName, schema: TableSchema) -> Self {
+        Self { name, schema: Arc::new(schema) }
+    }
+
+    /// The one table that has the alerts of all streams and windows.
+    pub fn alerts() -> Self {
+        Self::new(TableName::Alerts, TableSchema::alerts())
+    }
+}
+
+/// The tables that a stream's events can reach.
+#[derive(Clone)]
+pub struct StreamTables {
+    pub bronze: TableDef,
+    pub silver: TableDef,
+    pub rejects: TableDef,
+    pub alerts: TableDef,
+}
+
+impl StreamTables {
+    pub fn new(stream: &str, silver: TableSchema) -> Self {
+        Self {
+            bronze: TableDef::new(TableName::Bronze(stream.into()), TableSchema::bronze()),
+            silver: TableDef::new(TableName::Silver(stream.into()), silver),
+            rejects: TableDef::new(TableName::Rejects(stream.into()), TableSchema::rejects()),
+            alerts: TableDef::alerts(),
+        }
+    }
+
+    pub fn all(&self) -> Vec<&TableDef> {
+        vec![&self.bronze, &self.silver, &self.rejects, &self.alerts]
+    }
+}
+
+/// The tables that a window's rows can reach.
+#[derive(Clone)]
+pub struct WindowTables {
+    pub gold: TableDef,
+    pub rejects: TableDef,
+    pub alerts: TableDef,
+}
+
+impl WindowTables {
+    pub fn new(window: &str, gold: TableSchema) -> Self {
+        Self {
+            gold: TableDef::new(TableName::Gold(window.into()), gold),
+            rejects: TableDef::new(TableName::Rejects(window.into()), TableSchema::rejects()),
+            alerts: TableDef::alerts(),
+        }
+    }
+
+    pub fn all(&self) -> Vec<&TableDef> {
+        vec![&self.gold, &self.rejects, &self.alerts]
     }
 }

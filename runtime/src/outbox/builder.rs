@@ -4,6 +4,7 @@
 //! batches, and are compressed a table at a time when too many wait.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -15,8 +16,8 @@ use super::container::BlobList;
 use super::parquet::{FileWriter, FinishedFile, stored_columns};
 use super::{DataFile, Part};
 use crate::model::limits::{BATCH_ROWS, MIB, PARTITIONS_PER_CHECKPOINT};
-use crate::model::table::{TableName, TableSchema};
-use crate::model::{LogId, text};
+use crate::model::table::{SEQ, TableDef, TableName, TableSchema};
+use crate::model::{LogId, render};
 
 const WAITING_BYTES: usize = 8 * MIB;
 const COMPRESSED_BYTES: usize = 10 * MIB;
@@ -28,34 +29,33 @@ const COLUMN_OVERHEAD_BYTES: usize = 200;
 pub struct Rows {
     pub table: TableName,
     pub stream: Arc<str>,
-    /// The log of the Kafka partition that they were made from, if they were.
-    pub partition: Option<LogId>,
+    /// The external log that they were made from, if they were.
+    pub external_log: Option<LogId>,
     pub schema: Arc<TableSchema>,
     pub batch: RecordBatch,
 }
 
 impl Rows {
-    /// For each of `tables` that got a batch.
-    pub fn of_tables<const N: usize>(
-        stream: &Arc<str>,
-        tables: &[(TableName, Arc<TableSchema>); N],
-        batches: [Option<RecordBatch>; N],
-    ) -> Vec<Self> {
-        let rows = tables.iter().zip(batches).filter_map(|((table, schema), batch)| {
-            Some(Self {
-                table: table.clone(),
-                stream: stream.clone(),
-                partition: None,
-                schema: schema.clone(),
-                batch: batch?,
-            })
-        });
-        rows.collect()
+    /// Rows that were made from the journal's own log.
+    pub fn new(stream: &Arc<str>, table: &TableDef, batch: RecordBatch) -> Self {
+        Self {
+            table: table.name.clone(),
+            stream: stream.clone(),
+            external_log: None,
+            schema: table.schema.clone(),
+            batch,
+        }
     }
 
     pub fn memory_bytes(&self) -> usize {
         self.batch.get_array_memory_size() + self.batch.num_columns() * COLUMN_OVERHEAD_BYTES
     }
+}
+
+/// The rows of a batch that were made from these events.
+pub fn rows_of(batch: &RecordBatch, seqs: &Range<u64>) -> Range<usize> {
+    let all = batch.column_by_name(SEQ).map_or(&[][..], |seqs| seqs.as_primitive::<Int64Type>().values());
+    all.partition_point(|seq| (*seq as u64) < seqs.start)..all.partition_point(|seq| (*seq as u64) < seqs.end)
 }
 
 /// With its partition's values.
@@ -102,7 +102,7 @@ impl Table {
                 partition = self.by_key.get(&key).copied().unwrap_or_else(|| {
                     let values = columns
                         .iter()
-                        .map(|column| text::cell(column, row).filter(|it| !it.is_empty()).map(Into::into));
+                        .map(|column| render::cell(column, row).filter(|it| !it.is_empty()).map(Into::into));
                     self.partitions.push(Partition { values: values.collect(), waiting: Vec::new(), file: None });
                     *self.by_key.entry(key.clone()).or_insert(self.partitions.len() - 1)
                 });
@@ -155,7 +155,7 @@ pub struct Builder {
 impl Builder {
     pub fn push(&mut self, rows: &Rows) -> Result<()> {
         let table =
-            self.tables.entry((rows.table.clone(), rows.stream.clone(), rows.partition)).or_insert_with(|| Table {
+            self.tables.entry((rows.table.clone(), rows.stream.clone(), rows.external_log)).or_insert_with(|| Table {
                 schema: rows.schema.clone(),
                 stored: stored_columns(&rows.schema),
                 waiting: Vec::new(),
@@ -185,7 +185,7 @@ impl Builder {
 
     /// Finishes the files of a part.
     pub(super) fn finish(&mut self, part: &Part, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
-        let table = self.tables.remove(&(part.table.clone(), part.stream.as_str().into(), part.partition()));
+        let table = self.tables.remove(&(part.table.clone(), part.stream.as_str().into(), part.external_log()));
         let files = table.map(Table::finish).transpose()?.into_iter().flatten().map(|(partition, file)| DataFile {
             id: uuid::Uuid::new_v4(),
             partition,

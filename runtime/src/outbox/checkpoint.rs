@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::container::{self, Blob, BlobList, Blobs};
 use crate::journal::Cursor;
-use crate::model::partition::{Places, Span};
+use crate::model::external_log::{LogOffsets, OffsetRange};
 use crate::model::table::{TableName, TableSchema};
 use crate::model::{Counts, LogId, Totals, WindowCounts};
 
@@ -20,8 +20,8 @@ pub struct Manifest {
     pub oldest: Option<i64>,
     /// The counts of all logs, up to this checkpoint's end.
     pub totals: Totals,
-    #[serde(default)]
-    pub places: Places,
+    #[serde(default, rename = "places")]
+    pub offsets: LogOffsets,
     pub parts: Vec<Part>,
 }
 
@@ -36,14 +36,14 @@ pub struct Part {
     pub files: Vec<DataFile>,
     /// On silver's part.
     pub tally: Option<Tally>,
-    /// If the log is a Kafka partition, which other workers may write too.
-    #[serde(default)]
-    pub span: Option<Span>,
+    /// If the log is an external log, which other workers may write too.
+    #[serde(default, rename = "span")]
+    pub offset_range: Option<OffsetRange>,
 }
 
 impl Part {
-    pub fn partition(&self) -> Option<LogId> {
-        self.span.as_ref().map(|_| self.log)
+    pub fn external_log(&self) -> Option<LogId> {
+        self.offset_range.as_ref().map(|_| self.log)
     }
 }
 
@@ -85,38 +85,38 @@ impl Checkpoint {
 
 /// Where the pipeline stands. `B` is a plugin's state: bytes in memory, a blob on disk.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct State<B = Bytes> {
+pub struct PipelineState<B = Bytes> {
     /// The last checkpoint's number.
     pub checkpoint: u64,
     pub cursor: Cursor,
     pub totals: Totals,
     #[serde(default)]
     pub windows: BTreeMap<String, WindowCounts>,
-    #[serde(default)]
-    pub places: Places,
+    #[serde(default, rename = "places")]
+    pub offsets: LogOffsets,
     /// By `stream/step`, `window:NAME/step` and, for the open windows, `window:NAME`. `alerts:firing` has
     /// the alerts that are firing.
     pub plugins: BTreeMap<String, B>,
 }
 
-impl<B> State<B> {
-    fn with_plugins<C>(&self, plugins: BTreeMap<String, C>) -> State<C> {
-        State {
+impl<B> PipelineState<B> {
+    fn with_plugins<C>(&self, plugins: BTreeMap<String, C>) -> PipelineState<C> {
+        PipelineState {
             checkpoint: self.checkpoint,
             cursor: self.cursor.clone(),
             totals: self.totals.clone(),
             windows: self.windows.clone(),
-            places: self.places.clone(),
+            offsets: self.offsets.clone(),
             plugins,
         }
     }
 }
 
-impl State {
+impl PipelineState {
     /// The state of the last checkpoint, or that of a new `data_dir`.
     pub fn load(data_dir: &Path) -> Result<Self> {
         let path = super::folder(data_dir).join("state");
-        let Some((stored, blobs)) = container::read::<State<Blob>>(&path)? else {
+        let Some((stored, blobs)) = container::read::<PipelineState<Blob>>(&path)? else {
             // Only a first checkpoint can be unfinished without a state. Any other must be kept.
             let last = super::checkpoints(data_dir).list()?.last().copied().filter(|last| *last > 1);
             return Ok(Self { checkpoint: last.unwrap_or(0), ..Self::default() });

@@ -8,8 +8,8 @@ use anyhow::Result;
 use super::builder::Builder;
 use super::checkpoint::Manifest;
 use super::container::{self, BlobList};
-use super::{MemoryLog, Outbox, Part, Rows, State};
-use crate::journal::{Journal, Memo};
+use super::{Outbox, Part, PipelineState, Rows, SourceStateLog};
+use crate::journal::{Journal, StateUpdate};
 use crate::support::backoff::Backoff;
 
 pub enum Message {
@@ -19,30 +19,30 @@ pub enum Message {
 
 /// Ends a checkpoint: it holds the rows sent since the last seal.
 pub struct Seal {
-    pub state: State,
+    pub state: PipelineState,
     /// Their files are still to be filled in.
     pub parts: Vec<Part>,
-    pub memos: Vec<Memo>,
+    pub state_updates: Vec<StateUpdate>,
     /// When its first event was received.
     pub oldest: Option<i64>,
 }
 
 /// A checkpoint that is ready to be written.
 pub struct Compressed {
-    state: State,
+    state: PipelineState,
     manifest: Manifest,
     blobs: BlobList,
-    memos: Vec<Memo>,
+    state_updates: Vec<StateUpdate>,
 }
 
 impl Compressed {
-    fn new(mut builder: Builder, Seal { state, mut parts, memos, oldest }: Seal) -> Result<Self> {
+    fn new(mut builder: Builder, Seal { state, mut parts, state_updates, oldest }: Seal) -> Result<Self> {
         let mut blobs = BlobList::default();
         for part in &mut parts {
             part.files = builder.finish(part, &mut blobs)?;
         }
-        let manifest = Manifest { oldest, totals: state.totals.clone(), places: state.places.clone(), parts };
-        Ok(Self { state, manifest, blobs, memos })
+        let manifest = Manifest { oldest, totals: state.totals.clone(), offsets: state.offsets.clone(), parts };
+        Ok(Self { state, manifest, blobs, state_updates })
     }
 }
 
@@ -75,22 +75,22 @@ pub fn compress(
 pub struct Checkpointer {
     outbox: Arc<Outbox>,
     journal: Journal,
-    memory: MemoryLog,
+    memory: SourceStateLog,
 }
 
 impl Checkpointer {
-    pub fn new(outbox: Arc<Outbox>, journal: Journal, memory: MemoryLog) -> Self {
+    pub fn new(outbox: Arc<Outbox>, journal: Journal, memory: SourceStateLog) -> Self {
         outbox.health.up("");
         Self { outbox, journal, memory }
     }
 
     /// Tries until the checkpoint is on disk, and then frees the journal behind it.
-    pub fn store(&mut self, Compressed { state, manifest, blobs, memos }: Compressed) {
+    pub fn store(&mut self, Compressed { state, manifest, blobs, state_updates }: Compressed) {
         let Outbox { files, budget, sealed, health, .. } = &*self.outbox;
         // Each try writes every byte again, to new files: a failed fsync is never just repeated.
         let mut store = || {
             let size_bytes = container::write(&files.path(state.checkpoint), &manifest, &blobs.parts)?;
-            self.memory.append(&memos)?;
+            self.memory.append(&state_updates)?;
             state.save(&files.dir).map(|()| size_bytes)
         };
         let mut backoff = Backoff::default();

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::container::{self, BlobList, Damaged};
-use super::{Checkpoint, Progress, State, folder, memory_log};
+use super::{Checkpoint, PipelineState, Progress, folder, source_state_log};
 use crate::support::disk::{self, IfExists};
 
 #[derive(Serialize)]
@@ -32,13 +32,13 @@ fn unless_damaged<T>(read: Result<T>) -> Result<Option<T>> {
 
 /// The damage to `state`, `progress` and `memory`.
 pub fn in_records(data_dir: &Path) -> Result<Vec<Damage>> {
-    let state = unless_damaged(State::load(data_dir))?.is_none();
+    let state = unless_damaged(PipelineState::load(data_dir))?.is_none();
     let progress = unless_damaged(Progress::load(data_dir))?.is_none();
     let costs = [
         (state, "state", "plugins, open windows and the counts in `status` start afresh, and sinks may get rows again"),
         (progress, "progress", "sinks may get rows again"),
         (
-            memory_log::is_damaged(&folder(data_dir).join("memory"))?,
+            source_state_log::is_damaged(&folder(data_dir).join("memory"))?,
             "memory",
             "some retries and files may be taken again",
         ),
@@ -72,11 +72,11 @@ impl Damage {
     fn start_afresh(&self) -> Result<()> {
         let dir = self.path.parent().context("it is in no folder")?;
         if self.path.ends_with("memory") {
-            memory_log::rewrite(&self.path)?;
+            source_state_log::rewrite(&self.path)?;
         } else if self.path.ends_with("state") {
             // Every checkpoint counts as sealed, since the journal behind it may be gone.
             let last = super::checkpoints(dir.parent().unwrap_or(dir)).list()?.pop();
-            State { checkpoint: last.unwrap_or(0), ..State::default() }.save(dir)?;
+            PipelineState { checkpoint: last.unwrap_or(0), ..PipelineState::default() }.save(dir)?;
         } else {
             std::fs::remove_file(&self.path)?;
         }

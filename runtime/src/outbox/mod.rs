@@ -15,10 +15,11 @@ mod checkpoint;
 mod checkpointer;
 pub mod container;
 pub mod damage;
-mod memory_log;
 mod merge;
 pub mod parquet;
+mod source_state_log;
 mod stats;
+mod trigger;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -30,16 +31,18 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tracing::{error, warn};
 
-pub use builder::{Builder, Rows};
-pub use checkpoint::{Checkpoint, DataFile, Part, State, Tally};
+pub use builder::{Builder, Rows, rows_of};
+pub use checkpoint::{Checkpoint, DataFile, Part, PipelineState, Tally};
 pub use checkpointer::{Checkpointer, Message, Seal, compress};
-pub use memory_log::MemoryLog;
 pub use merge::Merged;
+pub use source_state_log::SourceStateLog;
+pub use trigger::CheckpointTrigger;
 
 use crate::model::Totals;
-use crate::model::partition::Places;
+use crate::model::external_log::LogOffsets;
 use crate::model::table::TableName;
 use crate::support::budget::Budget;
+use crate::support::clock::Clock;
 use crate::support::disk::{self, Numbered};
 use crate::support::health::Health;
 
@@ -68,12 +71,12 @@ pub struct Progress {
     pub delivered: BTreeMap<Consumer, u64>,
     /// The counts as of the last checkpoint that the lake has or, without a lake, that all sinks have.
     pub settled: Totals,
-    /// How far each Kafka partition had been read by the last checkpoint that every consumer has.
-    #[serde(default)]
-    pub places: Places,
+    /// How far each external log had been read by the last checkpoint that every consumer has.
+    #[serde(default, rename = "places")]
+    pub offsets: LogOffsets,
     /// The same for the lake alone.
-    #[serde(default)]
-    pub places_of_lake: Places,
+    #[serde(default, rename = "places_of_lake")]
+    pub offsets_of_lake: LogOffsets,
     /// How many events had been accepted by the last checkpoint that every consumer has.
     #[serde(default)]
     pub events: u64,
@@ -123,6 +126,7 @@ pub fn checkpoints(data_dir: &Path) -> Numbered {
 }
 
 pub struct Outbox {
+    pub clock: Clock,
     pub health: Health,
     files: Numbered,
     budget: Arc<Budget>,
@@ -134,7 +138,13 @@ pub struct Outbox {
 
 impl Outbox {
     /// Opens the outbox whose last checkpoint left `state`. A new consumer starts after it.
-    pub fn open(data_dir: &Path, state: &State, consumers: &[Consumer], budget: Arc<Budget>) -> Result<Arc<Self>> {
+    pub fn open(
+        data_dir: &Path,
+        state: &PipelineState,
+        consumers: &[Consumer],
+        budget: Arc<Budget>,
+        clock: &Clock,
+    ) -> Result<Arc<Self>> {
         let (files, sealed) = (checkpoints(data_dir), state.checkpoint);
         let before = Progress::load(data_dir)?;
         for (gone, delivered) in
@@ -153,10 +163,10 @@ impl Outbox {
         let mut progress =
             Progress { delivered: consumers.iter().map(|it| (it.clone(), start(it))).collect(), ..before.clone() };
         if progress.slowest() == sealed {
-            (progress.places, progress.events) = (state.places.clone(), all_events(&state.totals));
+            (progress.offsets, progress.events) = (state.offsets.clone(), all_events(&state.totals));
         }
         if progress.delivered.get(&Consumer::lake()) == Some(&sealed) {
-            progress.places_of_lake = state.places.clone();
+            progress.offsets_of_lake = state.offsets.clone();
         }
         let tidy = || {
             disk::create_dirs(&files.dir)?;
@@ -173,7 +183,8 @@ impl Outbox {
         };
         budget.outbox.add(tidy().with_context(|| format!("cannot open the outbox in {}", files.dir.display()))?);
         Ok(Arc::new(Self {
-            health: Health::new("outbox"),
+            clock: clock.clone(),
+            health: Health::new("outbox", clock),
             files,
             budget,
             sealed: watch::Sender::new(sealed),
@@ -236,12 +247,12 @@ impl Outbox {
         if progress.settled_through() > before.settled_through()
             && let Some(manifest) = manifest(progress.settled_through())
         {
-            (progress.settled, progress.places_of_lake) = (manifest.totals, manifest.places);
+            (progress.settled, progress.offsets_of_lake) = (manifest.totals, manifest.offsets);
         }
         if progress.slowest() > before.slowest()
             && let Some(manifest) = manifest(progress.slowest())
         {
-            (progress.events, progress.places) = (all_events(&manifest.totals), manifest.places);
+            (progress.events, progress.offsets) = (all_events(&manifest.totals), manifest.offsets);
         }
         let save = || container::write(&self.files.dir.join("progress"), &progress, &[]);
         let saved = save();

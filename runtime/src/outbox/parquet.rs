@@ -14,7 +14,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath;
 
 use super::stats;
-use crate::model::table::{Column, Kind, SEQ, TableSchema};
+use crate::model::table::{Column, ColumnType, SEQ, TableSchema};
 
 /// Columns of whole documents, which neither repeat nor help a reader skip files.
 pub const DOCUMENT_COLUMNS: [&str; 3] = ["payload", "_extra", "row"];
@@ -50,11 +50,11 @@ impl FileWriter {
             let path = ColumnPath::new(vec![name.clone()]);
             properties = match kind {
                 // These rise in small steps.
-                _ if *kind == Kind::Timestamp || name == SEQ => properties
+                _ if *kind == ColumnType::Timestamp || name == SEQ => properties
                     .set_column_dictionary_enabled(path.clone(), false)
                     .set_column_encoding(path, Encoding::DELTA_BINARY_PACKED),
                 // A reading that has not repeated itself by then seldom will, and each try costs a look-up.
-                Kind::Double => properties.set_column_dictionary_page_size_limit(path, 16 << 10),
+                ColumnType::Double => properties.set_column_dictionary_page_size_limit(path, 16 << 10),
                 _ => properties,
             };
         }
@@ -148,7 +148,7 @@ mod tests {
     fn large_rows_that_compress_well_are_read_a_few_at_a_time() {
         // The first column has a dictionary, and the second has none.
         for name in ["note", "_extra"] {
-            let columns = vec![Column::new(name, Kind::String)];
+            let columns = vec![Column::new(name, ColumnType::String)];
             let schema = TableSchema { columns, partition_by: Vec::new(), keys: Vec::new() };
             let values: ArrayRef = Arc::new(StringArray::new_repeated("x".repeat(64 << 10), 300));
             let mut writer = FileWriter::new(&schema).unwrap();

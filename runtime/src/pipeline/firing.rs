@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::model::alert::Level;
 use crate::model::limits::KIB;
 use crate::model::table::TableName;
 
@@ -20,12 +21,12 @@ const WITH_MESSAGES_BYTES: usize = 128 * KIB;
 pub type StepId = (TableName, String);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Alarm {
+pub struct StepAlert {
     pub source_table: TableName,
     pub step: String,
     pub key: String,
     pub rule: String,
-    pub level: String,
+    pub level: Level,
     pub message: String,
     /// In microseconds.
     pub raised_at: i64,
@@ -34,7 +35,7 @@ pub struct Alarm {
 #[derive(Default)]
 pub struct Firing {
     /// By step and key. Like its state, a step's alarms wait for it if it leaves the config.
-    alarms: BTreeMap<StepId, BTreeMap<String, Alarm>>,
+    alarms: BTreeMap<StepId, BTreeMap<String, StepAlert>>,
     /// The steps of which some found no room, until all that are known have resolved.
     partial: BTreeSet<StepId>,
     pub(super) running: BTreeSet<StepId>,
@@ -42,7 +43,7 @@ pub struct Firing {
     is_changed: bool,
 }
 
-impl Alarm {
+impl StepAlert {
     /// About what it takes when saved.
     fn size_bytes(&self) -> usize {
         32 + self.key.len() + self.rule.len() + self.message.len()
@@ -60,13 +61,13 @@ impl Firing {
 
     pub fn take_state(&mut self) -> Option<Bytes> {
         std::mem::take(&mut self.is_changed).then(|| {
-            let all: Vec<&Alarm> = self.alarms.values().flat_map(BTreeMap::values).collect();
+            let all: Vec<&StepAlert> = self.alarms.values().flat_map(BTreeMap::values).collect();
             postcard::to_stdvec(&(all, &self.partial)).expect("alarms are plain data").into()
         })
     }
 
     /// Of the steps that are running.
-    pub fn alarms(&self) -> impl Iterator<Item = &Alarm> {
+    pub fn alarms(&self) -> impl Iterator<Item = &StepAlert> {
         self.running.iter().filter_map(|step| self.alarms.get(step)).flat_map(BTreeMap::values)
     }
 
@@ -76,9 +77,10 @@ impl Firing {
     }
 
     /// A key is under one rule of a step at a time.
-    pub fn follow(&mut self, alarms: Vec<Alarm>) {
+    pub fn follow(&mut self, alarms: Vec<StepAlert>) {
         for mut alarm in alarms {
-            let (step, is_resolved) = ((alarm.source_table.clone(), alarm.step.clone()), alarm.level == "resolved");
+            let (step, is_resolved) =
+                ((alarm.source_table.clone(), alarm.step.clone()), alarm.level == Level::Resolved);
             let keys = self.alarms.entry(step.clone()).or_default();
             if is_resolved && keys.get(&alarm.key).is_none_or(|firing| firing.rule != alarm.rule) {
                 continue;
@@ -103,7 +105,7 @@ impl Firing {
     /// For a step that starts afresh, and so will resolve none of them.
     pub(super) fn forget(&mut self, step: &StepId) {
         if let Some(keys) = self.alarms.remove(step) {
-            self.size_bytes -= keys.values().map(Alarm::size_bytes).sum::<usize>();
+            self.size_bytes -= keys.values().map(StepAlert::size_bytes).sum::<usize>();
             self.partial.remove(step);
             self.is_changed = true;
         }

@@ -1,14 +1,10 @@
 //! Streams and windows with their plugins started, ready to be run.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
-use super::{Stream, Window};
-use crate::config::{Config, ConfigError, WindowConfig};
-use crate::model::table::{TableName, TableSchema};
+use super::{Stream, Window, WindowConfig, Windows};
+use crate::config::{ConfigError, CoreConfig};
+use crate::model::SingleProcessStreams;
+use crate::model::table::Schemas;
 use crate::plugin::Host;
-
-pub type Schemas = BTreeMap<TableName, Arc<TableSchema>>;
 
 #[derive(Default)]
 pub struct Flow {
@@ -18,14 +14,15 @@ pub struct Flow {
 
 impl Flow {
     /// Starts everything, and checks that the columns fit together.
-    pub fn start(config: &Config, host: &Host) -> Result<Self, ConfigError> {
-        Self::start_some(config, host, Schemas::new(), |_| true)
+    pub fn start(config: &CoreConfig, windows: &Windows, host: &Host) -> Result<Self, ConfigError> {
+        Self::start_some(config, windows, host, Schemas::new(), |_| true)
     }
 
     /// Starts the streams and windows that are `chosen` by name, and the windows over those streams.
     /// `running` has the tables of the others.
     pub fn start_some(
-        config: &Config,
+        config: &CoreConfig,
+        windows: &Windows,
         host: &Host,
         mut running: Schemas,
         chosen: impl Fn(&String) -> bool,
@@ -35,23 +32,20 @@ impl Flow {
             flow.streams.push(Stream::start(name, stream, &config.files, host)?);
         }
         running.extend(flow.schemas());
-        for (name, window) in &config.windows {
+        for (name, window) in windows {
             if chosen(name) || window.from.get_ref().iter().any(&chosen) {
-                flow.windows.push(Window::start(name, config, &running, host)?);
+                flow.windows.push(Window::start(name, window, config, &running, host)?);
             }
         }
         Ok(flow)
     }
 
     /// Why one process must see all of a stream's rows, by stream.
-    pub fn undivided(&self, config: &Config) -> BTreeMap<String, String> {
+    pub fn single_process_streams(&self, windows: &Windows) -> SingleProcessStreams {
         let reasons = self.streams.iter().filter_map(|stream| {
             let is_read = |window: &WindowConfig| window.from.get_ref().iter().any(|it| **it == *stream.name);
-            let window = config
-                .windows
-                .iter()
-                .find(|(_, window)| is_read(window))
-                .map(|(name, _)| format!("the window {name:?}"));
+            let window =
+                windows.iter().find(|(_, window)| is_read(window)).map(|(name, _)| format!("the window {name:?}"));
             let step = stream
                 .steps
                 .iter()
@@ -63,7 +57,12 @@ impl Flow {
     }
 
     pub fn schemas(&self) -> Schemas {
-        let of_windows = self.windows.iter().flat_map(|window| &window.tables);
-        self.streams.iter().flat_map(|stream| &stream.tables).chain(of_windows).cloned().collect()
+        let of_windows = self.windows.iter().flat_map(|window| window.tables.all());
+        self.streams
+            .iter()
+            .flat_map(|stream| stream.tables.all())
+            .chain(of_windows)
+            .map(|table| (table.name.clone(), table.schema.clone()))
+            .collect()
     }
 }

@@ -8,10 +8,10 @@ use tracing::warn;
 use super::firing::{self, Firing};
 use super::steps::Steps;
 use super::{Flow, Pipeline, Stream, Window};
-use crate::model::text::printable;
 use crate::support::digest;
 use crate::support::disk::{self, IfExists};
 use crate::support::health::Health;
+use crate::support::text::printable;
 
 /// A state that its step or window does not take.
 struct Refused {
@@ -61,7 +61,7 @@ impl Pipeline {
 
     /// A state must not keep the gateway from starting, and must not be lost.
     pub(super) fn install_at_start(&mut self, mut flow: Flow) -> Result<()> {
-        *self.remote.firing() =
+        *self.handle.stats.firing() =
             self.state.plugins.get(firing::STATE_KEY).and_then(|it| Firing::restore(it)).unwrap_or_default();
         for Refused { key, why, .. } in self.restore(&mut flow) {
             let state = self.state.plugins.remove(&key).unwrap_or_default();
@@ -75,7 +75,7 @@ impl Pipeline {
         for window in self.windows.values() {
             self.state.windows.entry(window.name.clone()).or_default().open = window.open_rows();
         }
-        self.remote.windows().clone_from(&self.state.windows);
+        self.handle.stats.set_windows(&self.state.windows);
         Ok(())
     }
 
@@ -98,9 +98,9 @@ impl Pipeline {
             let replaced = self.windows.insert(window.id.clone(), window);
             replaced.iter().flat_map(parts).for_each(|health| self.monitor.remove(&health));
         }
-        let of_streams = self.streams.iter().map(|(id, it)| (id, &it.tables[1].0, &it.steps));
-        let owners = of_streams.chain(self.windows.iter().map(|(id, it)| (id, &it.tables[0].0, &it.steps)));
-        let mut firing = self.remote.firing();
+        let of_streams = self.streams.iter().map(|(id, it)| (id, &it.tables.silver.name, &it.steps));
+        let owners = of_streams.chain(self.windows.iter().map(|(id, it)| (id, &it.tables.gold.name, &it.steps)));
+        let mut firing = self.handle.stats.firing();
         firing.running.clear();
         for (id, table, steps) in owners {
             for (name, _) in steps.iter().filter(|(_, step)| step.plan.stateful) {
@@ -128,7 +128,7 @@ impl Pipeline {
     /// Brings `state` up to date. Only the steps of what `has_run` can have changed.
     pub(super) fn save_states(&mut self, has_run: impl Fn(&Arc<str>) -> bool) {
         let states = &mut self.state.plugins;
-        states.extend(self.remote.firing().take_state().map(|state| (firing::STATE_KEY.into(), state)));
+        states.extend(self.handle.stats.firing().take_state().map(|state| (firing::STATE_KEY.into(), state)));
         states.extend(self.windows.iter_mut().filter_map(|(id, window)| Some((id.to_string(), window.take_state()?))));
         let of_windows = self.windows.iter_mut().map(|(id, window)| (id, &mut window.steps));
         for (id, steps) in self.streams.iter_mut().map(|(id, stream)| (id, &mut stream.steps)).chain(of_windows) {

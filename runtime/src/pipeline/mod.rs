@@ -3,16 +3,14 @@
 //! It needs no network. A checkpoint covers events of one of the journal's logs, and is cut only when every
 //! event that was read has been through its stream, so rows, plugin state and cursor always agree.
 
-pub mod decode;
 mod firing;
 mod flow;
-mod frame;
 mod gateway_alerts;
+mod handle;
 mod install;
-mod loaded;
 mod outputs;
 mod partitions;
-mod remote;
+mod row_set;
 mod steps;
 mod stream;
 mod timeline;
@@ -28,26 +26,24 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use indexmap::IndexMap;
 
-pub use firing::{Alarm, Firing};
-pub use flow::{Flow, Schemas};
-pub use loaded::{Loaded, kind_of_reason};
-use remote::Request;
-pub use remote::{Preview, Remote};
-pub use stream::{Made, Stream};
-pub use timeline::rows_of;
-use timeline::{Batches, Lane, Moment};
-pub use window::Window;
+pub use firing::{Firing, StepAlert};
+pub use flow::Flow;
+use handle::Command;
+pub use handle::PipelineHandle;
+pub use stream::{Stream, StreamOutput};
+use timeline::{Batches, Lane, TimelineEvent};
+pub use window::{Window, WindowConfig, Windows};
 
-use crate::journal::{Entry, GATEWAY_ALERTS, Journal, Key, Mark, Memo, Position, Reader, Record};
+use crate::journal::{Entry, GATEWAY_ALERTS, Journal, Marker, Position, Reader, Record, StateKey, StateUpdate};
 use crate::model::bronze::BronzeBuilder;
+use crate::model::external_log::OffsetRange;
 use crate::model::limits::{BATCH_BYTES, BATCH_ROWS, MIB};
-use crate::model::partition::Span;
 use crate::model::table::TableName;
 use crate::model::{Counts, LogId, Totals, now_micros};
-use crate::outbox::{Message, Part, Rows, Seal, State, Tally};
+use crate::outbox::{Message, Part, PipelineState, Rows, Seal, Tally};
 use crate::support::health::Monitor;
 
-const MEMOS_PER_CHECKPOINT: usize = 50_000;
+const STATE_UPDATES_PER_CHECKPOINT: usize = 50_000;
 const SHORTEST_TICK: Duration = Duration::from_millis(100);
 
 /// Takes rows as they are made, with the number of the checkpoint that will hold them.
@@ -87,16 +83,16 @@ pub struct Pipeline {
     settings: Settings,
     journal: Journal,
     monitor: Monitor,
-    remote: Remote,
+    handle: PipelineHandle,
     outlets: Outlets,
     streams: IndexMap<Arc<str>, Stream>,
     windows: IndexMap<Arc<str>, Window>,
     /// Events that were read and not yet run, by the stream's index: the first one's number, and all.
     batches: BTreeMap<usize, (u64, BronzeBuilder)>,
     batched_bytes: usize,
-    timeline: Vec<Moment>,
+    timeline: Vec<TimelineEvent>,
     last_tick: Option<Instant>,
-    state: State,
+    state: PipelineState,
     open: Open,
 }
 
@@ -110,7 +106,7 @@ struct Open {
     first_seq: BTreeMap<Arc<str>, u64>,
     counts: Totals,
     partitions: BTreeMap<Lane, partitions::Covered>,
-    memos: HashMap<Key, Memo>,
+    state_updates: HashMap<StateKey, StateUpdate>,
     journal_bytes: u64,
 }
 
@@ -118,17 +114,17 @@ impl Pipeline {
     pub fn new(
         settings: Settings,
         flow: Flow,
-        state: State,
+        state: PipelineState,
         journal: Journal,
         monitor: Monitor,
-        remote: Remote,
+        handle: PipelineHandle,
         outlets: Outlets,
     ) -> Result<Self> {
         let mut pipeline = Self {
             settings,
             journal,
             monitor,
-            remote,
+            handle,
             outlets,
             streams: IndexMap::new(),
             windows: IndexMap::new(),
@@ -156,7 +152,7 @@ impl Pipeline {
     /// Works through all that is durable and all that was asked. Returns where the journal ended.
     pub fn turn(&mut self, reader: &mut Reader) -> Result<Position> {
         // Taken first, so that a flush covers all that was durable when it was asked for.
-        let requests = self.remote.take_requests();
+        let requests = self.handle.commands.take_all();
         let end = self.journal.end();
         while let Some((position, log, record)) = reader.next(end)? {
             self.take(position, log, record)?;
@@ -167,13 +163,13 @@ impl Pipeline {
             self.seal()?;
         }
         for request in requests {
-            if !matches!(request, Request::CatchUp(_)) {
+            if !matches!(request, Command::CatchUp(_)) {
                 self.seal()?;
             }
             match request {
-                Request::CatchUp(done) => _ = done.send(()),
-                Request::Flush(done) => _ = done.send(self.state.checkpoint),
-                Request::Replace(flow, done) => _ = done.send(self.replace(flow)),
+                Command::CatchUp(done) => _ = done.send(()),
+                Command::Flush(done) => _ = done.send(self.state.checkpoint),
+                Command::Replace(flow, done) => _ = done.send(self.replace(flow)),
             }
         }
         Ok(end)
@@ -188,7 +184,7 @@ impl Pipeline {
             self.last_tick.map_or(Duration::ZERO, |last| to_due.max(SHORTEST_TICK.saturating_sub(last.elapsed())));
         if pause.is_zero() {
             self.last_tick = Some(Instant::now());
-            drop(self.journal.append(|_| Entry::marked(&"clock".into(), Mark::Tick)));
+            drop(self.journal.append(|_| Entry::marked(&"clock".into(), Marker::Tick, self.journal.clock())));
         }
         Some(if pause.is_zero() { SHORTEST_TICK } else { pause })
     }
@@ -196,7 +192,7 @@ impl Pipeline {
     fn note_event(&mut self, received_at: i64) {
         if self.open.oldest.is_none() {
             self.open.oldest = Some(received_at);
-            *self.remote.oldest() = Some(received_at);
+            self.handle.stats.set_first_receipt(received_at);
         }
     }
 
@@ -220,9 +216,9 @@ impl Pipeline {
             self.state.cursor.next_seq.clear();
         }
         self.open.since.get_or_insert_with(Instant::now);
-        let file = if let Mark::File { id, .. } = record.mark { Some(id) } else { None };
-        if file.is_none() && record.mark != Mark::Nothing && !self.windows.is_empty() {
-            self.timeline.push(Moment::Clock(record.received_at));
+        let file = if let Marker::File { id, .. } = record.mark { Some(id) } else { None };
+        if file.is_none() && record.mark != Marker::Nothing && !self.windows.is_empty() {
+            self.timeline.push(TimelineEvent::Clock(record.received_at));
         }
         if record.runs.iter().any(|run| run.span.is_some()) {
             self.take_partitions(log, &record)?;
@@ -251,7 +247,11 @@ impl Pipeline {
                 self.batched_bytes += payload.len();
                 let is_full = batch.is_full() || self.batched_bytes >= 4 * BATCH_BYTES;
                 if is_full || seq + 1 == end {
-                    self.timeline.push(Moment::Events { lane: (stream.clone(), None), seqs: unnoted..seq + 1, file });
+                    self.timeline.push(TimelineEvent::Events {
+                        lane: (stream.clone(), None),
+                        seqs: unnoted..seq + 1,
+                        file,
+                    });
                     unnoted = seq + 1;
                 }
                 if is_full {
@@ -263,8 +263,8 @@ impl Pipeline {
             }
         }
         match record.mark {
-            Mark::File { id, is_last: true } => self.timeline.push(Moment::EndOfFile(id, record.received_at)),
-            Mark::End => self.timeline.push(Moment::EndOfInput(record.received_at)),
+            Marker::File { id, is_last: true } => self.timeline.push(TimelineEvent::EndOfFile(id, record.received_at)),
+            Marker::End => self.timeline.push(TimelineEvent::EndOfInput(record.received_at)),
             _ => {}
         }
         if self.timeline.len() >= 4 * BATCH_ROWS {
@@ -272,21 +272,24 @@ impl Pipeline {
         }
         self.open.since.get_or_insert_with(Instant::now);
         self.open.journal_bytes += record.size_bytes;
-        self.open.memos.extend(record.memos.iter().map(|memo| (memo.key, memo.clone())));
+        self.open.state_updates.extend(record.state_updates.iter().map(|memo| (memo.key, memo.clone())));
         let is_due = !self.open.partitions.is_empty() && self.is_due();
-        if is_due || self.open.memos.len() >= MEMOS_PER_CHECKPOINT { self.seal() } else { Ok(()) }
+        if is_due || self.open.state_updates.len() >= STATE_UPDATES_PER_CHECKPOINT { self.seal() } else { Ok(()) }
     }
 
     fn run_batches(&mut self) -> Result<()> {
-        self.remote.beat(|| self.windows.values().filter_map(|it| Some((it.name.clone(), it.preview()?))).collect());
+        self.handle.heartbeat.beat();
+        self.handle
+            .previews
+            .answer(|| self.windows.values().filter_map(|it| Some((it.name.clone(), it.preview()?))).collect());
         self.batched_bytes = 0;
         let mut batches = Batches::default();
         for (index, (first_seq, batch)) in std::mem::take(&mut self.batches) {
             let stream = &mut self.streams[index];
             let log = self.state.cursor.log.of_stream(&stream.name);
-            let Made { rows, counts, alarms } =
+            let StreamOutput { rows, counts, alarms } =
                 stream.process(&batch.finish(&self.settings.gateway, log, first_seq))?;
-            self.remote.firing().follow(alarms);
+            self.handle.stats.firing().follow(alarms);
             let name = stream.name.clone();
             self.state.cursor.next_seq.insert(name.to_string(), first_seq + counts.total());
             for totals in [&mut self.state.totals, &mut self.open.counts] {
@@ -299,15 +302,15 @@ impl Pipeline {
         }
         let timeline = std::mem::take(&mut self.timeline);
         for moment in &timeline {
-            if let Moment::Events { lane, seqs, file: Some(_) } = moment {
-                self.remote.loaded().count(&batches, lane, seqs);
+            if let TimelineEvent::Events { lane, seqs, file: Some(_) } = moment {
+                batches.count(&mut self.handle.stats.load_report(), lane, seqs);
             }
         }
         if timeline.is_empty() { Ok(()) } else { self.run_windows(&timeline, &batches) }
     }
 
-    fn run_windows(&mut self, timeline: &[Moment], batches: &Batches) -> Result<()> {
-        let State { cursor, checkpoint, windows: counts, .. } = &mut self.state;
+    fn run_windows(&mut self, timeline: &[TimelineEvent], batches: &Batches) -> Result<()> {
+        let PipelineState { cursor, checkpoint, windows: counts, .. } = &mut self.state;
         for (id, window) in &mut self.windows {
             let first_seq = cursor.next_seq.get(&**id).copied().unwrap_or(0);
             let counts = counts.entry(window.name.clone()).or_default();
@@ -317,7 +320,7 @@ impl Pipeline {
                 next_seq: first_seq,
                 counts: *counts,
                 left_out_of_files: 0,
-                firing: &|alarms| self.remote.firing().follow(alarms),
+                firing: &|alarms| self.handle.stats.firing().follow(alarms),
                 send: &mut |rows| self.outlets.send(&self.settings, *checkpoint + 1, rows),
             };
             window.follow(timeline, batches, &mut output)?;
@@ -327,47 +330,51 @@ impl Pipeline {
                 self.open.first_seq.entry(id.clone()).or_insert(first_seq);
             }
             if output.left_out_of_files > 0 {
-                *self.remote.loaded().left_out.entry(window.name.clone()).or_default() += output.left_out_of_files;
+                *self.handle.stats.load_report().left_out.entry(window.name.clone()).or_default() +=
+                    output.left_out_of_files;
             }
         }
-        self.remote.windows().clone_from(counts);
+        self.handle.stats.set_windows(counts);
         Ok(())
     }
 
     fn is_due(&self) -> bool {
-        self.remote.wants_checkpoint(self.state.checkpoint + 1)
+        self.handle.checkpoints.is_requested(self.state.checkpoint + 1)
             || self.open.journal_bytes > (self.journal.usable_bytes() / 32).min(128 * MIB as u64)
             || self.open.since.is_some_and(|since| since.elapsed() >= self.settings.checkpoint_every)
     }
 
     /// One for each wanted table of a stream or a window.
-    fn parts(&self, name: &str, log: LogId, seqs: Range<u64>, counts: Counts, span: Option<&Span>) -> Vec<Part> {
+    fn parts(&self, name: &str, log: LogId, seqs: Range<u64>, counts: Counts, span: Option<&OffsetRange>) -> Vec<Part> {
         let stream = self.streams.get(name);
         let tables = match stream {
-            Some(stream) => &stream.tables[..],
-            None if name == GATEWAY_ALERTS => &gateway_alerts::TABLES[..],
-            None => &self.windows[name].tables[..],
+            Some(stream) => stream.tables.all(),
+            None if name == GATEWAY_ALERTS => vec![&*gateway_alerts::TABLE],
+            None => self.windows[name].tables.all(),
         };
-        let parts = tables.iter().filter(|(table, _)| self.settings.wants(table)).filter_map(|(table, schema)| {
-            let of_silver = stream.filter(|_| matches!(table, TableName::Silver(_)));
-            (!of_silver.is_some_and(Stream::is_removed)).then(|| Part {
-                table: table.clone(),
-                schema: (**schema).clone(),
-                log,
-                stream: name.to_owned(),
-                seqs: seqs.clone(),
-                files: Vec::new(),
-                tally: of_silver.map(|it| Tally { counts, plugins: it.builds() }),
-                span: span.cloned(),
-            })
-        });
+        let parts = tables.into_iter().filter(|table| self.settings.wants(&table.name)).filter_map(
+            |crate::model::table::TableDef { name: table, schema }| {
+                let of_silver = stream.filter(|_| matches!(table, TableName::Silver(_)));
+                (!of_silver.is_some_and(Stream::is_removed)).then(|| Part {
+                    table: table.clone(),
+                    schema: (**schema).clone(),
+                    log,
+                    stream: name.to_owned(),
+                    seqs: seqs.clone(),
+                    files: Vec::new(),
+                    tally: of_silver.map(|it| Tally { counts, plugins: it.builds() }),
+                    offset_range: span.cloned(),
+                })
+            },
+        );
         parts.collect()
     }
 
     /// Ends the open checkpoint, if anything has happened in it.
     fn seal(&mut self) -> Result<()> {
         self.run_batches()?;
-        let Open { since: Some(_), first_seq, counts, partitions, memos, oldest, .. } = std::mem::take(&mut self.open)
+        let Open { since: Some(_), first_seq, counts, partitions, state_updates, oldest, .. } =
+            std::mem::take(&mut self.open)
         else {
             return Ok(());
         };
@@ -383,7 +390,8 @@ impl Pipeline {
             parts.extend(self.parts(&name, span.log(), span.from..span.to.next, counts, Some(&span)));
         }
         self.state.checkpoint += 1;
-        let seal = Seal { state: self.state.clone(), parts, oldest, memos: memos.into_values().collect() };
+        let seal =
+            Seal { state: self.state.clone(), parts, oldest, state_updates: state_updates.into_values().collect() };
         self.outlets.outbox.send(Message::Seal(seal.into())).ok().context("the outbox has stopped")
     }
 }

@@ -6,14 +6,15 @@ use anyhow::Result;
 use arrow::array::{ArrayRef, Date32Array, RecordBatch, StringArray, TimestampMicrosecondArray, UInt32Array};
 use arrow::compute::take;
 
-use super::firing::Alarm;
-use super::frame::Frame;
+use super::firing::StepAlert;
+use super::row_set::RowSet;
 use super::steps::{self, Steps};
+use crate::model::alert::Level;
 use crate::model::bronze::{Bronze, CONTEXT_FILE, optional};
 use crate::model::table::{TableName, TableSchema};
-use crate::model::{day_of, is_plausible, is_unset_receipt, text};
+use crate::model::{day_of, is_plausible, is_unset_receipt};
 use crate::plugin::Alert;
-use crate::support::{clock, digest};
+use crate::support::{clock, digest, text};
 
 /// A longer row is not copied into its alerts, which name it by `_log` and `_seq`.
 const ALERT_ROW_BYTES: usize = 64 << 10;
@@ -26,7 +27,7 @@ fn event_date(time: i64, bronze: &Bronze, place: usize) -> i32 {
     let received_at = bronze.received_at.value(place);
     let from_file = || {
         optional(&bronze.context, place)
-            .is_some_and(|context| crate::json::scan::member(context, CONTEXT_FILE).is_some())
+            .is_some_and(|context| crate::model::json::scan::member(context, CONTEXT_FILE).is_some())
     };
     // Where neither clock is set, the row goes by its time of receipt, which can be corrected later.
     let log = bronze.log.value(place);
@@ -39,7 +40,7 @@ fn texts<T: AsRef<str>>(values: impl Iterator<Item = T>) -> ArrayRef {
     Arc::new(StringArray::from_iter_values(values))
 }
 
-pub fn silver(frame: Frame, time: Option<&str>, bronze: &Bronze, schema: &TableSchema) -> Result<RecordBatch> {
+pub fn silver(frame: RowSet, time: Option<&str>, bronze: &Bronze, schema: &TableSchema) -> Result<RecordBatch> {
     let dates = {
         let time_of = frame.event_times(time, bronze);
         Date32Array::from_iter_values((0..frame.rows()).map(|row| event_date(time_of(row), bronze, frame.place(row))))
@@ -106,12 +107,12 @@ pub struct Alerts {
 impl Alerts {
     /// One that no step raised, about a batch's first event.
     pub fn of_gateway(rule: &str, key: String, message: String, event_time: i64) -> Self {
-        let alert = Alert { row: 0, level: "critical", rule: rule.to_owned(), key, message };
+        let alert = Alert { row: 0, level: Level::Critical, rule: rule.to_owned(), key, message };
         Self { raised: vec![Raised { place: 0, step: String::new(), event_time, row: None, alert }], row_bytes: 0 }
     }
 
     /// Takes a step's alerts, in the order of their rows, while `frame` still has those rows.
-    pub fn extend(&mut self, alerts: Vec<Alert>, step: &str, frame: &Frame, time: Option<&str>, bronze: &Bronze) {
+    pub fn extend(&mut self, alerts: Vec<Alert>, step: &str, frame: &RowSet, time: Option<&str>, bronze: &Bronze) {
         let time_of = frame.event_times(time, bronze);
         let mut last: Option<(usize, Option<Arc<str>>)> = None;
         for alert in alerts {
@@ -137,14 +138,14 @@ impl Alerts {
     }
 
     /// Those that start or end a state of alarm.
-    pub fn alarms(&self, steps: &Steps, bronze: &Bronze, source: &TableName) -> Vec<Alarm> {
+    pub fn alarms(&self, steps: &Steps, bronze: &Bronze, source: &TableName) -> Vec<StepAlert> {
         let lasting = self.raised.iter().filter(|it| !it.alert.key.is_empty() && steps::keeps_state(steps, &it.step));
-        let alarms = lasting.map(|Raised { place, step, alert, .. }| Alarm {
+        let alarms = lasting.map(|Raised { place, step, alert, .. }| StepAlert {
             source_table: source.clone(),
             step: step.clone(),
             key: alert.key.clone(),
             rule: alert.rule.clone(),
-            level: alert.level.into(),
+            level: alert.level,
             message: alert.message.clone(),
             raised_at: bronze.received_at.value(*place),
         });
@@ -184,7 +185,7 @@ impl Alerts {
             take(&bronze.gateway, &places, None)?,
             texts(all.iter().map(|_| &source)),
             texts(all.iter().map(|raised| &raised.alert.rule)),
-            texts(all.iter().map(|raised| raised.alert.level)),
+            texts(all.iter().map(|raised| raised.alert.level.name())),
             Arc::new(
                 all.iter().map(|raised| Some(&raised.alert.key).filter(|key| !key.is_empty())).collect::<StringArray>(),
             ),

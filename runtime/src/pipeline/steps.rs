@@ -2,14 +2,14 @@
 
 use anyhow::Result;
 
-use super::frame::Frame;
 use super::outputs::{Alerts, Rejects};
+use super::row_set::RowSet;
 use crate::config::{At, ConfigError, Files, StepConfig};
 use crate::model::bronze::Bronze;
-use crate::model::table::{Column, Kind, RECEIVED_AT};
-use crate::model::text::printable;
-use crate::plugin::{Host, Outcome, Plugin, Role, Step};
+use crate::model::table::{Column, ColumnType, RECEIVED_AT};
+use crate::plugin::{Host, Plugin, Role, Step, StepOutput};
 use crate::support::health::Health;
+use crate::support::text::printable;
 
 /// By name.
 pub type Steps = Vec<(String, Step)>;
@@ -38,7 +38,7 @@ impl Starter<'_> {
         start: impl FnOnce(Plugin) -> Result<T, String>,
     ) -> Result<(String, T), ConfigError> {
         let (name, owner) = (self.names.next().unwrap_or_default(), self.owner);
-        let health = Health::new(&format!("steps.{owner}.{name}"));
+        let health = Health::new(&format!("steps.{owner}.{name}"), &self.host.clock);
         match start(self.host.load(self.files, config.get_ref(), role, self.timezone, health)?) {
             Ok(started) => Ok((name, started)),
             Err(why) => {
@@ -50,11 +50,11 @@ impl Starter<'_> {
 
     /// Also returns the columns after the last step.
     pub fn steps(&mut self, configs: &[At<StepConfig>], input: &[Column]) -> Result<(Steps, Vec<Column>), ConfigError> {
-        let (mut frame, mut steps) = (Frame::empty(input), Steps::new());
+        let (mut frame, mut steps) = (RowSet::empty(input), Steps::new());
         for config in configs {
-            let input = [frame.columns(), vec![Column::new(RECEIVED_AT, Kind::Timestamp)]].concat();
+            let input = [frame.columns(), vec![Column::new(RECEIVED_AT, ColumnType::Timestamp)]].concat();
             let (name, step) = self.plugin(config, Role::Step, |plugin| Step::start(plugin, &input))?;
-            frame.apply(&step.plan, Frame::empty(&step.plan.writes).into_arrays());
+            frame.apply(&step.plan, RowSet::empty(&step.plan.writes).into_arrays());
             steps.push((name, step));
         }
         Ok((steps, frame.columns()))
@@ -64,7 +64,7 @@ impl Starter<'_> {
 /// `time` is the column that dates an alert.
 pub fn run(
     steps: &mut Steps,
-    frame: &mut Frame,
+    frame: &mut RowSet,
     time: Option<&str>,
     bronze: &Bronze,
     rejects: &mut Rejects,
@@ -73,7 +73,7 @@ pub fn run(
     for (name, step) in steps {
         let reads = step.plan.reads.iter().map(|name| frame.read(name, bronze)).collect::<Result<Vec<_>>>()?;
         let outcome = match frame.rows() {
-            0 => Outcome { columns: Frame::empty(&step.plan.writes).into_arrays(), ..Outcome::default() },
+            0 => StepOutput { columns: RowSet::empty(&step.plan.writes).into_arrays(), ..StepOutput::default() },
             rows => step.run(&reads, rows)?,
         };
         frame.apply(&step.plan, outcome.columns);

@@ -6,21 +6,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use arrow::array::RecordBatch;
 
-use super::decode::RowDecoder;
-use super::firing::Alarm;
-use super::frame::Frame;
+use super::firing::StepAlert;
 use super::outputs::{self, Rejects};
+use super::row_set::RowSet;
 use super::steps::{self, Starter, Steps};
 use crate::config::{At, ConfigError, Files, StreamConfig};
+use crate::decode::RowDecoder;
 use crate::model::Counts;
 use crate::model::bronze::Bronze;
 use crate::model::limits::{EVENT_BYTES, PARTITION_VALUE_BYTES};
-use crate::model::table::{Column, Kind, TableName, TableSchema};
-use crate::model::text::suggestion;
+use crate::model::table::{Column, ColumnType, StreamTables, TableSchema};
 use crate::outbox::Rows;
 use crate::plugin::{Decoder, Host, Plugin, Role};
+use crate::support::text::suggestion;
 
 /// What `rejects` names as the step, for an event that could not be read or filed.
 const DECODE: &str = "decode";
@@ -28,8 +27,7 @@ const PARTITION: &str = "partition";
 
 pub struct Stream {
     pub name: Arc<str>,
-    /// Bronze, silver, rejects and alerts.
-    pub tables: [(TableName, Arc<TableSchema>); 4],
+    pub tables: StreamTables,
     pub steps: Steps,
     decoder: Option<(String, Decoder)>,
     /// `None` for a stream that the journal holds and the config no longer has.
@@ -40,10 +38,10 @@ pub struct Stream {
 
 /// What a batch became. Tables that got no rows are left out.
 #[derive(Default)]
-pub struct Made {
+pub struct StreamOutput {
     pub rows: Vec<Rows>,
     pub counts: Counts,
-    pub alarms: Vec<Alarm>,
+    pub alarms: Vec<StepAlert>,
 }
 
 fn check_column(
@@ -51,7 +49,7 @@ fn check_column(
     key: &str,
     name: &At<String>,
     columns: &[Column],
-    kinds: &[Kind],
+    kinds: &[ColumnType],
 ) -> Result<(), ConfigError> {
     let problem = match columns.iter().find(|column| column.name == *name.get_ref()) {
         Some(column) if kinds.contains(&column.kind) => return Ok(()),
@@ -75,9 +73,18 @@ impl Stream {
         let decoder =
             config.decoder.as_ref().map(|it| starter.plugin(it, Role::Decoder, Decoder::start)).transpose()?;
         let (steps, columns) = starter.steps(&config.steps, &config.declared())?;
-        config.time.iter().try_for_each(|time| check_column(files, "time", time, &columns, &[Kind::Timestamp]))?;
+        config
+            .time
+            .iter()
+            .try_for_each(|time| check_column(files, "time", time, &columns, &[ColumnType::Timestamp]))?;
         for (at, column) in config.partition_by.iter().enumerate() {
-            check_column(files, "partition_by", column, &columns, &[Kind::String, Kind::Long, Kind::Boolean])?;
+            check_column(
+                files,
+                "partition_by",
+                column,
+                &columns,
+                &[ColumnType::String, ColumnType::Long, ColumnType::Boolean],
+            )?;
             if config.partition_by[..at].contains(column) {
                 return Err(files.error(column, format!("partition_by names {:?} twice", column.get_ref())));
             }
@@ -99,16 +106,9 @@ impl Stream {
     }
 
     fn bare(name: &str, silver_schema: TableSchema) -> Self {
-        let [bronze, silver, rejects, alerts] = TableName::of_stream(name);
-        let tables = [
-            (bronze, TableSchema::bronze()),
-            (silver, silver_schema),
-            (rejects, TableSchema::rejects()),
-            (alerts, TableSchema::alerts()),
-        ];
         Self {
             name: name.into(),
-            tables: tables.map(|(name, schema)| (name, Arc::new(schema))),
+            tables: StreamTables::new(name, silver_schema),
             steps: Vec::new(),
             decoder: None,
             rows: None,
@@ -122,7 +122,7 @@ impl Stream {
     }
 
     pub fn silver(&self) -> &TableSchema {
-        &self.tables[1].1
+        &self.tables.silver.schema
     }
 
     /// The decoder and the steps, by name.
@@ -136,11 +136,11 @@ impl Stream {
         self.plugins().map(|(name, plugin)| (name.clone(), plugin.sha256.clone())).collect()
     }
 
-    fn decode(&mut self, bronze: &Bronze, rejects: &mut Rejects) -> Frame {
+    fn decode(&mut self, bronze: &Bronze, rejects: &mut Rejects) -> RowSet {
         let all = 0..bronze.rows();
         let Some(rows) = &mut self.rows else {
             all.for_each(|place| rejects.push(place, DECODE, "the stream is no longer in the config".into()));
-            return Frame::empty(&[]);
+            return RowSet::empty(&[]);
         };
         let mut decoded = match &mut self.decoder {
             None => {
@@ -163,15 +163,17 @@ impl Stream {
             }
         };
         decoded.rejections.drain(..).for_each(|(place, reason)| rejects.push(place, DECODE, reason));
-        Frame::new(&self.declared, decoded)
+        RowSet::new(&self.declared, decoded)
     }
 
-    pub fn process(&mut self, bronze: &Bronze) -> Result<Made> {
+    pub fn process(&mut self, bronze: &Bronze) -> Result<StreamOutput> {
         let mut rejects = Rejects::default();
         let mut frame = self.decode(bronze, &mut rejects);
         let alerts = steps::run(&mut self.steps, &mut frame, self.time.as_deref(), bronze, &mut rejects)?;
 
-        let [_, (silver_name, silver), (_, rejects_schema), (_, alerts_schema)] = &self.tables;
+        let tables = &self.tables;
+        let silver_name = &tables.silver.name;
+        let silver = &tables.silver.schema;
         for name in &silver.partition_by[1..] {
             let too_long = frame
                 .longer_than(name, PARTITION_VALUE_BYTES)
@@ -181,14 +183,22 @@ impl Stream {
 
         let (written, rejected) = (frame.rows() as u64, rejects.len() as u64);
         let alarms = alerts.alarms(&self.steps, bronze, silver_name);
-        let batches: [Option<RecordBatch>; 4] = [
-            Some(bronze.to_batch()?),
-            (written > 0).then(|| outputs::silver(frame, self.time.as_deref(), bronze, silver)).transpose()?,
-            rejects.finish(bronze, rejects_schema)?,
-            alerts.finish(bronze, silver_name, alerts_schema)?,
-        ];
-        Ok(Made {
-            rows: Rows::of_tables(&self.name, &self.tables, batches),
+        let mut rows = vec![Rows::new(&self.name, &tables.bronze, bronze.to_batch()?)];
+        if written > 0 {
+            rows.push(Rows::new(
+                &self.name,
+                &tables.silver,
+                outputs::silver(frame, self.time.as_deref(), bronze, silver)?,
+            ));
+        }
+        if let Some(batch) = rejects.finish(bronze, &tables.rejects.schema)? {
+            rows.push(Rows::new(&self.name, &tables.rejects, batch));
+        }
+        if let Some(batch) = alerts.finish(bronze, silver_name, &tables.alerts.schema)? {
+            rows.push(Rows::new(&self.name, &tables.alerts, batch));
+        }
+        Ok(StreamOutput {
+            rows,
             counts: Counts { written, rejected, filtered: bronze.rows() as u64 - written - rejected },
             alarms,
         })

@@ -7,18 +7,19 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
-use arrow::datatypes::Int64Type;
+use arrow::array::RecordBatch;
 
 use crate::journal::FileId;
-use crate::model::LogId;
-use crate::model::table::{SEQ, TableName};
-use crate::outbox::Rows;
+use crate::model::load_report::{LoadReport, kind_of_reason};
+use crate::model::table::TableName;
+use crate::model::{Counts, LogId, render};
+use crate::outbox::{Rows, rows_of};
+use crate::support::text::clip;
 
 /// A stream, and the log of the Kafka partition if the events come from one.
 pub type Lane = (Arc<str>, Option<LogId>);
 
-pub enum Moment {
+pub enum TimelineEvent {
     /// The gateway's clock, while its sources run.
     Clock(i64),
     Events {
@@ -39,17 +40,22 @@ pub struct Batches {
 }
 
 impl Batches {
+    pub(super) fn count(&self, report: &mut LoadReport, lane: &Lane, seqs: &Range<u64>) {
+        let written = self.silver.get(lane).map_or(0, |silver| rows_of(silver, seqs).len()) as u64;
+        let mut rejected = 0;
+        for (rejects, row) in self.rejects.get(lane).iter().flat_map(|it| rows_of(it, seqs).map(move |row| (it, row))) {
+            let reason = rejects.column_by_name("reason").and_then(|it| render::cell(it, row)).unwrap_or_default();
+            report.add_reason(&clip(kind_of_reason(&reason), 200), 1);
+            rejected += 1;
+        }
+        report.counts += Counts { written, rejected, filtered: seqs.end - seqs.start - written - rejected };
+    }
+
     pub fn keep(&mut self, rows: &Rows) {
         match rows.table {
-            TableName::Silver(_) => self.silver.insert((rows.stream.clone(), rows.partition), rows.batch.clone()),
-            TableName::Rejects(_) => self.rejects.insert((rows.stream.clone(), rows.partition), rows.batch.clone()),
+            TableName::Silver(_) => self.silver.insert((rows.stream.clone(), rows.external_log), rows.batch.clone()),
+            TableName::Rejects(_) => self.rejects.insert((rows.stream.clone(), rows.external_log), rows.batch.clone()),
             _ => None,
         };
     }
-}
-
-/// The rows of a batch that were made from these events.
-pub fn rows_of(batch: &RecordBatch, seqs: &Range<u64>) -> Range<usize> {
-    let all = batch.column_by_name(SEQ).map_or(&[][..], |seqs| seqs.as_primitive::<Int64Type>().values());
-    all.partition_point(|seq| (*seq as u64) < seqs.start)..all.partition_point(|seq| (*seq as u64) < seqs.end)
 }

@@ -11,14 +11,14 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type, TimestampMicrosecondTyp
 use super::bindings::types as wit;
 use crate::model::TIME_RANGE;
 use crate::model::limits::EVENT_BYTES;
-use crate::model::table::{Column, Kind};
+use crate::model::table::{Column, ColumnType};
 
-const KINDS: [(Kind, wit::Kind); 5] = [
-    (Kind::Boolean, wit::Kind::Boolean),
-    (Kind::Long, wit::Kind::Long),
-    (Kind::Double, wit::Kind::Double),
-    (Kind::String, wit::Kind::String),
-    (Kind::Timestamp, wit::Kind::Timestamp),
+const KINDS: [(ColumnType, wit::Kind); 5] = [
+    (ColumnType::Boolean, wit::Kind::Boolean),
+    (ColumnType::Long, wit::Kind::Long),
+    (ColumnType::Double, wit::Kind::Double),
+    (ColumnType::String, wit::Kind::String),
+    (ColumnType::Timestamp, wit::Kind::Timestamp),
 ];
 
 /// `None` for a kind that plugins do not see.
@@ -84,7 +84,7 @@ fn strings(
 }
 
 /// An error describes what was returned. A number that is not finite becomes null, as in an event.
-pub fn from_plugin(column: wit::Column, kind: Kind, rows: usize) -> Result<ArrayRef, String> {
+pub fn from_plugin(column: wit::Column, kind: ColumnType, rows: usize) -> Result<ArrayRef, String> {
     let nulls = column
         .valid
         .map(|valid| bits_from_plugin(valid, rows))
@@ -93,21 +93,21 @@ pub fn from_plugin(column: wit::Column, kind: Kind, rows: usize) -> Result<Array
         .filter(|it| it.null_count() > 0);
     let counted = |values: usize| if values == rows { Ok(()) } else { Err(format!("{values} values for {rows} rows")) };
     Ok(match (column.values, kind) {
-        (wit::Values::Boolean(bits), Kind::Boolean) => {
+        (wit::Values::Boolean(bits), ColumnType::Boolean) => {
             Arc::new(BooleanArray::new(bits_from_plugin(bits, rows)?, nulls))
         }
-        (wit::Values::String(texts), Kind::String) => Arc::new(strings(texts, rows, nulls)?),
-        (wit::Values::Long(values), Kind::Long) => {
+        (wit::Values::String(texts), ColumnType::String) => Arc::new(strings(texts, rows, nulls)?),
+        (wit::Values::Long(values), ColumnType::Long) => {
             counted(values.len())?;
             Arc::new(Int64Array::new(values.into(), nulls))
         }
-        (wit::Values::Double(values), Kind::Double) => {
+        (wit::Values::Double(values), ColumnType::Double) => {
             counted(values.len())?;
             let finite = NullBuffer::new(BooleanBuffer::collect_bool(rows, |row| values[row].is_finite()));
             let nulls = NullBuffer::union(nulls.as_ref(), Some(&finite).filter(|it| it.null_count() > 0));
             Arc::new(Float64Array::new(values.into(), nulls))
         }
-        (wit::Values::Timestamp(values), Kind::Timestamp) => {
+        (wit::Values::Timestamp(values), ColumnType::Timestamp) => {
             counted(values.len())?;
             let times = TimestampMicrosecondArray::new(values.into(), nulls).with_timezone("UTC");
             if times.iter().flatten().any(|time| !TIME_RANGE.contains(&time)) {

@@ -10,7 +10,7 @@ use super::guard::Guard;
 use super::sandbox::Sandbox;
 use super::step::TEXT_BYTES;
 use crate::model::bronze::Bronze;
-use crate::model::text::clip;
+use crate::support::text::clip;
 
 /// For each message, its JSON or why it is rejected.
 type Decoded = Vec<Result<String, String>>;

@@ -15,8 +15,9 @@ use super::sandbox::{self, Context};
 use super::ticker::Ticker;
 use super::{address_space, standard};
 use crate::config::{ByteSize, ConfigError, Files, Limits, StepConfig};
-use crate::model::text::suggestion;
+use crate::support::clock::Clock;
 use crate::support::health::Health;
+use crate::support::text::suggestion;
 use crate::support::{describe, digest};
 
 const INTERFACE_VERSION: &str = "0.1.0";
@@ -38,6 +39,7 @@ impl Role {
 }
 
 pub struct Host {
+    pub clock: Clock,
     engine: Engine,
     linker: Linker<Context>,
     ticker: Ticker,
@@ -68,7 +70,7 @@ impl Host {
     }
 
     /// `EDGEHOST_CACHE_DIR` overrides `cache_dir`.
-    pub fn new(cache_dir: Option<PathBuf>) -> Result<Self> {
+    pub fn new(cache_dir: Option<PathBuf>, clock: &Clock) -> Result<Self> {
         let mut config = wasmtime::Config::new();
         config.epoch_interruption(true).wasm_backtrace_max_frames(None).relaxed_simd_deterministic(true);
         address_space::fit(&mut config);
@@ -76,6 +78,7 @@ impl Host {
         let cache_dir =
             std::env::var_os("EDGEHOST_CACHE_DIR").filter(|dir| !dir.is_empty()).map(PathBuf::from).or(cache_dir);
         Ok(Self {
+            clock: clock.clone(),
             linker: sandbox::linker(&engine)?,
             ticker: Ticker::start(engine.clone())?,
             engine,

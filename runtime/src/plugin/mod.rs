@@ -18,7 +18,7 @@ mod trust;
 
 pub use decoder::Decoder;
 pub use host::{Host, Plugin, Role};
-pub use step::{Alert, Outcome, Plan, Step};
+pub use step::{Alert, Step, StepOutput, StepPlan};
 
 mod bindings {
     pub mod step {

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
-use crate::model::text::printable;
 use crate::support::health::Health;
+use crate::support::text::printable;
 
 const LINE_BYTES: usize = 400;
 const LINES_PER_PERIOD: u32 = 20;

@@ -13,7 +13,7 @@ use super::bindings::host;
 use super::ticker::Ticker;
 use crate::config::ByteSize;
 use crate::model::limits::MIB;
-use crate::model::text::clip;
+use crate::support::text::clip;
 
 /// The most that a plugin may hand back for one batch.
 pub const RESULT_BYTES: usize = 16 * MIB;

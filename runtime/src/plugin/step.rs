@@ -16,9 +16,10 @@ use super::guard::{Guard, Piece};
 use super::sandbox::Sandbox;
 use super::{Plugin, columns};
 use crate::config::ByteSize;
+use crate::model::alert::Level;
 use crate::model::limits::{KIB, MIB};
 use crate::model::table::Column;
-use crate::model::text::{clip, suggestion};
+use crate::support::text::{clip, suggestion};
 
 /// Reasons, rule names, keys and messages are cut to this.
 pub(super) const TEXT_BYTES: usize = KIB;
@@ -30,7 +31,7 @@ const STATE_BYTES: usize = 8 * MIB;
 const SAVED_LAZILY_BYTES: Range<usize> = 4 * KIB..STATE_BYTES * 7 / 8;
 const UNSAVED_INPUT_BYTES: usize = 2 * MIB;
 
-pub struct Plan {
+pub struct StepPlan {
     pub reads: Vec<String>,
     pub writes: Vec<Column>,
     pub removes: Vec<String>,
@@ -39,7 +40,7 @@ pub struct Plan {
 
 pub struct Alert {
     pub row: usize,
-    pub level: &'static str,
+    pub level: Level,
     pub rule: String,
     pub key: String,
     pub message: String,
@@ -47,7 +48,7 @@ pub struct Alert {
 
 /// A checked answer for a batch.
 #[derive(Default)]
-pub struct Outcome {
+pub struct StepOutput {
     pub keep: Option<BooleanBuffer>,
     /// In the order of the plan's `writes`.
     pub columns: Vec<ArrayRef>,
@@ -58,7 +59,7 @@ pub struct Outcome {
 }
 
 pub struct Step {
-    pub plan: Plan,
+    pub plan: StepPlan,
     guest: Guest,
     guard: Guard,
 }
@@ -157,16 +158,16 @@ impl Guest {
 
     fn call(
         &mut self,
-        plan: &Plan,
+        plan: &StepPlan,
         reads: &[ArrayRef],
         rows: Range<usize>,
         limit: Duration,
-    ) -> Result<(Outcome, usize), String> {
+    ) -> Result<(StepOutput, usize), String> {
         let mut sandbox = self.take_sandbox()?;
         let columns = reads.iter().map(|column| columns::to_plugin(&column.slice(rows.start, rows.len()))).collect();
         let batch = wit::Batch { rows: rows.len() as u32, columns };
         let memory_before = sandbox.memory_bytes();
-        let outcome = Outcome::check(self.process(&mut sandbox, &batch, limit)?, plan, rows.len())
+        let outcome = StepOutput::check(self.process(&mut sandbox, &batch, limit)?, plan, rows.len())
             .map_err(|what| format!("it returned {what}"))?;
         if plan.stateful {
             // Saving now pins a state that cannot be saved on the rows that made it so. For a large
@@ -185,7 +186,7 @@ impl Guest {
     }
 }
 
-impl Plan {
+impl StepPlan {
     fn check(plan: wit::Plan, input: &[Column]) -> Result<Self, String> {
         let plan = Self {
             reads: plan.reads,
@@ -222,9 +223,9 @@ impl Plan {
     }
 }
 
-impl Outcome {
+impl StepOutput {
     /// An error describes what was returned.
-    fn check(raw: wit::Outcome, plan: &Plan, rows: usize) -> Result<Self, String> {
+    fn check(raw: wit::Outcome, plan: &StepPlan, rows: usize) -> Result<Self, String> {
         if raw.columns.len() != plan.writes.len() {
             return Err(format!("{} columns, having planned {}", raw.columns.len(), plan.writes.len()));
         }
@@ -249,10 +250,10 @@ impl Outcome {
         let alerts = alerts.iter().map(|alert| Alert {
             row: alert.row as usize,
             level: match alert.level {
-                wit::Level::Resolved => "resolved",
-                wit::Level::Info => "info",
-                wit::Level::Warning => "warning",
-                wit::Level::Critical => "critical",
+                wit::Level::Resolved => Level::Resolved,
+                wit::Level::Info => Level::Info,
+                wit::Level::Warning => Level::Warning,
+                wit::Level::Critical => Level::Critical,
             },
             rule: text(&alert.rule),
             key: text(&alert.key),
@@ -275,7 +276,7 @@ impl Outcome {
     }
 
     /// One outcome for the whole batch, in which the rows of a failed piece are rejected.
-    fn join(mut pieces: Vec<Piece<Self>>, plan: &Plan) -> anyhow::Result<Self> {
+    fn join(mut pieces: Vec<Piece<Self>>, plan: &StepPlan) -> anyhow::Result<Self> {
         if let [(_, Ok(whole))] = &mut pieces[..] {
             return Ok(std::mem::take(whole));
         }
@@ -311,7 +312,7 @@ impl Step {
             Guest { plugin, input: fields, sandbox: None, saved: None, unsaved: Vec::new(), unsaved_bytes: 0 };
         let (sandbox, plan) = guest.configure()?;
         guest.sandbox = Some(sandbox);
-        Ok(Self { plan: Plan::check(plan, input)?, guard: Guard::new(&guest.plugin), guest })
+        Ok(Self { plan: StepPlan::check(plan, input)?, guard: Guard::new(&guest.plugin), guest })
     }
 
     pub fn plugin(&self) -> &Plugin {
@@ -319,9 +320,9 @@ impl Step {
     }
 
     /// `reads` are the plan's columns, each with `rows` values; `rows` is not zero.
-    pub fn run(&mut self, reads: &[ArrayRef], rows: usize) -> anyhow::Result<Outcome> {
+    pub fn run(&mut self, reads: &[ArrayRef], rows: usize) -> anyhow::Result<StepOutput> {
         let pieces = self.guard.run(rows, |range, limit| self.guest.call(&self.plan, reads, range, limit));
-        Outcome::join(pieces, &self.plan)
+        StepOutput::join(pieces, &self.plan)
     }
 
     /// The state after every row so far, if the plugin has any.

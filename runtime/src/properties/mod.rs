@@ -14,15 +14,15 @@ use serde_json::Value;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
 
-use crate::config::Config;
+use crate::clients::mqtt::{Packet, Version, Wire};
+use crate::decode::RowDecoder;
 use crate::formats::{self, Format};
+use crate::gateway::Config;
 use crate::journal::{self, Entry, Position, Reader, format};
-use crate::json::split;
 use crate::model::bronze::Envelope;
+use crate::model::json::split;
 use crate::model::limits::IN_FLIGHT_BYTES;
 use crate::model::{LogId, TIME_RANGE};
-use crate::mqtt::{Packet, Version, Wire};
-use crate::pipeline::decode::RowDecoder;
 
 fn decoder() -> RowDecoder {
     const STREAM: &str = r#"
@@ -100,7 +100,7 @@ pub fn journal(damage: &[u8]) {
         (LogId(uuid::Uuid::from_u128(7)), |n: usize| [&format::MARK[..], &[n as u8; 9]].concat().repeat(n));
     let (mut whole, mut frames) = (format::segment_header(log), Vec::new());
     for n in 0..RECORDS {
-        let (mut entry, start) = (Entry::new(&"test".into()), whole.len());
+        let (mut entry, start) = (Entry::new(&"test".into(), &crate::support::clock::Clock::system()), whole.len());
         entry.push("s", Envelope::default(), 0, [&payload(n)[..]]);
         format::write_frame(&mut whole, (log, start as u64, start as u64), &entry, |_, _| n as u64).unwrap();
         frames.push(start..whole.len());

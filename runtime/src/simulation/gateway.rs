@@ -16,17 +16,19 @@ use super::faults::{self, Plan};
 use super::model::{CONFIG, SINK, Sender};
 use super::sink::{Destination, UnreliableSink};
 use super::store::Unreliable;
-use crate::config::Config;
+use crate::config::CoreConfig;
+use crate::gateway::Config;
 use crate::journal::{self, Journal, Reader, Receipt, Recovered};
 use crate::lake::upkeep::Upkeep;
 use crate::lake::{self, Lake};
 use crate::model::table::TableName;
-use crate::outbox::{Checkpointer, Consumer, MemoryLog, Message, Outbox, State, compress, damage};
-use crate::pipeline::{self, Flow, Outlets, Pipeline, Remote};
+use crate::outbox::{Checkpointer, Consumer, Message, Outbox, PipelineState, SourceStateLog, compress, damage};
+use crate::pipeline::{self, Flow, Outlets, Pipeline, PipelineHandle};
 use crate::plugin::Host;
 use crate::sinks::refused::Refused;
 use crate::sinks::{Driver, Feed};
 use crate::support::budget::Budget;
+use crate::support::clock::{Clock, ManualClock};
 use crate::support::health::{Health, Monitor};
 
 /// The sink's driver must be done within so many turns once nothing goes wrong.
@@ -39,12 +41,16 @@ struct Shared {
     flow: Mutex<Option<Flow>>,
 }
 
-static SHARED: LazyLock<Shared> =
-    LazyLock::new(|| Shared { runtime: Runtime::new().unwrap(), host: Host::new(None).unwrap(), flow: None.into() });
+static SHARED: LazyLock<Shared> = LazyLock::new(|| Shared {
+    runtime: Runtime::new().unwrap(),
+    host: Host::new(None, &Clock::system()).unwrap(),
+    flow: None.into(),
+});
 
 /// What outlives a crash.
 pub struct Bench {
     pub config: Config,
+    pub clock: Clock,
     pub lake: Lake,
     pub destination: Arc<Mutex<Destination>>,
     has_upkeep: bool,
@@ -54,15 +60,16 @@ pub struct Bench {
 impl Bench {
     pub fn new(plan: &Plan) -> Result<Self> {
         let folder = tempfile::tempdir()?;
-        let mut config = Config::parse(&[(Path::new("simulation.toml"), CONFIG.into())])?;
-        config.data_dir = folder.path().to_owned();
+        let text = format!("data_dir = {:?}\n{CONFIG}", folder.path());
+        let mut config = Config::parse(&[(Path::new("simulation.toml"), text)])?;
+        let clock = ManualClock::new(Clock::system().now_micros()).clock();
         if plan.has_upkeep {
             (config.lake.upkeep.history, config.lake.upkeep.every_commits) = (Some(Duration::ZERO), 3);
             config.lake.upkeep.fewest_files = 2;
         }
-        SHARED.flow.lock().get_or_insert_with(|| Flow::start(&config, &SHARED.host).unwrap());
-        let lake = Lake::on(Arc::new(Unreliable::default()), "memory:///lake/".parse()?, &config.lake);
-        Ok(Self { config, lake, destination: Arc::default(), has_upkeep: plan.has_upkeep, _folder: folder })
+        SHARED.flow.lock().get_or_insert_with(|| Flow::start(&config, &config.windows, &SHARED.host).unwrap());
+        let lake = Lake::on(Arc::new(Unreliable::default()), "memory:///lake/".parse()?, &config.lake, &clock);
+        Ok(Self { config, clock, lake, destination: Arc::default(), has_upkeep: plan.has_upkeep, _folder: folder })
     }
 
     pub fn runtime(&self) -> &'static Runtime {
@@ -78,7 +85,7 @@ pub struct Gateway<'a> {
     receipts: Vec<Receipt>,
     reader: Reader,
     pipeline: Pipeline,
-    remote: Remote,
+    remote: PipelineHandle,
     messages: Receiver<Message>,
     unsealed: Vec<Message>,
     checkpointer: Checkpointer,
@@ -91,15 +98,17 @@ pub struct Gateway<'a> {
 
 impl<'a> Gateway<'a> {
     pub fn start(bench: &'a Bench) -> Result<Self> {
-        let (Config { data_dir, gateway, .. }, health) = (&bench.config, || Health::new("simulation"));
+        let CoreConfig { data_dir, gateway, .. } = &*bench.config.core;
+        let clock = &bench.clock;
+        let health = || Health::new("simulation", clock);
         damage::in_records(data_dir)?.iter().try_for_each(|damage| damage.set_aside(None))?;
-        let (state, budget) = (State::load(data_dir)?, Arc::new(Budget::new(bench.config.disk_limit.0)));
-        let outbox = Outbox::open(data_dir, &state, &[Consumer::lake(), Consumer::sink(SINK)], budget.clone())?;
-        let sink_config = &bench.config.sinks[SINK];
-        let refused = Refused::open(data_dir, SINK, sink_config, state.checkpoint, budget.clone(), health())?;
-        let (memory_log, memory) = MemoryLog::open(data_dir)?;
+        let (state, budget) = (PipelineState::load(data_dir)?, Arc::new(Budget::new(bench.config.disk_limit.0)));
+        let outbox = Outbox::open(data_dir, &state, &[Consumer::lake(), Consumer::sink(SINK)], budget.clone(), clock)?;
+        let sink_config = &*bench.config.sinks[SINK];
+        let refused = Refused::open(data_dir, SINK, sink_config, state.checkpoint, budget.clone(), health(), clock)?;
+        let (source_state_log, memory) = SourceStateLog::open(data_dir)?;
         let (journal, journal_writer) =
-            Journal::recover(data_dir, &state.cursor, Recovered::new(memory, &state.totals), budget, health())?;
+            Journal::recover(data_dir, &state.cursor, Recovered::new(memory, &state.totals), budget, health(), clock)?;
         let settings = pipeline::Settings {
             gateway: gateway.clone(),
             data_dir: data_dir.clone(),
@@ -107,27 +116,33 @@ impl<'a> Gateway<'a> {
             wanted: None,
             has_sources: false,
         };
-        let ((to_outbox, messages), remote) = (sync_channel(1000), Remote::new(journal.clone()));
+        let ((to_outbox, messages), remote) = (sync_channel(1000), PipelineHandle::new(journal.clone()));
         let reader = journal.reader(state.cursor.position);
         let sink = Box::new(UnreliableSink::new(bench.destination.clone()));
         let feed = Arc::new(Feed::new(sink_config.routes(), &*sink, state.checkpoint));
-        let driver =
-            Driver::new(sink, feed.clone(), outbox.clone(), refused.clone(), remote.clone(), &watch::Sender::default());
+        let driver = Driver::new(
+            sink,
+            feed.clone(),
+            outbox.clone(),
+            refused.clone(),
+            remote.checkpoints.clone(),
+            &watch::Sender::default(),
+        );
         let outlets =
             Outlets { tap: Box::new(move |checkpoint, rows| feed.offer(checkpoint, rows)), outbox: to_outbox };
-        let flow = Flow::start(&bench.config, &SHARED.host)?;
+        let flow = Flow::start(&bench.config, &bench.config.windows, &SHARED.host)?;
         Ok(Self {
             pipeline: Pipeline::new(
                 settings,
                 flow,
                 state,
                 journal.clone(),
-                Monitor::default(),
+                Monitor::new(clock),
                 remote.clone(),
                 outlets,
             )?,
             lake_writer: lake::Writer::new(bench.lake.clone(), gateway, outbox.clone(), health(), Arc::default(), None),
-            checkpointer: Checkpointer::new(outbox.clone(), journal.clone(), memory_log),
+            checkpointer: Checkpointer::new(outbox.clone(), journal.clone(), source_state_log),
             driver: driver.run().boxed_local(),
             refused,
             outbox,
@@ -159,7 +174,7 @@ impl<'a> Gateway<'a> {
     }
 
     fn process(&mut self, seals: bool) -> Result<()> {
-        let _flushed = seals.then(|| self.remote.flush());
+        let _flushed = seals.then(|| self.remote.commands.flush());
         self.pipeline.turn(&mut self.reader).map(drop)
     }
 
@@ -206,7 +221,7 @@ impl<'a> Gateway<'a> {
     }
 
     fn tend(&self) -> Result<()> {
-        let mut upkeep = Upkeep::new(self.bench.lake.clone(), "other", Health::new("upkeep"));
+        let mut upkeep = Upkeep::new(self.bench.lake.clone(), "other", Health::new("upkeep", &self.bench.clock));
         SHARED.runtime.block_on(upkeep.tend(&TableName::of_stream("s")[faults::choose(2)]))
     }
 

@@ -25,11 +25,6 @@ use faults::{Crash, Plan, Sabotage};
 use gateway::{Bench, Gateway};
 use model::Sender;
 
-/// Whether this thread runs a simulation.
-pub fn is_running() -> bool {
-    faults::with(|_| ()).is_some()
-}
-
 /// Stands for any wait. It ends at the task's next turn.
 pub async fn yield_turn() {
     let mut has_waited = false;

@@ -8,14 +8,15 @@ use fastrand::Rng;
 use super::faults;
 use super::gateway::Bench;
 use super::sink::{columns_of, describe, is_bad};
-use crate::journal::{Entry, Mark, Memo, Memory, Shelf};
+use crate::journal::{Entry, Marker, Namespace, SourceState, StateUpdate};
 use crate::lake::Lake;
 use crate::lake::audit::Audit;
 use crate::lake::read::Contents;
 use crate::model::bronze::Envelope;
 use crate::model::table::TableName;
-use crate::model::{MICROS_PER_DAY, MICROS_PER_SECOND, now_micros, text};
+use crate::model::{MICROS_PER_DAY, MICROS_PER_SECOND, now_micros, render};
 use crate::sinks::refused;
+use crate::support::text;
 
 pub const CONFIG: &str = r#"
     disk_limit = "1MiB"
@@ -69,7 +70,8 @@ async fn column_texts(lake: &Lake, table: &TableName) -> Result<Vec<String>> {
         for file in &contents.files {
             for batch in contents.read(file).await? {
                 let batch = batch?;
-                let cell = |name: &&str, row| text::cell(&batch[*name], row).unwrap_or_default().trim_end().to_owned();
+                let cell =
+                    |name: &&str, row| render::cell(&batch[*name], row).unwrap_or_default().trim_end().to_owned();
                 rows.extend(
                     (0..batch.num_rows())
                         .map(|row| columns.iter().map(|it| cell(it, row)).collect::<Vec<_>>().join(" ")),
@@ -129,16 +131,16 @@ impl Sender {
     }
 
     /// With an idempotency key, as HTTP has it.
-    pub fn entry(&self, request: usize, memory: &Memory) -> Entry {
-        let (source, key) = ("test".into(), Shelf::IdempotencyKeys.key(&[&request.to_le_bytes()]));
+    pub fn entry(&self, request: usize, memory: &SourceState) -> Entry {
+        let (source, key) = ("test".into(), Namespace::IdempotencyKeys.key(&[&request.to_le_bytes()]));
         let Some(events) = self.events.chunks(EVENTS_PER_REQUEST).nth(request) else {
-            return Entry::marked(&source, Mark::End);
+            return Entry::marked(&source, Marker::End, &crate::support::clock::Clock::system());
         };
-        let mut entry = Entry::new(&source);
+        let mut entry = Entry::new(&source, &crate::support::clock::Clock::system());
         if memory.get::<bool>(key).is_none() {
             let payloads: Vec<String> = events.iter().map(Event::json).collect();
             entry.push("s", Envelope::default(), 0, payloads.iter().map(String::as_bytes));
-            entry.remember(Memo::set(key, &true));
+            entry.update_state(StateUpdate::set(key, &true));
         }
         entry
     }

@@ -17,8 +17,7 @@ use super::refused::{Refused, Resender};
 use super::{Feed, Retry, Sink};
 use crate::model::LogId;
 use crate::model::table::SEQ;
-use crate::outbox::{Checkpoint, Consumer, Merged, Outbox, Rows};
-use crate::pipeline::{Remote, rows_of};
+use crate::outbox::{Checkpoint, CheckpointTrigger, Consumer, Merged, Outbox, Rows, rows_of};
 use crate::support::describe;
 
 pub struct Driver {
@@ -29,7 +28,7 @@ pub struct Driver {
     refused: Arc<Refused>,
     resender: Resender,
     retry: Retry,
-    pipeline: Remote,
+    checkpoints: CheckpointTrigger,
 }
 
 /// Within one checkpoint, by route, stream and Kafka partition: the `_seq` below which every row was handed over.
@@ -42,18 +41,18 @@ impl Driver {
         feed: Arc<Feed>,
         outbox: Arc<Outbox>,
         refused: Arc<Refused>,
-        pipeline: Remote,
+        checkpoints: CheckpointTrigger,
         hurry: &watch::Sender<()>,
     ) -> Self {
         Self {
             consumer: Consumer::sink(&refused.sink),
-            retry: Retry::new(&refused.health, hurry),
+            retry: Retry::new(&refused.health, hurry, &refused.clock),
             resender: Resender::new(refused.clone(), hurry),
             sink,
             feed,
             outbox,
             refused,
-            pipeline,
+            checkpoints,
         }
     }
 
@@ -89,15 +88,15 @@ impl Driver {
                         .batch
                         .column_by_name(SEQ)
                         .and_then(|seqs| seqs.as_primitive::<Int64Type>().values().last());
-                    sent.extend(last.map(|last| ((route, rows.stream.to_string(), rows.partition), last + 1)));
+                    sent.extend(last.map(|last| ((route, rows.stream.to_string(), rows.external_log), last + 1)));
                     if self.sink.has_failed() {
-                        self.pipeline.ask_for_checkpoint(number);
+                        self.checkpoints.request(number);
                     }
                     continue;
                 }
                 Next::Nothing if is_sealed => return Ok(true),
                 Next::Missing if is_sealed => return Ok(false),
-                Next::Missing => self.pipeline.ask_for_checkpoint(number),
+                Next::Missing => self.checkpoints.request(number),
                 Next::Nothing => {}
             }
             tokio::select! {
@@ -164,7 +163,7 @@ impl Driver {
     async fn catch_up(&mut self, checkpoint: &Checkpoint, sent: &mut Sent) -> Result<()> {
         for part in &checkpoint.manifest.parts {
             let Some(route) = self.feed.route(&part.table) else { continue };
-            let first = sent.entry((route, part.stream.clone(), part.partition())).or_default();
+            let first = sent.entry((route, part.stream.clone(), part.external_log())).or_default();
             let unsent = *first as u64..part.seqs.end;
             if unsent.is_empty() {
                 continue;
@@ -178,7 +177,7 @@ impl Driver {
                     let rows = Rows {
                         table: part.table.clone(),
                         stream: stream.clone(),
-                        partition: part.partition(),
+                        external_log: part.external_log(),
                         schema: schema.clone(),
                         batch: batch.slice(new.start, new.len()),
                     };

@@ -20,35 +20,29 @@ mod webhook;
 use anyhow::Result;
 use async_trait::async_trait;
 use indexmap::IndexMap;
-use serde::Deserialize;
 
 pub use answer::{Answer, Refusal};
 pub use driver::Driver;
 pub use feed::Feed;
 pub use retry::Retry;
 
-use crate::config::{self, At, ConfigError, Section};
-use crate::model::table::TableName;
+use crate::config::{At, ConfigError, Files, Registration, Section};
+use crate::model::table::{Schemas, TableName};
 use crate::outbox::{Checkpoint, Rows};
-use crate::pipeline::Schemas;
 
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Kind {
-    Kafka,
-    Mqtt,
-    Postgres,
-    Webhook,
-}
-
-pub enum SinkConfig {
+/// Every kind of sink. A new kind is a folder beside this file, and a line here.
+pub const KINDS: &[Registration<dyn SinkConfig>] = &[
     #[cfg(feature = "kafka")]
-    Kafka(kafka::KafkaConfig),
-    Mqtt(mqtt::MqttConfig),
+    kafka::REGISTRATION,
+    #[cfg(not(feature = "kafka"))]
+    Registration::not_built("kafka"),
+    mqtt::REGISTRATION,
     #[cfg(feature = "postgres")]
-    Postgres(postgres::PostgresConfig),
-    Webhook(webhook::WebhookConfig),
-}
+    postgres::REGISTRATION,
+    #[cfg(not(feature = "postgres"))]
+    Registration::not_built("postgres"),
+    webhook::REGISTRATION,
+];
 
 /// Tables, and where each goes.
 pub type Routes = Vec<(TableName, At<String>)>;
@@ -57,96 +51,40 @@ fn routes(section: &Section<'_>, written: IndexMap<At<String>, At<String>>) -> R
     if written.is_empty() {
         return Err(section.error("the sink needs routes, such as { \"alerts\" = \"city-alerts\" }"));
     }
-    let table = |name: &At<String>| {
-        config::find_table(section.streams, section.windows, name.get_ref())
-            .map_err(|why| section.files.error(name, why))
-    };
-    written.into_iter().map(|(name, target)| Ok((table(&name)?, target))).collect()
+    let mut routes = Routes::new();
+    for (name, target) in written {
+        let table = section.core.find_table(name.get_ref()).map_err(|why| section.files.error(&name, why))?;
+        routes.push((table, target));
+    }
+    Ok(routes)
 }
 
-impl SinkConfig {
-    pub fn read(mut section: Section<'_>) -> Result<Self, ConfigError> {
-        match section.kind()? {
-            #[cfg(not(feature = "kafka"))]
-            Kind::Kafka => Err(section.needs_feature("kafka")),
-            #[cfg(feature = "kafka")]
-            Kind::Kafka => kafka::KafkaConfig::read(&section).map(Self::Kafka),
-            Kind::Mqtt => mqtt::MqttConfig::read(&section).map(Self::Mqtt),
-            #[cfg(not(feature = "postgres"))]
-            Kind::Postgres => Err(section.needs_feature("postgres")),
-            #[cfg(feature = "postgres")]
-            Kind::Postgres => postgres::PostgresConfig::read(&section).map(Self::Postgres),
-            Kind::Webhook => webhook::WebhookConfig::read(&section).map(Self::Webhook),
-        }
+/// The checked config of one sink. A route is named by its index in [`Self::routes`].
+pub trait SinkConfig: Send + Sync {
+    fn routes(&self) -> &Routes;
+
+    /// Names the other end of a route, in messages about refused rows. It must hold no secret.
+    fn destination(&self, route: usize) -> String;
+
+    /// A route's target as `edgehost check` prints it. Override this if the config's text can hold a secret.
+    fn shown_target(&self, route: usize) -> String {
+        let (_, target) = &self.routes()[route];
+        target.get_ref().clone()
     }
 
-    /// As the config writes it.
-    pub fn kind(&self) -> &'static str {
-        match self {
-            #[cfg(feature = "kafka")]
-            Self::Kafka(_) => "kafka",
-            Self::Mqtt(_) => "mqtt",
-            #[cfg(feature = "postgres")]
-            Self::Postgres(_) => "postgres",
-            Self::Webhook(_) => "webhook",
-        }
-    }
+    /// Checks what depends on the tables' columns, which are known only once the plugins have started.
+    fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError>;
 
-    pub fn routes(&self) -> &Routes {
-        match self {
-            #[cfg(feature = "kafka")]
-            Self::Kafka(kafka) => &kafka.routes,
-            Self::Mqtt(mqtt) => &mqtt.routes,
-            #[cfg(feature = "postgres")]
-            Self::Postgres(postgres) => &postgres.routes,
-            Self::Webhook(webhook) => &webhook.routes,
-        }
-    }
-
-    /// Where a route leads, as far as may be shown.
-    pub fn destination(&self, route: usize) -> String {
-        match self {
-            #[cfg(feature = "kafka")]
-            Self::Kafka(kafka) => format!("topic {:?}", kafka.routes[route].1.get_ref()),
-            Self::Mqtt(mqtt) => mqtt.broker.to_string(),
-            #[cfg(feature = "postgres")]
-            Self::Postgres(postgres) => format!("table {:?}", postgres.routes[route].1.get_ref()),
-            Self::Webhook(webhook) => webhook.origin(route),
-        }
-    }
-
-    /// Checks what depends on the columns that the steps make.
-    pub fn check(&self, files: &config::Files, schemas: &Schemas) -> Result<(), ConfigError> {
-        match self {
-            #[cfg(feature = "kafka")]
-            Self::Kafka(kafka) => kafka.check(files, schemas),
-            Self::Mqtt(mqtt) => mqtt.check(files, schemas),
-            #[cfg(feature = "postgres")]
-            Self::Postgres(postgres) => postgres.check(files, schemas),
-            Self::Webhook(webhook) => webhook.check(files, schemas),
-        }
-    }
-
-    /// Does not wait for the other end, which may be down.
-    pub fn open(&self, retry: Retry) -> Result<Box<dyn Sink>> {
-        Ok(match self {
-            #[cfg(feature = "kafka")]
-            Self::Kafka(kafka) => Box::new(kafka::KafkaSink::open(kafka, &retry.health)?),
-            Self::Mqtt(mqtt) => Box::new(mqtt::MqttSink::open(mqtt, retry)),
-            #[cfg(feature = "postgres")]
-            Self::Postgres(postgres) => Box::new(postgres::PostgresSink::open(postgres, &retry.health)),
-            Self::Webhook(webhook) => Box::new(webhook::WebhookSink::open(webhook, retry)?),
-        })
-    }
+    /// Makes the sink. It must not wait for the other end, which may be down.
+    fn open(&self, retry: Retry) -> Result<Box<dyn Sink>>;
 }
 
-impl std::fmt::Display for SinkConfig {
+impl std::fmt::Display for dyn SinkConfig {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let routes = self.routes().iter().enumerate().map(|(route, (table, target))| match self {
-            Self::Webhook(webhook) => format!("{table} to {}", webhook.origin(route)),
-            _ => format!("{table} to {}", target.get_ref()),
-        });
-        f.write_str(&routes.collect::<Vec<_>>().join(", "))
+        let routes = self.routes().iter().enumerate();
+        let lines: Vec<_> =
+            routes.map(|(route, (table, _))| format!("{table} to {}", self.shown_target(route))).collect();
+        f.write_str(&lines.join(", "))
     }
 }
 

@@ -6,19 +6,20 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use crate::support::backoff::Backoff;
-use crate::support::clock;
+use crate::support::clock::Clock;
 use crate::support::health::Health;
 
 pub struct Retry {
     pub health: Health,
+    pub clock: Clock,
     /// A change ends a pause.
     hurry: watch::Receiver<()>,
     backoff: Backoff,
 }
 
 impl Retry {
-    pub fn new(health: &Health, hurry: &watch::Sender<()>) -> Self {
-        Self { health: health.clone(), hurry: hurry.subscribe(), backoff: Backoff::default() }
+    pub fn new(health: &Health, hurry: &watch::Sender<()>, clock: &Clock) -> Self {
+        Self { health: health.clone(), clock: clock.clone(), hurry: hurry.subscribe(), backoff: Backoff::default() }
     }
 
     pub fn reset(&mut self) {
@@ -29,10 +30,10 @@ impl Retry {
     pub async fn pause(&mut self, why: impl Display, asked: Duration) {
         self.health.down(format_args!("rows wait on disk: {why}"));
         let pause = self.backoff.next_pause().saturating_sub(asked);
-        clock::sleep(asked).await;
+        self.clock.sleep(asked).await;
         tokio::select! {
             biased;
-            () = clock::sleep(pause) => {}
+            () = self.clock.sleep(pause) => {}
             Ok(()) = self.hurry.changed() => self.backoff.reset(),
         }
     }

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use arrow::array::{AsArray, RecordBatch};
 
-use crate::json::{scan, split};
 pub use crate::model::bronze::{GATEWAY_HEADER, ID_HEADER};
+use crate::model::json::{scan, split};
+use crate::model::render;
 use crate::model::table::{LOG, SEQ, TableName};
-use crate::model::text;
 use crate::outbox::Rows;
 
 /// The columns that carry an event or a row as JSON.
@@ -26,7 +26,7 @@ impl<'a> Row<'a> {
     }
 
     pub fn cell(&self, name: &str) -> Option<Cow<'a, str>> {
-        text::cell(self.batch.column_by_name(name)?, self.at)
+        render::cell(self.batch.column_by_name(name)?, self.at)
     }
 
     /// It is the same each time that the row is sent.
@@ -43,7 +43,7 @@ impl<'a> Row<'a> {
             return payloads.as_binary::<i32>().value(self.at).into();
         }
         let mut json = Vec::with_capacity(512);
-        text::json_row(self.batch, self.at, &mut json);
+        render::json_row(self.batch, self.at, &mut json);
         json.into()
     }
 

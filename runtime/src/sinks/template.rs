@@ -6,9 +6,10 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::Routes;
 use super::row::{CARRIERS, Row};
 use crate::config::{At, ConfigError, Files};
-use crate::json::{scan::Type, write_string};
-use crate::model::text::{clip, suggestion};
-use crate::pipeline::Schemas;
+use crate::model::json::scan::Type;
+use crate::model::json::write_string;
+use crate::model::table::Schemas;
+use crate::support::text::{clip, suggestion};
 
 /// Of a value in a header or a topic.
 const SHORT_BYTES: usize = 1024;

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 use super::{Intake, Source};
-use crate::config::{Config, ConfigError, Files, StreamConfig};
+use crate::config::{ConfigError, CoreConfig, Files, StreamConfig};
 use crate::journal::Entry;
-use crate::json;
 use crate::model::bronze::Envelope;
 use crate::model::limits::BATCH_ROWS;
-use crate::model::table::Kind;
-use crate::model::{now_micros, text};
+use crate::model::table::ColumnType;
+use crate::model::{json, now_micros};
+use crate::support::text;
 
 enum Draw {
     /// Each as JSON.
@@ -28,14 +28,14 @@ enum Draw {
 /// Makes events for one stream.
 pub struct Generator(Vec<(String, Draw)>);
 
-fn draw(written: &Value, kind: Option<Kind>) -> Option<Draw> {
+fn draw(written: &Value, kind: Option<ColumnType>) -> Option<Draw> {
     Some(match written {
         Value::Array(choices) => {
             Draw::OneOf(Some(choices).filter(|it| !it.is_empty())?.iter().map(Value::to_string).collect())
         }
         Value::Object(range) => {
             let (min, max) = (range.get("min")?.as_f64()?, range.get("max")?.as_f64()?);
-            let whole = kind.map_or(range.values().all(Value::is_i64), |kind| kind == Kind::Long);
+            let whole = kind.map_or(range.values().all(Value::is_i64), |kind| kind == ColumnType::Long);
             // Four significant digits of the range: enough for a position, few for a speed.
             let decimals = if whole { 0 } else { (3.0 - (max - min).log10().floor()).clamp(1.0, 9.0) as usize };
             (range.len() == 2 && min <= max).then_some(Draw::Between { min, max, decimals })?
@@ -63,10 +63,10 @@ impl Generator {
         }
         for (name, column) in stream.columns.iter().filter(|(name, _)| !stream.simulate.contains_key(name.get_ref())) {
             let draw = match column.kind {
-                Kind::Timestamp if column.required || stream.time.as_ref() == Some(name) => Draw::Now,
-                Kind::Timestamp => continue,
+                ColumnType::Timestamp if column.required || stream.time.as_ref() == Some(name) => Draw::Now,
+                ColumnType::Timestamp => continue,
                 _ if !stream.simulate.is_empty() => continue,
-                Kind::String => Draw::OneOf(vec!["\"example\"".into()]),
+                ColumnType::String => Draw::OneOf(vec!["\"example\"".into()]),
                 _ => Draw::OneOf(vec!["1".into()]),
             };
             fields.push((column.from.clone().unwrap_or(name.get_ref().clone()), draw));
@@ -93,7 +93,7 @@ impl Generator {
 }
 
 /// An event that a stream would take, unless it has a decoder.
-pub fn example(config: &Config, stream: &str) -> Option<String> {
+pub fn example(config: &CoreConfig, stream: &str) -> Option<String> {
     let stream = config.streams.get(stream).filter(|stream| stream.decoder.is_none())?;
     let mut event = Vec::new();
     Generator::new(stream, &config.files).ok()?.write(&text::time(now_micros()), &mut event);
@@ -101,7 +101,7 @@ pub fn example(config: &Config, stream: &str) -> Option<String> {
 }
 
 /// For each stream that has a `simulate` table.
-fn generators(config: &Config) -> Result<Vec<(String, Generator)>, ConfigError> {
+fn generators(config: &CoreConfig) -> Result<Vec<(String, Generator)>, ConfigError> {
     let simulated = config.streams.iter().filter(|(_, stream)| !stream.simulate.is_empty());
     simulated.map(|(name, stream)| Ok((name.clone(), Generator::new(stream, &config.files)?))).collect()
 }
@@ -137,7 +137,7 @@ async fn run(intake: &Intake, mut streams: Vec<(String, Generator)>, per_second:
         if count == 0 && intake.once {
             return Ok(());
         }
-        let (mut entry, now) = (Entry::new(&source), text::time(now_micros()));
+        let (mut entry, now) = (Entry::new(&source, &intake.clock), text::time(now_micros()));
         for (name, generator) in streams.iter().cycle().take(streams.len() * count as usize) {
             event.clear();
             generator.write(&now, &mut event);

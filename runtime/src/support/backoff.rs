@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::clock::Clock;
+
 const FIRST: Duration = Duration::from_millis(if cfg!(test) { 1 } else { 200 });
 const LONGEST: Duration = Duration::from_secs(15);
 
@@ -17,8 +19,8 @@ impl Backoff {
         pause.mul_f64(0.5 + fastrand::f64() / 2.0)
     }
 
-    pub async fn wait(&mut self) {
-        tokio::time::sleep(self.next_pause()).await;
+    pub async fn wait(&mut self, clock: &Clock) {
+        clock.sleep(self.next_pause()).await;
     }
 
     pub fn reset(&mut self) {

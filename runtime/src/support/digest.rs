@@ -16,5 +16,5 @@ pub fn of_parts(parts: &[&[u8]]) -> [u8; 16] {
 
 /// What `sha256sum` prints.
 pub fn sha256(bytes: &[u8]) -> String {
-    crate::model::text::hex(ring::digest::digest(&SHA256, bytes).as_ref())
+    crate::support::text::hex(ring::digest::digest(&SHA256, bytes).as_ref())
 }

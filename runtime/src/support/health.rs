@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use crate::model::{now_micros, text};
+use super::clock::Clock;
+use crate::support::text;
 
 /// The repeats of a fault are summed up after this long. The pause doubles while they go on.
 const FIRST_PAUSE: Duration = Duration::from_secs(60);
@@ -42,6 +43,7 @@ struct Logged {
 }
 
 struct Part {
+    clock: Clock,
     report: Report,
     /// By kind of fault.
     logged: BTreeMap<&'static str, Logged>,
@@ -54,13 +56,13 @@ fn tidy(text: impl Display) -> String {
 }
 
 impl Logged {
-    fn sum_up(&mut self, part: &str, fault: &str) {
-        let (count, seconds) = (std::mem::take(&mut self.repeats), self.at.elapsed().as_secs());
+    fn sum_up(&mut self, part: &str, fault: &str, now: Instant) {
+        let (count, seconds) = (std::mem::take(&mut self.repeats), (now - self.at).as_secs());
         if count > 0 {
             let times = if count == 1 { "time" } else { "times" };
             warn!(part, fault, count, "{part}: {count} more {times} in {seconds} s, faults like: {}", self.what);
         }
-        (self.at, self.pause) = (Instant::now(), (self.pause * 2).min(LONGEST_PAUSE));
+        (self.at, self.pause) = (now, (self.pause * 2).min(LONGEST_PAUSE));
     }
 }
 
@@ -72,14 +74,14 @@ impl Part {
         } else {
             let what = what();
             warn!(part, fault, count = 1, "{part}: {what}");
-            self.logged.insert(fault, Logged { what, at: Instant::now(), pause: FIRST_PAUSE, repeats: 0 });
+            self.logged.insert(fault, Logged { what, at: self.clock.instant(), pause: FIRST_PAUSE, repeats: 0 });
         }
     }
 
     /// The next fault of this kind is news.
     fn forget(&mut self, part: &str, fault: &'static str) {
         if let Some(mut logged) = self.logged.remove(fault) {
-            logged.sum_up(part, fault);
+            logged.sum_up(part, fault, self.clock.instant());
         }
     }
 
@@ -87,7 +89,7 @@ impl Part {
     fn enter(&mut self, state: State, detail: impl Display) -> State {
         self.report.detail = tidy(detail);
         if self.report.state != state {
-            self.report.since = text::time(now_micros());
+            self.report.since = text::time(self.clock.now_micros());
         }
         std::mem::replace(&mut self.report.state, state)
     }
@@ -102,16 +104,16 @@ pub struct Health {
 
 impl Health {
     /// `name` is the part's place in the config, such as `sinks.bus`.
-    pub fn new(name: &str) -> Self {
+    pub fn new(name: &str, clock: &Clock) -> Self {
         let report = Report {
             state: State::Starting,
-            since: text::time(now_micros()),
+            since: text::time(clock.now_micros()),
             detail: String::new(),
             counts: BTreeMap::new(),
         };
         Self {
             name: name.into(),
-            part: Arc::new(Mutex::new(Part { report, logged: BTreeMap::new(), held_down: None })),
+            part: Arc::new(Mutex::new(Part { clock: clock.clone(), report, logged: BTreeMap::new(), held_down: None })),
         }
     }
 
@@ -192,10 +194,12 @@ impl Health {
 
     /// Sums up the repeats that are due, or with `is_last` all. A fault that has ceased is forgotten.
     fn log_repeats(&self, is_last: bool) {
-        self.part.lock().logged.retain(|fault, logged| {
-            let (is_due, goes_on) = (is_last || logged.at.elapsed() >= logged.pause, logged.repeats > 0);
+        let mut part = self.part.lock();
+        let now = part.clock.instant();
+        part.logged.retain(|fault, logged| {
+            let (is_due, goes_on) = (is_last || now - logged.at >= logged.pause, logged.repeats > 0);
             if is_due {
-                logged.sum_up(&self.name, fault);
+                logged.sum_up(&self.name, fault, now);
             }
             !is_due || goes_on
         });
@@ -207,37 +211,44 @@ impl Health {
 }
 
 /// The parts that `status` lists.
-#[derive(Clone, Default)]
-pub struct Monitor(Arc<Mutex<Vec<Health>>>);
+#[derive(Clone)]
+pub struct Monitor {
+    clock: Clock,
+    parts: Arc<Mutex<Vec<Health>>>,
+}
 
 impl Monitor {
+    pub fn new(clock: &Clock) -> Self {
+        Self { clock: clock.clone(), parts: Arc::default() }
+    }
+
     pub fn part(&self, name: &str) -> Health {
-        let health = Health::new(name);
+        let health = Health::new(name, &self.clock);
         self.add(health.clone());
         health
     }
 
     pub fn add(&self, health: Health) {
-        self.0.lock().push(health);
+        self.parts.lock().push(health);
     }
 
     pub fn remove(&self, health: &Health) {
         health.log_repeats(true);
-        self.0.lock().retain(|other| !Arc::ptr_eq(&other.part, &health.part));
+        self.parts.lock().retain(|other| !Arc::ptr_eq(&other.part, &health.part));
     }
 
     pub fn log_repeats(&self, is_last: bool) {
-        self.0.lock().iter().for_each(|health| health.log_repeats(is_last));
+        self.parts.lock().iter().for_each(|health| health.log_repeats(is_last));
     }
 
     pub async fn keep_logging_repeats(self) {
         loop {
-            tokio::time::sleep(FIRST_PAUSE / 6).await;
+            self.clock.sleep(FIRST_PAUSE / 6).await;
             self.log_repeats(false);
         }
     }
 
     pub fn reports(&self) -> BTreeMap<String, Report> {
-        self.0.lock().iter().map(|health| (health.name().to_owned(), health.report())).collect()
+        self.parts.lock().iter().map(|health| (health.name().to_owned(), health.report())).collect()
     }
 }

@@ -6,9 +6,8 @@ pub mod clock;
 pub mod digest;
 pub mod disk;
 pub mod health;
-pub mod net;
 pub mod process;
-pub mod tls;
+pub mod text;
 
 /// An error and its causes on one line. Libraries often repeat a cause in their own text.
 pub fn describe(error: &anyhow::Error) -> String {

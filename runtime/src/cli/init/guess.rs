@@ -6,13 +6,13 @@ use arrow::datatypes::TimestampMicrosecondType;
 use super::names::Name;
 use super::sample::Origin;
 use crate::config::{At, ColumnConfig, StreamConfig};
-use crate::json::object_of_texts;
-use crate::json::scan::{Type, Value};
+use crate::decode::{DecimalMark, RowDecoder, is_grouped};
 use crate::model::bronze::{CONTEXT_DECIMAL_MARK, Envelope};
-use crate::model::table::Kind;
-use crate::model::text::clip;
+use crate::model::json::object_of_texts;
+use crate::model::json::scan::{Type, Value};
+use crate::model::table::ColumnType;
 use crate::model::{MICROS_PER_DAY, now_micros};
-use crate::pipeline::decode::{DecimalMark, RowDecoder, is_grouped};
+use crate::support::text::clip;
 
 /// So many whole numbers in a row are no accident.
 const CONVINCING_VALUES: usize = 20;
@@ -64,7 +64,7 @@ impl Field<'_> {
 
     /// `None` if the type does not fit. One value in a hundred may miss it, and in CSV so may the rows in
     /// which units and totals stand.
-    fn read_as(&self, kind: Kind, format: Option<&str>, mark: Option<DecimalMark>) -> Option<Guess> {
+    fn read_as(&self, kind: ColumnType, format: Option<&str>, mark: Option<DecimalMark>) -> Option<Guess> {
         let (guess, missed) =
             self.decode(ColumnConfig { format: format.map(Into::into), ..ColumnConfig::of(kind) }, mark);
         let read = guess.values.len() - guess.values.null_count();
@@ -77,14 +77,14 @@ impl Field<'_> {
 
     fn in_format(&self, date: &str) -> Option<Guess> {
         let guess =
-            TIMES.iter().find_map(|time| self.read_as(Kind::Timestamp, Some(&format!("{date}{time}")), None))?;
+            TIMES.iter().find_map(|time| self.read_as(ColumnType::Timestamp, Some(&format!("{date}{time}")), None))?;
         Some(guess.doubting(date.ends_with("%y"), "the year is taken to come last; check the format"))
     }
 
     fn as_text(&self) -> Guess {
         let is_padded = |value: &Value<'_>| value.text().starts_with(' ') || value.text().ends_with(' ');
         let trim = 2 * self.values.iter().filter(|it| is_padded(it)).count() > self.values.len();
-        self.decode(ColumnConfig { trim, ..ColumnConfig::of(Kind::String) }, None).0
+        self.decode(ColumnConfig { trim, ..ColumnConfig::of(ColumnType::String) }, None).0
     }
 
     /// A number is a time only under such a name, and if most lie between 2000 and next year.
@@ -95,14 +95,14 @@ impl Field<'_> {
             2 * times.clone().filter(|time| likely.contains(time)).count() > times.count()
         };
         let mut formats = [None].into_iter().chain(COMPACT_DATES.map(Some));
-        formats.find_map(|format| self.read_as(Kind::Timestamp, format, None).filter(is_likely))
+        formats.find_map(|format| self.read_as(ColumnType::Timestamp, format, None).filter(is_likely))
     }
 
     fn as_time(&self) -> Option<Guess> {
         if self.any(|text| text.parse::<f64>().is_ok_and(f64::is_finite)) {
             return self.name.time_rank().and_then(|_| self.count_as_time());
         }
-        let plain = self.read_as(Kind::Timestamp, None, None);
+        let plain = self.read_as(ColumnType::Timestamp, None, None);
         // A format would take ISO 8601 too.
         if self.name.is_label() || (plain.is_some() && self.any(|text| text.as_bytes().get(4) == Some(&b'-'))) {
             return plain;
@@ -120,7 +120,7 @@ impl Field<'_> {
                 either => return either.into_iter().flatten().max_by_key(|guess| guess.values.len()),
             }
         }
-        let compact = || COMPACT_DATES.iter().find_map(|it| self.read_as(Kind::Timestamp, Some(it), None));
+        let compact = || COMPACT_DATES.iter().find_map(|it| self.read_as(ColumnType::Timestamp, Some(it), None));
         plain.or_else(|| OTHER_DATES.iter().find_map(|date| self.in_format(date))).or_else(compact)
     }
 
@@ -151,8 +151,8 @@ impl Field<'_> {
             || (self.values.len() >= CONVINCING_VALUES
                 && !self.name.is_measure()
                 && self.values.iter().any(|value| value.raw != self.values[0].raw));
-        let whole = (is_surely_whole && !self.any(|text| text.contains(['.', ',']))).then_some(Kind::Long);
-        let mut kinds = whole.into_iter().chain([Kind::Double]).filter(|_| !self.is_label());
+        let whole = (is_surely_whole && !self.any(|text| text.contains(['.', ',']))).then_some(ColumnType::Long);
+        let mut kinds = whole.into_iter().chain([ColumnType::Double]).filter(|_| !self.is_label());
         let guess =
             kinds.find_map(|kind| self.read_as(kind, None, has_decimal_commas.then_some(DecimalMark::Comma)))?;
         let may_be_thousands =
@@ -169,7 +169,7 @@ impl Field<'_> {
 
     /// One `off` may be one of many modes.
     fn as_boolean(&self) -> Option<Guess> {
-        let guess = self.read_as(Kind::Boolean, None, None).filter(|it| it.values.len() == self.values.len())?;
+        let guess = self.read_as(ColumnType::Boolean, None, None).filter(|it| it.values.len() == self.values.len())?;
         let (booleans, is_plain) = (guess.values.as_boolean(), |it: &str| it.to_lowercase().parse::<bool>().is_ok());
         let has_both = booleans.true_count() > 0 && booleans.false_count() > 0;
         let fits = match self.origin {
@@ -181,7 +181,7 @@ impl Field<'_> {
 
     /// Text, with a word on why it is no number if it nearly is one.
     fn as_rest(&self) -> Guess {
-        let (numbers, missed) = self.decode(ColumnConfig::of(Kind::Double), None);
+        let (numbers, missed) = self.decode(ColumnConfig::of(ColumnType::Double), None);
         let (read, text) = (numbers.values.len() - numbers.values.null_count(), self.as_text());
         match missed.first() {
             None if read == 0 => text.doubting(true, "the sample has no value, so set the type"),

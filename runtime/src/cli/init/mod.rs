@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use super::print;
 use crate::config::{ConfigError, SCHEMA};
 use crate::model::table::is_plain_name;
-use crate::model::text::{shell_quote, suggestion};
+use crate::support::text::{shell_quote, suggestion};
 
 const EXAMPLES: [(&str, &str); 6] = [
     ("starter", include_str!("../../../../configs/starter.toml")),

@@ -12,12 +12,13 @@ use super::guess::{self, Guess};
 use super::names::{self, Name};
 use super::sample::Sample;
 use crate::cli::print;
-use crate::config::{ColumnConfig, Config, StreamConfig};
-use crate::model::MICROS_PER_DAY;
-use crate::model::table::Kind;
-use crate::model::text::{self, clip, printable};
-use crate::pipeline::decode::RowDecoder;
+use crate::config::{ColumnConfig, StreamConfig};
+use crate::decode::RowDecoder;
+use crate::gateway::Config;
+use crate::model::table::ColumnType;
+use crate::model::{MICROS_PER_DAY, render};
 use crate::sources::file::Input;
+use crate::support::text::{clip, printable};
 
 const FRAME: &str = include_str!("frame.toml");
 const CHOICES: usize = 5;
@@ -74,21 +75,21 @@ impl Column {
     fn simulation(&self) -> Option<String> {
         let values = &self.guess.values;
         let draw = match self.guess.column.kind {
-            Kind::Boolean => "[true, false]".into(),
-            Kind::Long => {
+            ColumnType::Boolean => "[true, false]".into(),
+            ColumnType::Long => {
                 let longs = values.as_primitive::<Int64Type>();
                 let [least, most] = [min(longs)?, max(longs)?].map(|it| it.clamp(-1 << 53, 1 << 53));
                 format!("{{ min = {least}, max = {most} }}")
             }
-            Kind::Double => {
+            ColumnType::Double => {
                 let doubles = values.as_primitive::<Float64Type>();
                 match (min(doubles)?, max(doubles)?) {
                     (least, most) if least == most => format!("{least:?}"),
                     (least, most) => format!("{{ min = {least:?}, max = {most:?} }}"),
                 }
             }
-            Kind::String => {
-                let texts = (0..values.len()).filter_map(|row| text::cell(values, row));
+            ColumnType::String => {
+                let texts = (0..values.len()).filter_map(|row| render::cell(values, row));
                 let choices: IndexSet<_> = texts.filter(|text| text.len() <= CHOICE_BYTES).collect();
                 let choices: Vec<_> = choices.iter().take(CHOICES).map(|choice| value(choice)).collect();
                 (!choices.is_empty()).then(|| format!("[{}]", choices.join(", ")))?

@@ -8,12 +8,12 @@ use indexmap::{IndexMap, IndexSet};
 use indicatif::ProgressBar;
 
 use crate::config::StreamConfig;
+use crate::decode::RowDecoder;
 use crate::formats::{self, Format, is_reading};
-use crate::json::scan::{self, Type, Value};
-use crate::json::split;
 use crate::model::bronze::{Envelope, UNREADABLE_ROW};
+use crate::model::json::scan::{self, Type, Value};
+use crate::model::json::split;
 use crate::model::limits::{KIB, MIB};
-use crate::pipeline::decode::RowDecoder;
 use crate::sources::file::Input;
 
 const EVENTS: usize = 10_000;

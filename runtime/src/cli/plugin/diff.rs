@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use serde_json::Value;
@@ -11,14 +12,15 @@ use super::fate::{self, Fate, Verdict};
 use super::pair;
 use crate::cli::replay::Dates;
 use crate::cli::{print, runtime};
-use crate::config::{At, Config, ConfigError, find_stream};
-use crate::gateway;
+use crate::config::{At, ConfigError, CoreConfig, find_stream};
+use crate::gateway::{self, Config};
 use crate::lake::Lake;
 use crate::lake::read::Contents;
 use crate::model::bronze::Bronze;
 use crate::model::table::{Column, TableName};
-use crate::model::text::{clip, printable, suggestion};
 use crate::pipeline::Stream;
+use crate::support::clock::Clock;
+use crate::support::text::{clip, printable, suggestion};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
@@ -39,7 +41,7 @@ pub struct Args {
 }
 
 /// Points the steps that `--plugin` names at their new builds.
-fn swap_plugins(config: &mut Config, swaps: &[(String, String)]) -> Result<()> {
+fn swap_plugins(config: &mut CoreConfig, swaps: &[(String, String)]) -> Result<()> {
     for (wanted, path) in swaps {
         let mut names = Vec::new();
         for stream in config.streams.values_mut() {
@@ -134,7 +136,7 @@ fn diff_stream(
                 let found = differences(was, is);
                 changed += u64::from(!found.is_empty());
                 if !found.is_empty() && (args.limit == 0 || changed <= args.limit) {
-                    let payload = crate::model::text::cell(&bronze.payload, row).unwrap_or_default();
+                    let payload = crate::model::render::cell(&bronze.payload, row).unwrap_or_default();
                     print::line(format_args!(
                         "  {}:{} {}",
                         bronze.log.value(row),
@@ -157,9 +159,10 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     args.dates.range()?;
     let current = Config::load(paths)?;
     let mut changed = Config::load(if args.new.is_empty() { paths } else { &args.new })?;
-    swap_plugins(&mut changed, &args.plugin)?;
+    swap_plugins(Arc::get_mut(&mut changed.core).expect("a config that was just read is not shared"), &args.plugin)?;
     args.stream.iter().try_for_each(|name| find_stream(&current.streams, name).map(drop)).map_err(ConfigError)?;
-    let (lake, host, runtime) = (Lake::open(&current.lake)?, gateway::host(&current)?, runtime()?);
+    let (lake, host, runtime) =
+        (Lake::open(&current.lake, &Clock::system())?, gateway::host(&current, &Clock::system())?, runtime()?);
     for (name, old) in
         current.streams.iter().filter(|(name, _)| args.stream.as_ref().is_none_or(|wanted| wanted == *name))
     {

@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::model::bronze::Bronze;
+use crate::model::render;
 use crate::model::table::{EVENT_DATE, LOG, RECEIVED_AT, SEQ, TableName};
-use crate::model::text;
 use crate::pipeline::Stream;
 
 #[derive(Clone, PartialEq, Serialize)]
@@ -30,7 +30,7 @@ pub struct Fate {
 
 fn object(batch: &RecordBatch, row: usize, wanted: impl Fn(&str, &Value) -> bool) -> Result<Map<String, Value>> {
     let mut json = Vec::new();
-    text::json_row(batch, row, &mut json);
+    render::json_row(batch, row, &mut json);
     let mut object: Map<String, Value> = serde_json::from_slice(&json)?;
     object.retain(|name, value| wanted(name, value));
     Ok(object)
@@ -61,7 +61,7 @@ pub fn run(stream: &mut Stream, bronze: &Bronze) -> Result<Vec<Fate>> {
                 }
                 TableName::Rejects(_) => {
                     fate.verdict = Verdict::Rejected(
-                        batch.column_by_name("reason").and_then(|it| text::cell(it, row)).unwrap_or_default().into(),
+                        batch.column_by_name("reason").and_then(|it| render::cell(it, row)).unwrap_or_default().into(),
                     );
                 }
                 TableName::Alerts => fate.alerts.push(

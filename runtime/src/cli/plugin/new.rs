@@ -8,7 +8,7 @@ use crate::cli::init::write_new;
 use crate::cli::print;
 use crate::config::ConfigError;
 use crate::model::table::is_plain_name;
-use crate::model::text::shell_quote;
+use crate::support::text::shell_quote;
 
 /// The template crate's own name, which stands for the new one.
 const PLACEHOLDER: &str = "my_plugin";

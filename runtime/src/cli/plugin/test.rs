@@ -12,15 +12,17 @@ use serde_json::{Value, json};
 use super::fate::{self, Fate, Verdict};
 use super::pair;
 use crate::cli::{logging, print};
-use crate::config::{Config, ConfigError};
-use crate::json::scan::{self, Type};
-use crate::json::split;
+use crate::config::ConfigError;
+use crate::gateway::Config;
 use crate::model::LogId;
 use crate::model::bronze::{Bronze, BronzeBuilder, Envelope};
+use crate::model::json::scan::{self, Type};
+use crate::model::json::split;
 use crate::model::limits::BATCH_ROWS;
-use crate::model::table::{Column, Kind};
+use crate::model::table::{Column, ColumnType};
 use crate::pipeline::Stream;
 use crate::plugin::{Host, Role};
+use crate::support::clock::Clock;
 
 const STREAM: &str = "input";
 /// Every event is received at 2026-01-01T00:00:00Z, so that a result can be expected.
@@ -82,26 +84,30 @@ fn binary_payloads(text: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 /// The type of each field: that of its first value, except that a fraction turns longs into doubles.
 fn guess_columns(events: &[Vec<u8>]) -> Vec<Column> {
-    let mut kinds = IndexMap::<String, Option<Kind>>::new();
+    let mut kinds = IndexMap::<String, Option<ColumnType>>::new();
     for event in events.iter().filter_map(|event| str::from_utf8(event).ok()) {
         _ = scan::parse(event, |key, value| {
             let is_date = || value.text().get(..10).is_some_and(|date| date.parse::<chrono::NaiveDate>().is_ok());
             let kind = match value.kind {
                 Type::Null => None,
-                Type::Boolean => Some(Kind::Boolean),
-                Type::Number if value.raw.parse::<i64>().is_ok() => Some(Kind::Long),
-                Type::Number | Type::NotFinite => Some(Kind::Double),
-                _ => Some(if is_date() { Kind::Timestamp } else { Kind::String }),
+                Type::Boolean => Some(ColumnType::Boolean),
+                Type::Number if value.raw.parse::<i64>().is_ok() => Some(ColumnType::Long),
+                Type::Number | Type::NotFinite => Some(ColumnType::Double),
+                _ => Some(if is_date() { ColumnType::Timestamp } else { ColumnType::String }),
             };
             if key.kind != Type::Null {
                 let known = kinds.entry(key.text().into()).or_default();
-                *known = if (*known, kind) == (Some(Kind::Long), Some(Kind::Double)) { kind } else { known.or(kind) };
+                *known = if (*known, kind) == (Some(ColumnType::Long), Some(ColumnType::Double)) {
+                    kind
+                } else {
+                    known.or(kind)
+                };
             }
         });
     }
     kinds.into_iter().fold(Vec::new(), |mut columns, (name, kind)| {
         if Column::check_name(&name, &columns).is_ok() {
-            columns.push(Column { name, kind: kind.unwrap_or(Kind::String) });
+            columns.push(Column { name, kind: kind.unwrap_or(ColumnType::String) });
         }
         columns
     })
@@ -204,7 +210,7 @@ pub fn run(config: &[PathBuf], args: &Args) -> Result<()> {
             "`plugin test` takes its settings from --with, not --config; `plugin diff` runs a whole config".into()
         ));
     }
-    let host = Host::new(None)?;
+    let host = Host::new(None, &Clock::system())?;
     // Whatever is wrong with the file, starting it as a step says so.
     let compiled = std::fs::read(&args.plugin).ok().and_then(|wasm| host.inspect(&wasm).ok());
     let role = compiled.as_ref().map_or(Role::Step, |(role, _)| *role);

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 
 use super::figures::{Figures, GROUPS, Group, Summary};
-use crate::model::table::{EVENT_DATE, INGEST_DATE, Kind, TableSchema};
-use crate::model::text;
+use crate::model::table::{ColumnType, EVENT_DATE, INGEST_DATE, TableSchema};
+use crate::support::text;
 
 const GROUPS_SHOWN: usize = 50;
 const BARS: usize = 15;
@@ -121,13 +121,14 @@ fn top_five(figures: &Figures, schema: &TableSchema) -> Vec<Block> {
         (Some(top), _) => {
             let is_own = |name: &str| !name.starts_with('_') && ![EVENT_DATE, INGEST_DATE].contains(&name);
             let shown: Vec<_> = schema.columns.iter().enumerate().filter(|(_, column)| is_own(&column.name)).collect();
-            let header = shown.iter().map(|(_, it)| (it.name.clone(), matches!(it.kind, Kind::Long | Kind::Double)));
+            let header =
+                shown.iter().map(|(_, it)| (it.name.clone(), matches!(it.kind, ColumnType::Long | ColumnType::Double)));
             let rows = figures.top.iter().map(|(_, cells)| {
                 shown
                     .iter()
                     .map(|(at, column)| match (&cells[*at], column.kind) {
-                        (Some(cell), Kind::Timestamp) => time(cell),
-                        (Some(cell), Kind::Double) if cell.len() > LONGEST_DOUBLE => optional(cell.parse().ok()),
+                        (Some(cell), ColumnType::Timestamp) => time(cell),
+                        (Some(cell), ColumnType::Double) if cell.len() > LONGEST_DOUBLE => optional(cell.parse().ok()),
                         (cell, _) => cell.clone().unwrap_or_default(),
                     })
                     .collect()
@@ -153,7 +154,7 @@ fn top_five(figures: &Figures, schema: &TableSchema) -> Vec<Block> {
 /// With no groups to compare, the top five are what there is to draw.
 fn chart_of_top(figures: &Figures, schema: &TableSchema) -> Option<Block> {
     let top = figures.choice.top.filter(|_| figures.choice.by.is_none() && !figures.top.is_empty())?;
-    let first_text = schema.columns.iter().position(|it| it.kind == Kind::String && !it.name.starts_with('_'));
+    let first_text = schema.columns.iter().position(|it| it.kind == ColumnType::String && !it.name.starts_with('_'));
     let bars = figures.top.iter().zip(1..).map(|(((value, _), cells), place)| {
         (first_text.map_or(format!("No. {place}"), |at| label(&cells[at])), *value)
     });

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{Float64Type, Int64Type, TimestampMicrosecondType};
 
-use crate::model::text::{self, clip};
+use crate::model::render;
+use crate::support::text::clip;
 
 /// Rows of further groups are counted together.
 pub const GROUPS: usize = 10_000;
 const TOP_ROWS: usize = 5;
 const TEXT_BYTES: usize = 200;
 
-/// Places in the table's columns.
+/// LogOffsets in the table's columns.
 pub struct Choice {
     pub numbers: Vec<usize>,
     pub by: Option<usize>,
@@ -78,7 +79,7 @@ fn rank(column: &dyn Array, row: usize) -> Option<Rank> {
 }
 
 fn short(column: &dyn Array, row: usize) -> Option<String> {
-    text::cell(column, row).map(|cell| clip(&cell, TEXT_BYTES).into_owned())
+    render::cell(column, row).map(|cell| clip(&cell, TEXT_BYTES).into_owned())
 }
 
 impl Group {

@@ -1,7 +1,7 @@
 //! A report as one page, with its charts drawn in SVG. It has no script and loads nothing.
 
 use super::document::{Block, Chart, figure};
-use crate::model::text::printable;
+use crate::support::text::printable;
 
 /// A chart's measures, in its own units: labels, then bars, then their values.
 const LABEL_WIDTH: f64 = 120.0;

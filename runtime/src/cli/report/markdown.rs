@@ -1,7 +1,7 @@
 //! A report as Markdown, without the charts.
 
 use super::document::Block;
-use crate::model::text::printable;
+use crate::support::text::printable;
 
 /// Text that makes no markup, link or cell. An underscore inside a word makes none as it stands.
 fn escape(text: &str) -> String {

@@ -8,9 +8,10 @@ mod markdown;
 use anyhow::Result;
 
 use super::{print, show};
-use crate::config::{Config, ConfigError};
-use crate::model::table::{Column, Kind, RECEIVED_AT, TableName, TableSchema, WINDOW_START};
-use crate::model::text::suggestion;
+use crate::config::ConfigError;
+use crate::gateway::Config;
+use crate::model::table::{Column, ColumnType, RECEIVED_AT, TableName, TableSchema, WINDOW_START};
+use crate::support::text::suggestion;
 use figures::{Choice, Figures};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -49,8 +50,9 @@ fn choose(config: &Config, args: &Args, table: &TableName, schema: &TableSchema)
         TableName::Alerts => (Some("rule"), "event_time"),
     };
     let all: Vec<usize> = (0..schema.columns.len()).collect();
-    let is_number =
-        |Column { name, kind }: &Column| matches!(kind, Kind::Long | Kind::Double) && !name.starts_with('_');
+    let is_number = |Column { name, kind }: &Column| {
+        matches!(kind, ColumnType::Long | ColumnType::Double) && !name.starts_with('_')
+    };
     let mut numbers: Vec<usize> = all.iter().copied().filter(|at| is_number(&schema.columns[*at])).collect();
     let find = |flag: &str, noun: &str, name: &str, among: &[usize]| {
         schema.position(name).filter(|at| among.contains(at)).ok_or_else(|| {
@@ -62,7 +64,7 @@ fn choose(config: &Config, args: &Args, table: &TableName, schema: &TableSchema)
     let by = by.or_else(|| schema.position(default_by?));
     let top = args.top.as_ref().map(|name| find("--top", "number column", name, &numbers)).transpose()?;
     numbers.retain(|at| Some(*at) != by || Some(*at) == top);
-    let first_double = numbers.iter().find(|at| schema.columns[**at].kind == Kind::Double);
+    let first_double = numbers.iter().find(|at| schema.columns[**at].kind == ColumnType::Double);
     Ok(Choice { top: top.or(first_double.or(numbers.first()).copied()), by, numbers, time: schema.position(time) })
 }
 

@@ -6,8 +6,8 @@ use std::ops::Range;
 use arrow::array::{Array, AsArray, RecordBatch};
 use serde_json::{Value, json};
 
-use crate::json::scan::{self, Type};
-use crate::model::text::clip;
+use crate::model::json::scan::{self, Type};
+use crate::support::text::clip;
 
 const FIELDS: usize = 64;
 const SAMPLED_ROWS: usize = 8;

@@ -7,8 +7,9 @@ use arrow::array::RecordBatch;
 use serde_json::Value;
 
 use super::Age;
-use crate::json::write_string;
-use crate::model::text;
+use crate::model::json::write_string;
+use crate::model::render;
+use crate::support::text;
 
 const CELL_BYTES: usize = 300;
 
@@ -17,7 +18,7 @@ pub fn row_json(batch: &RecordBatch, row: usize) -> Vec<u8> {
     let mut json = Vec::with_capacity(512);
     json.push(b'{');
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-        let Some(cell) = text::cell(column, row) else { continue };
+        let Some(cell) = render::cell(column, row) else { continue };
         json.extend((json.len() > 1).then_some(b','));
         write_string(field.name(), &mut json);
         json.push(b':');

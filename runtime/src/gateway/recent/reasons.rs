@@ -7,9 +7,10 @@ use arrow::array::{AsArray, RecordBatch};
 use serde::Serialize;
 
 use super::Age;
+use crate::model::load_report::kind_of_reason;
+use crate::model::render;
 use crate::model::table::RECEIVED_AT;
-use crate::model::text::{self, clip};
-use crate::pipeline::kind_of_reason;
+use crate::support::text::clip;
 
 const KINDS: usize = 50;
 const REASON_BYTES: usize = 300;
@@ -36,7 +37,7 @@ pub struct Reasons(BTreeMap<(String, String), Reason>);
 
 impl Reasons {
     pub(super) fn take(&mut self, batch: &RecordBatch, rows: Range<usize>, age: Age) {
-        let cell = |name, row| batch.column_by_name(name).and_then(|it| text::cell(it, row)).unwrap_or_default();
+        let cell = |name, row| batch.column_by_name(name).and_then(|it| render::cell(it, row)).unwrap_or_default();
         let (Some(steps), Some(reasons)) = (batch.column_by_name("step"), batch.column_by_name("reason")) else {
             return;
         };

@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use super::newest::Newest;
 use crate::model::limits::KIB;
+use crate::model::render;
 use crate::model::table::{WINDOW_END, WINDOW_START};
-use crate::model::text;
 use crate::support::digest;
 
 const KEYS: usize = 24;
@@ -31,7 +31,7 @@ impl Series {
         let times = |name| batch.column_by_name(name)?.as_primitive_opt::<TimestampMicrosecondType>();
         let (Some(starts), Some(ends)) = (times(WINDOW_START), times(WINDOW_END)) else { return };
         for row in rows {
-            let key: Vec<_> = keys.iter().map(|name| text::cell(batch.column_by_name(name)?, row)).collect();
+            let key: Vec<_> = keys.iter().map(|name| render::cell(batch.column_by_name(name)?, row)).collect();
             let (key, end) = (digest::of_parts(&[format!("{key:?}").as_bytes()]), ends.value(row));
             if self.keys.len() >= KEYS && !self.keys.contains_key(&key) {
                 let idle_since = end - (end - starts.value(row)) * IDLE_WINDOWS;

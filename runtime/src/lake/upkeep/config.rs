@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 
-use crate::config::{At, ConfigError, Period, Section, find_table};
+use crate::config::{At, ConfigError, Period, Section};
 use crate::model::table::TableName;
 
 const LAYERS: [&str; 5] = ["bronze", "silver", "rejects", "gold", "alerts"];
@@ -35,7 +35,7 @@ pub struct Keep(BTreeMap<String, Duration>);
 impl Keep {
     pub fn read(section: &Section<'_>, written: &IndexMap<At<String>, Period>) -> Result<Self, ConfigError> {
         for name in written.keys().filter(|name| !LAYERS.contains(&name.get_ref().as_str())) {
-            find_table(section.streams, section.windows, name.get_ref()).map_err(|why| {
+            section.core.find_table(name.get_ref()).map_err(|why| {
                 section.files.error(name, format!("keep takes {} or a table: {why}", LAYERS.join(", ")))
             })?;
         }

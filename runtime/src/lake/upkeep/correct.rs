@@ -77,7 +77,7 @@ impl Turn<'_> {
             builder.push(&Rows {
                 table: table.clone(),
                 stream: "".into(),
-                partition: None,
+                external_log: None,
                 schema: schema.clone(),
                 batch,
             })?;

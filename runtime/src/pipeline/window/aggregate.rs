@@ -10,8 +10,8 @@ use arrow::array::{
 use arrow::datatypes::{DataType, Float64Type, Int64Type, TimestampMicrosecondType};
 use serde::{Deserialize, Serialize};
 
-use crate::config::Function;
-use crate::model::table::Kind;
+use super::config::Function;
+use crate::model::table::ColumnType;
 
 #[derive(Clone, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
 pub enum Value {
@@ -52,14 +52,14 @@ impl Value {
         if let Self::Text(text) = self { Some(text) } else { None }
     }
 
-    pub fn column<'a>(kind: Kind, values: impl Iterator<Item = &'a Self>) -> ArrayRef {
+    pub fn column<'a>(kind: ColumnType, values: impl Iterator<Item = &'a Self>) -> ArrayRef {
         match kind {
-            Kind::Boolean => Arc::new(values.map(|it| Some(it.integer()? != 0)).collect::<BooleanArray>()),
-            Kind::Long => Arc::new(values.map(Self::integer).collect::<Int64Array>()),
-            Kind::Double => {
+            ColumnType::Boolean => Arc::new(values.map(|it| Some(it.integer()? != 0)).collect::<BooleanArray>()),
+            ColumnType::Long => Arc::new(values.map(Self::integer).collect::<Int64Array>()),
+            ColumnType::Double => {
                 Arc::new(values.map(|it| it.double().filter(|it| it.is_finite())).collect::<Float64Array>())
             }
-            Kind::Timestamp => {
+            ColumnType::Timestamp => {
                 Arc::new(values.map(Self::integer).collect::<TimestampMicrosecondArray>().with_timezone("UTC"))
             }
             _ => Arc::new(values.map(Self::text).collect::<StringArray>()),
@@ -68,11 +68,11 @@ impl Value {
 }
 
 /// The type of a function's result, unless it cannot take a column of this type.
-pub fn result_kind(function: Function, input: Kind) -> Option<Kind> {
+pub fn result_kind(function: Function, input: ColumnType) -> Option<ColumnType> {
     match (function, input) {
-        (Function::Count, _) | (Function::Sum, Kind::Long | Kind::Boolean) => Some(Kind::Long),
+        (Function::Count, _) | (Function::Sum, ColumnType::Long | ColumnType::Boolean) => Some(ColumnType::Long),
         (Function::Min | Function::Max | Function::First | Function::Last, _) => Some(input),
-        (_, Kind::Long | Kind::Double | Kind::Boolean) => Some(Kind::Double),
+        (_, ColumnType::Long | ColumnType::Double | ColumnType::Boolean) => Some(ColumnType::Double),
         _ => None,
     }
 }

@@ -13,7 +13,7 @@ use crate::model::bronze::{Bronze, BronzeBuilder, CONTEXT_FILE, Envelope};
 use crate::model::limits::{BATCH_BYTES, BATCH_ROWS};
 use crate::model::table::{Column, TableSchema, WINDOW_START};
 use crate::model::{LogId, TIME_RANGE, day_of};
-use crate::pipeline::frame::Frame;
+use crate::pipeline::row_set::RowSet;
 
 /// One key of one window.
 pub struct GoldRow {
@@ -57,9 +57,9 @@ pub fn arrays(rows: &[GoldRow], columns: &[Column]) -> Vec<ArrayRef> {
 
 /// The rows as steps see them. Each stands in for an event that came when its window closed, so
 /// that its alerts and its rejection are made as an event's are.
-pub fn as_events(rows: &[GoldRow], columns: &[Column], gateway: &str, log: LogId, first_seq: u64) -> (Frame, Bronze) {
-    let frame = Frame::whole(columns, arrays(rows, columns), rows.len());
-    let (mut events, of_file) = (BronzeBuilder::default(), crate::json::object_of_texts([(CONTEXT_FILE, "")]));
+pub fn as_events(rows: &[GoldRow], columns: &[Column], gateway: &str, log: LogId, first_seq: u64) -> (RowSet, Bronze) {
+    let frame = RowSet::whole(columns, arrays(rows, columns), rows.len());
+    let (mut events, of_file) = (BronzeBuilder::default(), crate::model::json::object_of_texts([(CONTEXT_FILE, "")]));
     for row in rows {
         let context = of_file.as_deref().filter(|_| row.is_of_file);
         events.push(row.closed_at, "", Envelope { context, ..Envelope::default() }, &[]);
@@ -68,11 +68,11 @@ pub fn as_events(rows: &[GoldRow], columns: &[Column], gateway: &str, log: LogId
 }
 
 /// Each row as JSON, which is what `rejects` keeps of it.
-pub fn payloads(frame: &Frame) -> BinaryArray {
+pub fn payloads(frame: &RowSet) -> BinaryArray {
     BinaryArray::from_iter_values((0..frame.rows()).map(|row| frame.json(row)))
 }
 
-pub fn table_rows(frame: Frame, events: &Bronze, schema: &TableSchema) -> Result<RecordBatch> {
+pub fn table_rows(frame: RowSet, events: &Bronze, schema: &TableSchema) -> Result<RecordBatch> {
     let starts = frame.read(WINDOW_START, events)?;
     let dates: Date32Array =
         starts.as_primitive_opt::<TimestampMicrosecondType>().context("steps were checked")?.unary(day_of);

@@ -4,6 +4,7 @@
 //! within each log as a stream's events are, and reach the lake and the sinks in the same way.
 
 mod aggregate;
+mod config;
 mod gold;
 mod open;
 mod panes;
@@ -22,22 +23,24 @@ use arrow::datatypes::TimestampMicrosecondType;
 use bytes::Bytes;
 
 use aggregate::Value;
+pub use config::{WindowConfig, Windows};
 use open::Open;
 use panes::{Missed, Row};
 use plan::Plan;
 
+use super::StepAlert;
 use super::outputs::Rejects;
 use super::steps::{self, Starter, Steps};
-use super::timeline::{Batches, Moment, rows_of};
-use super::{Alarm, Schemas};
-use crate::config::{At, Config, ConfigError, StepConfig};
+use super::timeline::{Batches, TimelineEvent};
+use crate::config::{At, ConfigError, CoreConfig, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
-use crate::model::table::{Column, LOG, RECEIVED_AT, TableName, TableSchema, WINDOW_END};
-use crate::model::{LogId, WindowCounts, is_plausible, text};
-use crate::outbox::Rows;
+use crate::model::table::{Column, LOG, RECEIVED_AT, Schemas, TableSchema, WINDOW_END, WindowTables};
+use crate::model::{LogId, WindowCounts, is_plausible};
+use crate::outbox::{Rows, rows_of};
 use crate::plugin::Host;
 use crate::support::health::Health;
+use crate::support::text;
 
 const PREVIEW_ROWS: usize = 256;
 
@@ -45,8 +48,7 @@ pub struct Window {
     pub name: String,
     /// Names the window where a stream would have its name: in a `txn`, the cursor and the state.
     pub id: Arc<str>,
-    /// Gold, rejects and alerts.
-    pub tables: [(TableName, Arc<TableSchema>); 3],
+    pub tables: WindowTables,
     pub steps: Steps,
     /// The time column of each of its streams.
     times: Vec<Option<String>>,
@@ -65,7 +67,7 @@ pub struct Output<'a> {
     pub counts: WindowCounts,
     /// Rows of files that found no room.
     pub left_out_of_files: u64,
-    pub firing: &'a dyn Fn(Vec<Alarm>),
+    pub firing: &'a dyn Fn(Vec<StepAlert>),
     pub send: &'a mut dyn FnMut(Vec<Rows>) -> Result<()>,
 }
 
@@ -82,8 +84,14 @@ struct Input<'a> {
 
 impl Window {
     /// `schemas` has the silver of its streams.
-    pub fn start(name: &str, all: &Config, schemas: &Schemas, host: &Host) -> Result<Self, ConfigError> {
-        let (config, files) = (&all.windows[name], &all.files);
+    pub fn start(
+        name: &str,
+        config: &WindowConfig,
+        all: &CoreConfig,
+        schemas: &Schemas,
+        host: &Host,
+    ) -> Result<Self, ConfigError> {
+        let files = &all.files;
         let (plan, columns) = Plan::new(config, files, schemas)?;
         let streams: Vec<_> = plan.streams.iter().map(|stream| &all.streams[stream]).collect();
         let names = StepConfig::names(config.steps.iter(), files)?.into_iter();
@@ -94,18 +102,12 @@ impl Window {
             let why = format!("the steps must leave {:?} as it is, since it tells the window's rows apart", lost.name);
             return Err(files.error(&config.steps[0], why));
         }
-        let [gold, rejects, alerts] = TableName::of_window(name);
-        let tables = [
-            (gold, TableSchema::gold(&after, &plan.keys)),
-            (rejects, TableSchema::rejects()),
-            (alerts, TableSchema::alerts()),
-        ];
-        let health = Health::new(&format!("windows.{name}"));
+        let health = Health::new(&format!("windows.{name}"), &host.clock);
         health.up("");
         Ok(Self {
             name: name.to_owned(),
             id: Self::id_of(name).into(),
-            tables: tables.map(|(name, schema)| (name, Arc::new(schema))),
+            tables: WindowTables::new(name, TableSchema::gold(&after, &plan.keys)),
             steps,
             times: streams.iter().map(|stream| stream.time.clone().map(At::into_inner)).collect(),
             columns,
@@ -164,7 +166,7 @@ impl Window {
     }
 
     /// Goes through what the streams made, in the order of the journal.
-    pub fn follow(&mut self, timeline: &[Moment], batches: &Batches, output: &mut Output<'_>) -> Result<()> {
+    pub fn follow(&mut self, timeline: &[TimelineEvent], batches: &Batches, output: &mut Output<'_>) -> Result<()> {
         let mut inputs = BTreeMap::new();
         for (lane, batch) in &batches.silver {
             if let Some(at) = self.open.plan().streams.iter().position(|stream| **stream == *lane.0) {
@@ -174,10 +176,10 @@ impl Window {
         for moment in timeline {
             self.is_changed |= self.open.has_live();
             match moment {
-                Moment::Clock(now) => self.open.tick(output.log, *now),
-                Moment::EndOfFile(file, now) => self.open.end_file(*file, *now),
-                Moment::EndOfInput(now) => self.open.end_input(*now),
-                Moment::Events { lane, seqs, file } => {
+                TimelineEvent::Clock(now) => self.open.tick(output.log, *now),
+                TimelineEvent::EndOfFile(file, now) => self.open.end_file(*file, *now),
+                TimelineEvent::EndOfInput(now) => self.open.end_input(*now),
+                TimelineEvent::Events { lane, seqs, file } => {
                     if let Some(input) = inputs.get(lane) {
                         self.is_changed = true;
                         self.take(input, rows_of(input.batch, seqs), *file, output)?;
@@ -265,7 +267,8 @@ impl Window {
             return Ok(());
         }
         self.is_changed = true;
-        let [(gold_name, gold), (_, rejects_schema), (_, alerts_schema)] = &self.tables;
+        let tables = &self.tables;
+        let gold_name = &tables.gold.name;
         for rows in gold::batches(self.open.plan().clone(), std::mem::take(&mut self.open.closed)) {
             let (mut frame, mut events) =
                 gold::as_events(&rows, &self.columns, output.gateway, output.log, output.next_seq);
@@ -277,12 +280,17 @@ impl Window {
             (output.firing)(alerts.alarms(&self.steps, &events, gold_name));
             output.next_seq += rows.len() as u64;
             output.counts.closed += rows.len() as u64;
-            let batches = [
-                (frame.rows() > 0).then(|| gold::table_rows(frame, &events, gold)).transpose()?,
-                rejects.finish(&events, rejects_schema)?,
-                alerts.finish(&events, gold_name, alerts_schema)?,
-            ];
-            (output.send)(Rows::of_tables(&self.id, &self.tables, batches))?;
+            let mut made = Vec::new();
+            if frame.rows() > 0 {
+                made.push(Rows::new(&self.id, &tables.gold, gold::table_rows(frame, &events, &tables.gold.schema)?));
+            }
+            if let Some(batch) = rejects.finish(&events, &tables.rejects.schema)? {
+                made.push(Rows::new(&self.id, &tables.rejects, batch));
+            }
+            if let Some(batch) = alerts.finish(&events, gold_name, &tables.alerts.schema)? {
+                made.push(Rows::new(&self.id, &tables.alerts, batch));
+            }
+            (output.send)(made)?;
         }
         Ok(())
     }

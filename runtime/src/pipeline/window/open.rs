@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::config::Timing;
 use super::panes::{Groups, Missed, Panes, Row};
 use super::plan::Plan;
 use super::watermark::{CLOCK_SKEW, Watermark};
-use crate::config::Timing;
 use crate::journal::FileId;
 use crate::model::LogId;
 

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::aggregate::{Running, Value};
-use crate::config::{Function, Timing};
+use super::config::{Function, Timing};
 
 /// What a group costs besides its key and its aggregates, and a pane besides its groups.
 const GROUP_OVERHEAD_BYTES: usize = 96;

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::aggregate::result_kind;
-use crate::config::{ConfigError, Files, Function, WindowConfig};
-use crate::model::table::{Column, Kind, TableName, WINDOW_END, WINDOW_START};
-use crate::model::text::suggestion;
-use crate::pipeline::Schemas;
+use super::config::{Function, WindowConfig};
+use crate::config::{ConfigError, Files};
+use crate::model::table::{Column, ColumnType, Schemas, TableName, WINDOW_END, WINDOW_START};
+use crate::support::text::suggestion;
 
 /// What the groups of a window mean. It is stored with them.
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,7 +29,7 @@ fn united(name: &str, all: &[(&String, &Column)]) -> Result<Column, String> {
     })?;
     let kind = found.try_fold(first.kind, |kind, (other, column)| match (kind, column.kind) {
         (one, another) if one == another => Ok(kind),
-        (Kind::Long, Kind::Double) | (Kind::Double, Kind::Long) => Ok(Kind::Double),
+        (ColumnType::Long, ColumnType::Double) | (ColumnType::Double, ColumnType::Long) => Ok(ColumnType::Double),
         (_, another) => Err(format!("{name:?} is a {} in stream {stream:?}, and a {another} in {other:?}", first.kind)),
     })?;
     Ok(Column::new(name, kind))
@@ -42,9 +42,10 @@ impl Plan {
         let all: Vec<(&String, &Column)> = streams
             .iter()
             .flat_map(|stream| schemas[&TableName::Silver(stream.clone())].columns.iter().map(move |it| (stream, it)))
-            .filter(|(_, column)| Kind::DECLARABLE.contains(&column.kind))
+            .filter(|(_, column)| ColumnType::DECLARABLE.contains(&column.kind))
             .collect();
-        let mut output = vec![Column::new(WINDOW_START, Kind::Timestamp), Column::new(WINDOW_END, Kind::Timestamp)];
+        let mut output =
+            vec![Column::new(WINDOW_START, ColumnType::Timestamp), Column::new(WINDOW_END, ColumnType::Timestamp)];
         let mut add = |column: Column| {
             Column::check_name(&column.name, &output)?;
             if output.iter().any(|other| other.name == column.name) {
@@ -60,7 +61,7 @@ impl Plan {
         for (name, written) in &config.columns {
             let (function, wrong) = (written.get_ref().function, |why: String| files.error(written, why));
             let input = written.get_ref().column.as_ref().map(|it| united(it, &all)).transpose().map_err(wrong)?;
-            let kind = input.as_ref().map_or(Ok(Kind::Long), |Column { name, kind }| {
+            let kind = input.as_ref().map_or(Ok(ColumnType::Long), |Column { name, kind }| {
                 result_kind(function, *kind)
                     .ok_or_else(|| wrong(format!("this needs a number, and {name:?} is a {kind}")))
             })?;

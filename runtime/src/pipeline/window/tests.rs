@@ -1,10 +1,10 @@
 //! When windows close, on a clock that the tests move. Times are in seconds.
 
 use super::aggregate::Value;
+use super::config::{Function, Timing};
 use super::open::Open;
 use super::panes::{Missed, Row};
 use super::plan::Plan;
-use crate::config::{Function, Timing};
 use crate::model::{LogId, MICROS_PER_SECOND as SECOND};
 
 const DAY: i64 = 86_400;

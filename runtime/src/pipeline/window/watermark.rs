@@ -7,7 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Timing;
+use super::config::Timing;
 use crate::model::{LogId, MICROS_PER_DAY, MICROS_PER_SECOND};
 
 /// A row that is further ahead of the gateway's clock than this moves no front.

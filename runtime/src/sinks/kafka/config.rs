@@ -4,12 +4,12 @@ use indexmap::IndexMap;
 use rdkafka::config::ClientConfig;
 use serde::Deserialize;
 
-use crate::config::{At, ConfigError, Files, Section};
-use crate::kafka;
-use crate::model::table::TableName;
-use crate::model::text::suggestion;
-use crate::pipeline::Schemas;
-use crate::sinks::{self, Routes};
+use super::KafkaSink;
+use crate::clients::kafka;
+use crate::config::{At, ConfigError, Files, Registration, Section};
+use crate::model::table::{Schemas, TableName};
+use crate::sinks::{self, Retry, Routes, Sink, SinkConfig};
+use crate::support::text::suggestion;
 
 const DEFAULTS: [(&str, &str); 11] = [
     ("enable.idempotence", "true"),
@@ -27,6 +27,9 @@ const DEFAULTS: [(&str, &str); 11] = [
     ("topic.metadata.propagation.max.ms", "5000"),
     ("statistics.interval.ms", "5000"),
 ];
+
+pub const REGISTRATION: Registration<dyn SinkConfig> =
+    Registration::new("kafka", |section| Ok(Box::new(KafkaConfig::read(section)?)));
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,7 +50,7 @@ pub struct KafkaConfig {
 }
 
 impl KafkaConfig {
-    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
+    fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
         let keys: Keys = section.read()?;
         let client = kafka::client_config(section, &keys.brokers, &DEFAULTS, &keys.options, |name, value| {
             let is_blind = (name.ends_with("acks") && value == "0")
@@ -56,11 +59,21 @@ impl KafkaConfig {
         })?;
         let routes = sinks::routes(section, keys.routes)?;
         routes.iter().try_for_each(|(_, topic)| kafka::check_topic(section.files, topic))?;
-        Ok(Self { routes, key: keys.key, gateway: section.gateway.to_owned(), client })
+        Ok(Self { routes, key: keys.key, gateway: section.core.gateway.to_owned(), client })
+    }
+}
+
+impl SinkConfig for KafkaConfig {
+    fn routes(&self) -> &Routes {
+        &self.routes
+    }
+
+    fn destination(&self, route: usize) -> String {
+        format!("topic {:?}", self.shown_target(route))
     }
 
     /// A key that is in no routed table is a mistake. Bronze's payloads and alerts' rows can hold any.
-    pub fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
+    fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
         let Some(key) = &self.key else { return Ok(()) };
         let columns: Vec<String> = self
             .routes
@@ -78,5 +91,9 @@ impl KafkaConfig {
             ));
         }
         Ok(())
+    }
+
+    fn open(&self, retry: Retry) -> anyhow::Result<Box<dyn Sink>> {
+        Ok(Box::new(KafkaSink::open(self, &retry.health)?))
     }
 }

@@ -16,12 +16,13 @@ use async_trait::async_trait;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
 
-pub use config::KafkaConfig;
+use config::KafkaConfig;
+pub use config::REGISTRATION;
 use reports::{Reports, is_about_content};
 
 use super::row::Row;
 use super::{Answer, Refusal, Sink, Undelivered};
-use crate::kafka::cannot_start;
+use crate::clients::kafka::cannot_start;
 use crate::model::limits::MIB;
 use crate::outbox::Rows;
 use crate::support::health::Health;

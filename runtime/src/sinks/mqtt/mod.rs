@@ -3,6 +3,7 @@
 //! A row is refused when the broker says so, or fails on that row alone again and again. Any other failure is an
 //! outage, and the row waits.
 
+mod config;
 mod session;
 
 use std::collections::VecDeque;
@@ -10,20 +11,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
-use indexmap::IndexMap;
-use serde::Deserialize;
 
+use config::MqttConfig;
+pub use config::REGISTRATION;
 use session::{Blame, Failure, Receipt, Session};
 
 use super::row::{GATEWAY_HEADER, ID_HEADER, Row};
-use super::template::{Syntax, Template};
-use super::{Answer, Refusal, Retry, Routes, Sink, Undelivered};
-use crate::config::{At, ConfigError, Files, Secret, Section};
-use crate::mqtt::{Broker, BrokerKeys, Publish};
+use super::{Answer, Refusal, Retry, Sink, Undelivered};
+use crate::clients::mqtt::Publish;
 use crate::outbox::Rows;
-use crate::pipeline::Schemas;
 use crate::support::describe;
-use crate::support::tls::TlsConfig;
 
 /// The most messages that are on their way at once.
 const LARGEST_WINDOW: usize = 32;
@@ -32,73 +29,7 @@ const FAILURES_WITHOUT_REASON: u32 = 7;
 /// or so many, when the broker blames the message or has just done the same to the row before.
 const FAILURES_WITH_REASON: u32 = 2;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Keys {
-    url: At<Secret>,
-    routes: IndexMap<At<String>, At<String>>,
-    username: Option<String>,
-    #[serde(default)]
-    password: Secret,
-    tls: Option<At<TlsConfig>>,
-    alpn: Option<At<String>>,
-    client_id: Option<String>,
-    version: Option<At<toml::Value>>,
-    #[serde(default)]
-    retain: bool,
-}
-
-#[derive(Clone)]
-pub struct MqttConfig {
-    pub routes: Routes,
-    /// For each route.
-    topics: Vec<Template>,
-    pub(super) broker: Broker,
-    client_id: String,
-    retain: bool,
-    gateway: String,
-}
-
 impl MqttConfig {
-    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let Keys { url, routes, username, password, tls, alpn, client_id, version, retain } = section.read()?;
-        let files = section.files;
-        let routes = super::routes(section, routes)?;
-        let topics = routes.iter().map(|(_, written)| {
-            let topic = Template::read(written, Syntax::Topic, files)?;
-            let sample = topic.sample("_");
-            if sample.is_empty()
-                || sample.len() > 1024
-                || sample.contains(|c: char| c.is_control() || "+#{}".contains(c))
-            {
-                return Err(files.error(written, "write a topic with no wildcard, such as \"alerts/{{level}}\""));
-            }
-            Ok(topic)
-        });
-        let keys = BrokerKeys {
-            url: &url,
-            username: &username,
-            password: &password,
-            tls: &tls,
-            alpn: &alpn,
-            version: &version,
-        };
-        let default_id = || format!("edgehost-{}-sink-{}", section.gateway, section.name);
-        Ok(Self {
-            topics: topics.collect::<Result<_, _>>()?,
-            routes,
-            broker: Broker::read(files, &keys)?,
-            client_id: client_id.filter(|id| !id.is_empty()).unwrap_or_else(default_id),
-            retain,
-            gateway: section.gateway.to_owned(),
-        })
-    }
-
-    pub fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
-        let mut routes = self.routes.iter().zip(&self.topics);
-        routes.try_for_each(|(route, topic)| topic.check(files, &vec![route.clone()], schemas))
-    }
-
     /// The session gives it its packet id.
     fn message(&self, route: usize, row: Row<'_>) -> Publish {
         Publish {

@@ -8,7 +8,7 @@ use tokio::time::error::Elapsed;
 use tokio::time::timeout;
 
 use super::MqttConfig;
-use crate::mqtt::{Packet, Publish, Reason, Version, Welcome, Wire};
+use crate::clients::mqtt::{Packet, Publish, Reason, Version, Welcome, Wire};
 use crate::support::describe;
 
 const ACK_TIMEOUT: Duration = Duration::from_secs(30);

@@ -18,8 +18,8 @@ use tokio_postgres::types::Type;
 use super::connection::{Connection, Parameter, all, both};
 use super::pace::Pace;
 use super::target::Name;
+use crate::model::render;
 use crate::model::table::TableName;
-use crate::model::text;
 use crate::outbox::{Part, Rows};
 use crate::sinks::Refusal;
 use crate::sinks::row::Row;
@@ -113,7 +113,7 @@ impl<'a> Books<'a> {
         self.target.beside(REFUSED).create(self.db, REFUSED_COLUMNS).await?;
         let json_of = |refusal: &Refusal| {
             let mut json = Vec::new();
-            text::json_row(&rows.batch, refusal.row, &mut json);
+            render::json_row(&rows.batch, refusal.row, &mut json);
             in_ascii(&String::from_utf8_lossy(&json))
         };
         let insert =

@@ -6,17 +6,21 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 use tokio_postgres::config::{SslMode, SslNegotiation};
 
+use super::PostgresSink;
 use super::servers::Servers;
 use super::target::Name;
 use super::url::ConnectionString;
-use crate::config::{At, ConfigError, Files, Period, Secret, Section};
-use crate::pipeline::Schemas;
-use crate::sinks::{self, Routes};
-use crate::support::tls::TlsConfig;
+use crate::clients::tls::TlsConfig;
+use crate::config::{At, ConfigError, Files, Period, Registration, Secret, Section};
+use crate::model::table::Schemas;
+use crate::sinks::{self, Retry, Routes, Sink, SinkConfig};
 
 /// PostgreSQL would cut a longer name short without a word.
 const NAME_BYTES: usize = 63;
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+pub const REGISTRATION: Registration<dyn SinkConfig> =
+    Registration::new("postgres", |section| Ok(Box::new(PostgresConfig::read(section)?)));
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -99,7 +103,7 @@ fn servers(keys: &Keys, files: &Files) -> Result<Servers, ConfigError> {
 }
 
 impl PostgresConfig {
-    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
+    fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
         let keys: Keys = section.read()?;
         let files = section.files;
         let servers = servers(&keys, files)?.into();
@@ -120,8 +124,18 @@ impl PostgresConfig {
             timeout: keys.timeout.map_or(TIMEOUT, |period| period.0),
         })
     }
+}
 
-    pub fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
+impl SinkConfig for PostgresConfig {
+    fn routes(&self) -> &Routes {
+        &self.routes
+    }
+
+    fn destination(&self, route: usize) -> String {
+        format!("table {:?}", self.shown_target(route))
+    }
+
+    fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
         for (table, target) in &self.routes {
             for name in schemas.get(table).iter().flat_map(|it| &it.columns).map(|it| it.name.as_str()) {
                 let problem = match name {
@@ -133,5 +147,9 @@ impl PostgresConfig {
             }
         }
         Ok(())
+    }
+
+    fn open(&self, retry: Retry) -> anyhow::Result<Box<dyn Sink>> {
+        Ok(Box::new(PostgresSink::open(self, &retry.health)))
     }
 }

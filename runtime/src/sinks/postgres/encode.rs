@@ -9,7 +9,8 @@ use bytes::BytesMut;
 use tokio_postgres::types::{Format, IsNull, ToSql, Type, to_sql_checked};
 
 use super::target::Filled;
-use crate::model::text;
+use crate::model::render;
+use crate::support::text;
 
 /// One value, or null. As a parameter, it goes with [`Type::UNKNOWN`].
 #[derive(Debug)]
@@ -21,7 +22,7 @@ impl<'a> Value<'a> {
         if column.is_bytes && values.data_type() == &DataType::Binary && values.is_valid(row) {
             return Self(Some(format!(r"\x{}", text::hex(values.as_binary::<i32>().value(row))).into()));
         }
-        Self(text::cell(values, row).map(|mut cell| {
+        Self(render::cell(values, row).map(|mut cell| {
             // An integer column takes 3, but not 3.0.
             if values.data_type() == &DataType::Float64 && cell.ends_with(".0") {
                 let whole_bytes = cell.len() - 2;

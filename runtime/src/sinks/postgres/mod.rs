@@ -19,7 +19,8 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 
-pub use config::PostgresConfig;
+use config::PostgresConfig;
+pub use config::REGISTRATION;
 use connection::{Backend, Connection};
 use pace::Pace;
 use transaction::{Hints, Transaction};

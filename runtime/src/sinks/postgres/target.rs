@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 use tokio_postgres::types::Type;
 
 use super::connection::Connection;
-use crate::model::table::{Column, Kind, WINDOW_END, WINDOW_START};
+use crate::model::table::{Column, ColumnType, WINDOW_END, WINDOW_START};
 
 /// The comment on a table that edgehost made, and therefore adds new columns to.
 const OWN_TABLE: &str = "Made by edgehost, which adds new columns to it while this comment stands.";
@@ -98,13 +98,13 @@ pub struct Description {
 
 fn definition(column: &Column) -> String {
     let kind = match column.kind {
-        Kind::String => "text",
-        Kind::Long => "bigint",
-        Kind::Double => "double precision",
-        Kind::Boolean => "boolean",
-        Kind::Timestamp => "timestamptz",
-        Kind::Binary => "bytea",
-        Kind::Date => "date",
+        ColumnType::String => "text",
+        ColumnType::Long => "bigint",
+        ColumnType::Double => "double precision",
+        ColumnType::Boolean => "boolean",
+        ColumnType::Timestamp => "timestamptz",
+        ColumnType::Binary => "bytea",
+        ColumnType::Date => "date",
     };
     format!("{} {kind}", quoted(&column.name))
 }

@@ -14,8 +14,7 @@ use super::target::{Description, Name, Target, describe};
 use super::write::Writer;
 use crate::model::limits::MIB;
 use crate::model::table::{GATEWAY, TableName, TableSchema, WINDOW_END, WINDOW_START};
-use crate::outbox::{Checkpoint, Merged, Part, Rows};
-use crate::pipeline::rows_of;
+use crate::outbox::{Checkpoint, Merged, Part, Rows, rows_of};
 use crate::sinks::row::Row;
 use crate::sinks::{Answer, Refusal};
 
@@ -142,7 +141,7 @@ impl<'a> Transaction<'a> {
             let rows = Rows {
                 table: part.table.clone(),
                 stream: part.stream.as_str().into(),
-                partition: part.partition(),
+                external_log: part.external_log(),
                 schema: schema.clone(),
                 batch,
             };

@@ -18,12 +18,13 @@ use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{Ledger, Serials};
-use crate::model::table::{Column, Kind, TableName, TableSchema};
-use crate::model::{now_micros, text};
+use crate::model::now_micros;
+use crate::model::table::{Column, ColumnType, TableName, TableSchema};
 use crate::outbox::container::{self, Blob, BlobList};
 use crate::outbox::{Rows, parquet};
 use crate::sinks::Refusal;
 use crate::support::disk::{self, Numbered};
+use crate::support::text;
 
 const SERIAL: &str = "_serial";
 const REASON: &str = "_reason";
@@ -59,7 +60,7 @@ pub struct RefusedRows {
 
 /// A table's schema with the columns of a refusal. A file of rows is not partitioned.
 fn stored_schema(schema: &TableSchema) -> TableSchema {
-    let added = [(SERIAL, Kind::Long), (REASON, Kind::String), (REFUSED_AT, Kind::Timestamp)];
+    let added = [(SERIAL, ColumnType::Long), (REASON, ColumnType::String), (REFUSED_AT, ColumnType::Timestamp)];
     let columns = schema.columns.iter().cloned().chain(added.map(|(name, kind)| Column::new(name, kind)));
     TableSchema { columns: columns.collect(), partition_by: Vec::new(), keys: Vec::new() }
 }
@@ -106,7 +107,13 @@ impl RefusedRows {
     pub fn rows(&self) -> Result<Rows> {
         let own_columns = self.batch.columns()[..self.schema.columns.len()].to_vec();
         let batch = RecordBatch::try_new(self.schema.arrow(), own_columns)?;
-        Ok(Rows { table: self.table.clone(), stream: "".into(), partition: None, schema: self.schema.clone(), batch })
+        Ok(Rows {
+            table: self.table.clone(),
+            stream: "".into(),
+            external_log: None,
+            schema: self.schema.clone(),
+            batch,
+        })
     }
 }
 

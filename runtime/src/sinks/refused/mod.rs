@@ -26,6 +26,7 @@ use super::row::Row;
 use super::{Answer, SinkConfig};
 use crate::model::table::TableName;
 use crate::support::budget::Budget;
+use crate::support::clock::Clock;
 use crate::support::disk;
 use crate::support::health::Health;
 
@@ -62,6 +63,7 @@ struct Route {
 
 /// One sink's refused rows, which its driver and the operator's commands share. Its calls block on the disk.
 pub struct Refused {
+    pub clock: Clock,
     pub(super) sink: String,
     pub(super) health: Health,
     routes: Vec<Route>,
@@ -92,10 +94,11 @@ impl Refused {
     pub fn open(
         data_dir: &Path,
         sink: &str,
-        config: &SinkConfig,
+        config: &dyn SinkConfig,
         sealed: u64,
         budget: Arc<Budget>,
         health: Health,
+        clock: &Clock,
     ) -> Result<Arc<Self>> {
         let store = Store::open(Folder::new(data_dir, sink), sealed, budget, health.clone())
             .with_context(|| format!("cannot open the refused rows of {}", health.name()))?;
@@ -105,6 +108,7 @@ impl Refused {
             sink: sink.to_owned(),
             routes: routes.collect(),
             health,
+            clock: clock.clone(),
             store: store.into(),
             counts: Mutex::default(),
             retry_is_asked: Notify::new(),

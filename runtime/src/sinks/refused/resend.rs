@@ -16,7 +16,7 @@ use super::ledger::{Ledger, Serials};
 use crate::model::table::TableName;
 use crate::sinks::Sink;
 use crate::support::backoff::Backoff;
-use crate::support::{clock, describe};
+use crate::support::describe;
 
 pub struct Resender {
     refused: Arc<Refused>,
@@ -76,7 +76,7 @@ impl Resender {
             self.pause = None;
             self.backoff.reset();
         } else if self.pause.is_none() {
-            self.pause = Some(clock::sleep(self.backoff.next_pause()).boxed());
+            self.pause = Some(self.refused.clock.sleep(self.backoff.next_pause()).boxed());
         }
     }
 

@@ -7,7 +7,8 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 
 use super::routes::{Route, Routes};
-use crate::config::{At, ConfigError, Period, Section};
+use crate::config::{At, ConfigError, Period, Registration, Section};
+use crate::sources::{Intake, Source, SourceConfig};
 
 /// Inside each route's folder, unless `move_to` says otherwise.
 const DEFAULT_MOVE_TO: &str = "done";
@@ -21,6 +22,9 @@ pub enum After {
     Move,
     Delete,
 }
+
+pub const REGISTRATION: Registration<dyn SourceConfig> =
+    Registration::new("files", |section| Ok(Box::new(InboxConfig::read(section)?)));
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -85,9 +89,15 @@ impl InboxConfig {
             after: keys.after,
         })
     }
+}
 
-    pub fn streams(&self) -> Vec<&str> {
+impl SourceConfig for InboxConfig {
+    fn streams(&self) -> Vec<&str> {
         self.routes.iter().map(|route| route.stream.as_str()).collect()
+    }
+
+    fn open(&self, name: &str, intake: &Intake) -> anyhow::Result<Option<Source>> {
+        Ok(Some(self.start(name, intake)))
     }
 }
 

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use serde::{Deserialize, Serialize};
 
 use super::{Input, Stamp, Survey};
-use crate::journal::{Journal, Key, Shelf};
+use crate::journal::{Journal, Namespace, StateKey};
 
 /// What is remembered under a watched file's path and inode, from before its load begins.
 #[derive(Serialize, Deserialize)]
@@ -28,17 +28,17 @@ impl Seen {
 }
 
 /// Holds how many events of this content the stream has.
-pub fn content_key(stream: &str, survey: &Survey) -> Key {
-    Shelf::Files.key(&[stream.as_bytes(), survey.digest.as_bytes()])
+pub fn content_key(stream: &str, survey: &Survey) -> StateKey {
+    Namespace::Files.key(&[stream.as_bytes(), survey.digest.as_bytes()])
 }
 
-pub fn path_key(stream: &str, input: &Input) -> io::Result<Key> {
-    Ok(Shelf::Files.key(&[b"path", stream.as_bytes(), input.path.canonicalize()?.as_os_str().as_bytes()]))
+pub fn path_key(stream: &str, input: &Input) -> io::Result<StateKey> {
+    Ok(Namespace::Files.key(&[b"path", stream.as_bytes(), input.path.canonicalize()?.as_os_str().as_bytes()]))
 }
 
 /// A log that is rotated keeps its inode. Where a new file has that inode, the digests differ.
-pub fn inode_key(stream: &str, input: &Input) -> Key {
-    Shelf::Files.key(&[b"inode", stream.as_bytes(), input.inode.map(u64::to_le_bytes).as_flattened()])
+pub fn inode_key(stream: &str, input: &Input) -> StateKey {
+    Namespace::Files.key(&[b"inode", stream.as_bytes(), input.inode.map(u64::to_le_bytes).as_flattened()])
 }
 
 /// How many events of this content the stream has.

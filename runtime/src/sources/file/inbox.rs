@@ -16,13 +16,13 @@ use super::loader::Turn;
 use super::removal::{self, Removal};
 use super::routes::Route;
 use super::{InboxConfig, Input, Job, Survey};
-use crate::journal::{Memo, Refusal};
+use crate::decode::RowDecoder;
+use crate::journal::{AppendError, StateUpdate};
 use crate::model::limits::MIB;
-use crate::model::text::printable;
-use crate::pipeline::Loaded;
-use crate::pipeline::decode::RowDecoder;
+use crate::model::load_report::LoadReport;
 use crate::sources::{Intake, Source};
 use crate::support::health::Health;
+use crate::support::text::printable;
 use crate::support::{describe, disk};
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
@@ -35,7 +35,7 @@ const BYTES_PER_TURN: u64 = 16 * MIB as u64;
 const REST_PER_LISTING: u32 = 9;
 
 impl InboxConfig {
-    pub fn open(&self, name: &str, intake: &Intake) -> Source {
+    pub(super) fn start(&self, name: &str, intake: &Intake) -> Source {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];
         let inbox = Inbox { config: self.clone(), name: name.into(), intake: intake.clone(), health };
@@ -47,7 +47,7 @@ enum Stage {
     /// It has not changed since then.
     Settling(Instant),
     /// Its events are durable.
-    Loaded,
+    LoadReport,
     /// It was moved or deleted.
     Removed,
     Refused(Instant, String),
@@ -68,7 +68,7 @@ impl Watched<'_> {
         match &self.stage {
             Stage::Settling(since) => since.elapsed() >= settle,
             Stage::Refused(at, _) => at.elapsed() >= RETRY_AFTER,
-            Stage::Loaded | Stage::Removed => false,
+            Stage::LoadReport | Stage::Removed => false,
         }
     }
 
@@ -147,7 +147,7 @@ impl Inbox {
             let unchanged = before.remove(&path).filter(|file| file.input.stamp == input.stamp);
             files.push(match unchanged {
                 // It keeps the inode that was loaded, by which a removal tells that it was replaced.
-                Some(file @ Watched { stage: Stage::Loaded, .. }) => file,
+                Some(file @ Watched { stage: Stage::LoadReport, .. }) => file,
                 Some(Watched { stage: Stage::Removed, .. }) | None => {
                     Watched { input, route, stage: Stage::Settling(Instant::now()) }
                 }
@@ -194,11 +194,11 @@ impl Inbox {
                 }
                 // What is about to be removed is always read: size and time do not prove its content.
                 if self.config.after == After::Keep && history::is_loaded(&self.intake.journal, stream, &file.input) {
-                    file.stage = Stage::Loaded;
+                    file.stage = Stage::LoadReport;
                 } else if file.input.is_still() {
                     match self.load(turn, &file.input, stream, &decoder) {
                         Ok(events) => {
-                            file.stage = Stage::Loaded;
+                            file.stage = Stage::LoadReport;
                             read.push(file.input.path.clone());
                             new_events += events;
                         }
@@ -226,7 +226,7 @@ impl Inbox {
     fn load(&self, turn: &mut Turn<'_>, input: &Input, stream: &str, decoder: &RowDecoder) -> Result<u64> {
         let Intake { journal, stop, .. } = &self.intake;
         let wait = |size_bytes| {
-            Handle::current().block_on(stop.run_until_cancelled(journal.room(size_bytes))).context(Refusal::Closed)
+            Handle::current().block_on(stop.run_until_cancelled(journal.room(size_bytes))).context(AppendError::Closed)
         };
         let keys = [history::path_key(stream, input)?, history::inode_key(stream, input)];
         let earlier: Vec<Seen> = keys.iter().filter_map(|key| journal.recall(*key)).collect();
@@ -239,13 +239,13 @@ impl Inbox {
         let skips = earlier.iter().zip(shared).map(|(seen, shared)| shared.min(seen.taken(journal, stream)));
         let seen = Seen { stamp: input.stamp, skip: skips.max().unwrap_or(0), survey };
         wait(0)?;
-        turn.remember(keys.map(|key| Memo::set(key, &seen)))?;
+        turn.update_state(keys.map(|key| StateUpdate::set(key, &seen)))?;
         let job =
             Job { source: self.name.clone(), stream, survey: &seen.survey, skip: seen.skip, again: false, wait: &wait };
         turn.load(&job, |take| input.read(decoder, &progress, take).map(drop))
     }
 
-    fn log_turn(&self, stream: &str, read: &[PathBuf], new_events: u64, loaded: &Loaded) {
+    fn log_turn(&self, stream: &str, read: &[PathBuf], new_events: u64, loaded: &LoadReport) {
         let (files, hold) = match read {
             [] => return,
             [only] => (shown(only), "holds"),
@@ -262,7 +262,7 @@ impl Inbox {
     }
 
     fn remove_loaded(&self, files: &mut [Watched<'_>]) {
-        let mut loaded: Vec<_> = files.iter_mut().filter(|file| matches!(file.stage, Stage::Loaded)).collect();
+        let mut loaded: Vec<_> = files.iter_mut().filter(|file| matches!(file.stage, Stage::LoadReport)).collect();
         for files in loaded.chunks_mut(FILES_PER_TURN) {
             // Inside a turn, whatever is remembered of other sources' loads is durable.
             // If the turn fails, only the forgetting of inodes is lost, and the journal reports why.
@@ -291,7 +291,7 @@ impl Inbox {
                 file.stage = Stage::Removed;
                 // The next file may get this name or inode, and must not pass for a longer version of this one.
                 let keys = path_key.into_iter().chain([history::inode_key(&file.route.stream, &file.input)]);
-                _ = turn.remember(keys.map(Memo::forget));
+                _ = turn.update_state(keys.map(StateUpdate::forget));
             }
             (Ok(Removal::Changed), _) => file.stage = Stage::Settling(Instant::now()),
             (Err(error), None) => file.refuse(format_args!("is loaded, but cannot be deleted: {error}")),

@@ -22,12 +22,13 @@ use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
-pub use config::InboxConfig;
-pub use loader::{Job, Loader, Outcome};
+use config::InboxConfig;
+pub use config::REGISTRATION;
+pub use loader::{Job, LoadOutcome, Loader};
 pub use survey::Survey;
 
+use crate::decode::RowDecoder;
 use crate::formats::{self, Hints, Take};
-use crate::pipeline::decode::RowDecoder;
 use crate::support::disk;
 
 const CHANGED: &str = "it changed while it was being loaded";

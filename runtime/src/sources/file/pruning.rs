@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::history::{Seen, content_key, inode_key, path_key};
 use super::{InboxConfig, Input};
-use crate::journal::{Journal, Key, Memo, Shelf};
+use crate::journal::{Journal, Namespace, StateKey, StateUpdate};
 use crate::model::{MICROS_PER_DAY, now_micros};
 
 /// How many keys are kept beyond those that the watched files need.
@@ -32,8 +32,8 @@ struct Pruning {
 
 #[derive(Debug, Default, PartialEq)]
 struct Changes {
-    forget: Vec<Key>,
-    renew: Vec<Key>,
+    forget: Vec<StateKey>,
+    renew: Vec<StateKey>,
 }
 
 impl Pruning {
@@ -42,7 +42,7 @@ impl Pruning {
         has_grown || (keys > SPARE_KEYS && now.abs_diff(self.at) > MICROS_PER_DAY as u64)
     }
 
-    fn run(&mut self, oldest_first: &[Key], needed: &HashSet<Key>, now: i64) -> Changes {
+    fn run(&mut self, oldest_first: &[StateKey], needed: &HashSet<StateKey>, now: i64) -> Changes {
         let needed_keys = oldest_first.iter().filter(|key| needed.contains(key)).count();
         if needed_keys >= self.peak_keys || now.abs_diff(self.peak_at) > PEAK_LASTS_MICROS {
             self.peak_keys = needed_keys;
@@ -70,7 +70,7 @@ impl Pruning {
 }
 
 /// The keys of the files that are in the watched folders now.
-fn needed_keys(journal: &Journal, inboxes: &[InboxConfig]) -> HashSet<Key> {
+fn needed_keys(journal: &Journal, inboxes: &[InboxConfig]) -> HashSet<StateKey> {
     let mut needed = HashSet::new();
     for (path, route) in inboxes.iter().flat_map(|inbox| inbox.routes.list()) {
         let Ok(input) = Input::new(&path) else { continue };
@@ -84,18 +84,23 @@ fn needed_keys(journal: &Journal, inboxes: &[InboxConfig]) -> HashSet<Key> {
 }
 
 /// The memos that prune, if that is due. No file may be loaded until the last of them is appended.
-pub fn prune(journal: &Journal, inboxes: &[InboxConfig]) -> impl Iterator<Item = Memo> {
-    let pruning_key = Shelf::Progress.key(&[b"files", b"pruning"]);
+pub fn prune(journal: &Journal, inboxes: &[InboxConfig]) -> impl Iterator<Item = StateUpdate> {
+    let pruning_key = Namespace::Progress.key(&[b"files", b"pruning"]);
     let mut pruning: Pruning = journal.recall(pruning_key).unwrap_or_default();
-    let is_due = pruning.is_due(journal.with_memory(|memory| memory.count(Shelf::Files)), now_micros());
+    let is_due = pruning.is_due(journal.with_source_state(|memory| memory.count(Namespace::Files)), now_micros());
     let mut changes = Changes::default();
     if is_due {
         let needed = needed_keys(journal, inboxes);
-        let oldest_first = journal.with_memory(|memory| memory.oldest_first(Shelf::Files));
+        let oldest_first = journal.with_source_state(|memory| memory.oldest_first(Namespace::Files));
         changes = pruning.run(&oldest_first, &needed, now_micros());
     }
-    let renewals = changes.renew.into_iter().filter_map(|key| journal.with_memory(|memory| memory.renewal(key)));
-    changes.forget.into_iter().map(Memo::forget).chain(renewals).chain(is_due.then(|| Memo::set(pruning_key, &pruning)))
+    let renewals = changes.renew.into_iter().filter_map(|key| journal.with_source_state(|memory| memory.renewal(key)));
+    changes
+        .forget
+        .into_iter()
+        .map(StateUpdate::forget)
+        .chain(renewals)
+        .chain(is_due.then(|| StateUpdate::set(pruning_key, &pruning)))
 }
 
 #[cfg(test)]
@@ -108,15 +113,14 @@ mod tests {
 
     use super::super::{Survey, history};
     use super::*;
-    use crate::config::Config;
+    use crate::config::{ByteSize, CoreConfig, Layers, Section, StreamConfig};
+    use crate::decode::RowDecoder;
     use crate::journal::{Cursor, Entry, Recovered};
-    use crate::pipeline::decode::RowDecoder;
-    use crate::sources::SourceConfig;
     use crate::support::budget::Budget;
     use crate::support::health::Health;
 
-    fn keys(count: usize) -> Vec<Key> {
-        (0..count).map(|number| Shelf::Files.key(&[&number.to_le_bytes()])).collect()
+    fn keys(count: usize) -> Vec<StateKey> {
+        (0..count).map(|number| Namespace::Files.key(&[&number.to_le_bytes()])).collect()
     }
 
     #[test]
@@ -140,17 +144,34 @@ mod tests {
     #[test]
     fn a_watched_file_outlasts_a_flood_of_others_and_a_short_absence() {
         let dir = tempfile::tempdir().unwrap();
-        let text = "streams.s.columns.n = 'long'\nsources.a = { kind = 'files', routes = { '*.json' = 's' } }";
-        let config = Config::parse(&[(dir.path().join("edgehost.toml").as_path(), text.into())]).unwrap();
-        let SourceConfig::Files(inbox) = &config.sources["a"] else { panic!("the source is of another kind") };
+        let file = dir.path().join("edgehost.toml");
+        let texts = [(file.as_path(), "a.routes = { '*.json' = 's' }\ns.columns.n = 'long'".into())];
+        let mut layers = Layers::parse(&texts).unwrap();
+        let table = layers.take("a").unwrap();
+        let (streams, files) = layers.read_rest::<indexmap::IndexMap<String, StreamConfig>>(&[]).unwrap();
+        let config = CoreConfig {
+            files,
+            gateway: "g".into(),
+            data_dir: dir.path().into(),
+            disk_limit: ByteSize(1 << 30),
+            streams,
+            window_names: Vec::new(),
+        };
+        let inbox = &InboxConfig::read(&Section::new(&config, "a", table)).unwrap();
         let budget = Arc::new(Budget::new(1 << 30));
-        let (journal, writer) =
-            Journal::open(dir.path(), &Cursor::default(), Recovered::default(), budget, Health::new("journal"))
-                .unwrap();
-        let remember = |memos: Vec<Memo>| {
-            let mut entry = Entry::new(&"test".into());
-            for memo in memos {
-                entry.remember(memo);
+        let (journal, writer) = Journal::open(
+            dir.path(),
+            &Cursor::default(),
+            Recovered::default(),
+            budget,
+            Health::new("journal", &crate::support::clock::Clock::system()),
+            &crate::support::clock::Clock::system(),
+        )
+        .unwrap();
+        let remember = |state_updates: Vec<StateUpdate>| {
+            let mut entry = Entry::new(&"test".into(), &crate::support::clock::Clock::system());
+            for memo in state_updates {
+                entry.update_state(memo);
             }
             block_on(journal.append(|_| entry).durable()).unwrap();
         };
@@ -161,13 +182,13 @@ mod tests {
         let survey = Survey::of(&input, &RowDecoder::new(&config.streams["s"]), &ProgressBar::hidden()).unwrap();
         let seen = Seen { stamp: input.stamp, survey, skip: 0 };
         remember(vec![
-            Memo::set(path_key("s", &input).unwrap(), &seen),
-            Memo::set(content_key("s", &seen.survey), &1_u64),
+            StateUpdate::set(path_key("s", &input).unwrap(), &seen),
+            StateUpdate::set(content_key("s", &seen.survey), &1_u64),
         ]);
 
         let hidden = dir.path().join("hidden");
         for (round, flood) in keys(15 * 13_000).chunks(13_000).enumerate() {
-            remember(flood.iter().map(|key| Memo::set(*key, &1_u64)).collect());
+            remember(flood.iter().map(|key| StateUpdate::set(*key, &1_u64)).collect());
             let is_absent = round % 3 > 0;
             if is_absent {
                 fs::rename(&path, &hidden).unwrap();
@@ -177,7 +198,7 @@ mod tests {
                 fs::rename(&hidden, &path).unwrap();
             }
             assert!(history::is_loaded(&journal, "s", &input), "round {round}");
-            assert!(journal.with_memory(|memory| memory.count(Shelf::Files)) <= SPARE_KEYS + 2);
+            assert!(journal.with_source_state(|memory| memory.count(Namespace::Files)) <= SPARE_KEYS + 2);
         }
         journal.close();
         writer.join().unwrap();

@@ -6,8 +6,8 @@ use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
 use super::Input;
-use crate::model::text::hex;
-use crate::pipeline::decode::RowDecoder;
+use crate::decode::RowDecoder;
+use crate::support::text::hex;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Survey {

@@ -10,14 +10,15 @@ use serde_json::{Value, json};
 
 use super::body::{self, Incoming};
 use super::{Failure, Server};
-use crate::config::{Config, find_stream};
+use crate::config::{CoreConfig, find_stream};
+use crate::decode::RowDecoder;
 use crate::formats::{self, Format};
-use crate::journal::{Entry, Key, Memo, Shelf};
-use crate::json::split;
+use crate::journal::{Entry, Namespace, StateKey, StateUpdate};
 use crate::model::bronze::Envelope;
+use crate::model::json::split;
 use crate::model::limits::{EVENT_BYTES, KIB, MIB};
 use crate::model::{MICROS_PER_DAY, now_micros};
-use crate::pipeline::decode::RowDecoder;
+use crate::support::clock::Clock;
 
 /// A larger body is unpacked off the threads that serve connections.
 const INLINE_BYTES: usize = 32 * KIB;
@@ -33,13 +34,14 @@ struct Answer {
 
 /// What the request's head says about its body.
 struct Shape {
-    config: Arc<Config>,
+    config: Arc<CoreConfig>,
+    clock: Clock,
     stream: String,
     says_csv: bool,
     /// The stream has a decoder, so the body is one event.
     is_opaque: bool,
     is_gzip: bool,
-    key: Option<Key>,
+    key: Option<StateKey>,
 }
 
 fn bad(message: impl Into<String>) -> Failure {
@@ -82,8 +84,9 @@ impl Shape {
         };
         let key = headers.get("idempotency-key").filter(|key| !key.is_empty());
         Ok(Self {
-            key: key.map(|key| Shelf::IdempotencyKeys.key(&[stream.as_bytes(), key.as_bytes()])),
+            key: key.map(|key| Namespace::IdempotencyKeys.key(&[stream.as_bytes(), key.as_bytes()])),
             config: server.intake.running_config(),
+            clock: server.intake.clock.clone(),
             stream,
             says_csv: ["text/csv", "application/csv", "text/tab-separated-values"]
                 .iter()
@@ -132,7 +135,7 @@ impl Shape {
         if body.is_empty() || (!self.is_opaque && split::trim(&body).is_empty()) {
             return Err(bad("the body is empty"));
         }
-        let (mut entry, mut largest_bytes) = (Entry::new(source), 0);
+        let (mut entry, mut largest_bytes) = (Entry::new(source, &self.clock), 0);
         let (rows, context) = self.csv_rows(&body)?.map_or((None, None), |(rows, context)| (Some(rows), context));
         let events: &mut dyn Iterator<Item = &[u8]> = match &rows {
             Some(rows) => &mut rows.events(),
@@ -152,7 +155,7 @@ impl Shape {
             ));
         }
         let answer = Answer { accepted: entry.events(), body_crc: self.key.map_or(0, |_| crc32fast::hash(&body)) };
-        self.key.into_iter().for_each(|key| entry.remember(Memo::set(key, &answer)));
+        self.key.into_iter().for_each(|key| entry.update_state(StateUpdate::set(key, &answer)));
         Ok((entry, answer))
     }
 }
@@ -177,7 +180,7 @@ async fn accept(server: &Server, stream: String, incoming: &mut Incoming) -> Res
     let mut earlier: Option<Answer> = None;
     let receipt = journal.append(|memory| {
         earlier = key.and_then(|key| memory.get_since(key, now_micros() - MICROS_PER_DAY));
-        if earlier.is_none() && room.is_ok() { entry } else { Entry::new(&server.source) }
+        if earlier.is_none() && room.is_ok() { entry } else { Entry::new(&server.source, &server.intake.clock) }
     });
     match earlier {
         None => room?,

@@ -1,6 +1,7 @@
 //! The HTTP listener: ingest, health, and the guard before these and the pages that it is given.
 
 mod body;
+mod config;
 mod ingest;
 
 use std::net::IpAddr;
@@ -18,37 +19,18 @@ use futures::FutureExt;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use serde::Deserialize;
 use serde_json::json;
 
+pub use config::HttpConfig;
+
 use super::{Intake, Source, simulate};
-use crate::config::{At, ConfigError, Secret, Section};
-use crate::journal::Refusal;
-use crate::model::text::shell_quote;
+use crate::clients::listener::Connection;
+use crate::journal::AppendError;
 use crate::support::health::Health;
-use crate::support::net::{Connection, Endpoint};
-use crate::support::tls::TlsConfig;
+use crate::support::text::shell_quote;
 
 /// A connection that sends no request for this long is closed.
 const IDLE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(75);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Keys {
-    listen: At<String>,
-    #[serde(default)]
-    token: Secret,
-    tls: Option<At<TlsConfig>>,
-    #[serde(default)]
-    allow_anonymous: bool,
-    max_connections: Option<u16>,
-}
-
-#[derive(Clone)]
-pub struct HttpConfig {
-    pub endpoint: Endpoint,
-    token: Secret,
-}
 
 /// What the listener serves besides ingest and health.
 pub struct Pages {
@@ -69,9 +51,9 @@ struct Server {
 /// An answer that accepts nothing.
 pub struct Failure(pub StatusCode, pub String);
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        let status = if matches!(refusal, Refusal::NeverFits(_)) {
+impl From<AppendError> for Failure {
+    fn from(refusal: AppendError) -> Self {
+        let status = if matches!(refusal, AppendError::NeverFits(_)) {
             StatusCode::PAYLOAD_TOO_LARGE
         } else {
             StatusCode::SERVICE_UNAVAILABLE
@@ -93,29 +75,16 @@ impl IntoResponse for Failure {
 }
 
 impl HttpConfig {
-    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let keys: Keys = section.read()?;
-        let missing_guard = (keys.token.reveal().is_none() && !keys.allow_anonymous).then_some("token");
-        let endpoint = Endpoint::new(
-            section.files,
-            &keys.listen,
-            keys.tls.as_ref(),
-            missing_guard,
-            keys.max_connections.unwrap_or(256).into(),
-        )?;
-        Ok(Self { endpoint, token: keys.token })
-    }
-
     pub fn open(&self, intake: &Intake, pages: Pages) -> Result<Source> {
         let listener = self.endpoint.bind("http")?;
         let scheme = if self.endpoint.tls.is_some() { "https" } else { "http" };
         let mut notes = vec![format!("http: listening on {scheme}://{}", listener.address)];
         notes.push(format!("console: open {scheme}://{}/ in a browser", listener.local_address()));
-        notes.extend(intake.config.streams.keys().find_map(|stream| {
+        let example = intake.config.streams.keys().find_map(|stream| {
             let event = shell_quote(&simulate::example(&intake.config, stream)?);
             let token = self.token.reveal().map_or("", |_| " -H \"Authorization: Bearer $TOKEN\"");
-            Some(format!("  curl {scheme}://{}/v1/streams/{stream}{token} -d {event}", listener.local_address()))
-        }));
+            Some(format!("curl {scheme}://{}/v1/streams/{stream}{token} -d {event}", listener.local_address()))
+        });
 
         let health = intake.monitor.part("http");
         let server = Arc::new(Server {
@@ -139,7 +108,7 @@ impl HttpConfig {
             }
         };
         let serving = listener.serve(intake.stop.clone(), health, serve);
-        Ok(Source::new(notes, serving.map(Ok)))
+        Ok(Source { example, ..Source::new(notes, serving.map(Ok)) })
     }
 
     fn admit(&self, headers: &HeaderMap) -> Result<(), Failure> {

@@ -13,12 +13,12 @@ use super::queue::{Queue, Reading, memo_key};
 use super::reader::Reader;
 use super::resume::{GroupOffset, Known, Plan, Setup, base_generation};
 use crate::journal::Entry;
-use crate::model::partition::{Partition, Place};
+use crate::model::external_log::{ExternalLog, LogOffset};
 use crate::model::{MICROS_PER_SECOND, now_micros};
 
 /// All that was found out about one of this worker's partitions.
 struct Surveyed {
-    partition: Partition,
+    partition: ExternalLog,
     known: Known,
     /// The offsets that Kafka holds.
     held: Range<u64>,
@@ -28,10 +28,10 @@ struct Surveyed {
 /// What must be done to start reading. It is drawn up whole before any of it is done.
 struct Assignment {
     readings: Vec<Reading>,
-    leaderless: Vec<Partition>,
+    leaderless: Vec<ExternalLog>,
     partition_counts: Vec<usize>,
     /// To commit as the group's offsets.
-    offsets: Vec<(Partition, Place)>,
+    offsets: Vec<(ExternalLog, LogOffset)>,
     /// For the journal: gaps, and the start of each new log.
     entry: Entry,
     /// To report, each with the counter that it adds to.
@@ -52,7 +52,7 @@ impl Assignment {
 
     fn add(&mut self, Surveyed { partition, known, held, is_remade }: Surveyed, setup: Setup) {
         let Plan { delivered, resume } = known.plan(setup, held.start, is_remade);
-        if known.committed(setup).map(Place::order) != Some(delivered.order()) {
+        if known.committed(setup).map(LogOffset::order) != Some(delivered.order()) {
             self.offsets.push((partition.clone(), delivered));
         }
         if is_remade {
@@ -70,7 +70,7 @@ impl Assignment {
         let mut reading = Reading::new(partition, resume, delivered, held.end);
         reading.windowed_below = read_before.unwrap_or(0);
         if resume.next < held.start {
-            let span = reading.move_on(Place::at(resume.generation, held.start), &mut self.entry);
+            let span = reading.move_on(LogOffset::at(resume.generation, held.start), &mut self.entry);
             self.losses.push(("gaps", span.as_gap()));
             self.entry.push_gap(span);
         } else if read_before.is_none() {
@@ -137,20 +137,19 @@ impl Reader {
         Ok(())
     }
 
-    fn is_ours(&self, partition: &Partition) -> bool {
+    fn is_ours(&self, partition: &ExternalLog) -> bool {
         let mut given = self.given.iter().flatten();
         self.is_alone || given.any(|(topic, number)| *topic == partition.topic && *number == partition.number)
     }
 
     fn setup(&self, stream: &str) -> Setup {
-        let config = &self.intake.config;
-        let has_lake = config.lake.enabled;
+        let has_lake = self.intake.downstream.has_lake();
         let base_generation = base_generation(stream);
         // Only a lake remembers a topic that was deleted. Without one, the clock keeps ids from repeating.
         let seconds = if has_lake { 0 } else { (now_micros() / MICROS_PER_SECOND) as u64 };
         Setup {
             has_lake,
-            has_sinks: !config.sinks.is_empty(),
+            has_sinks: self.intake.downstream.has_sinks(),
             start: self.config.start,
             base_generation,
             first_generation: base_generation + seconds,
@@ -158,9 +157,10 @@ impl Reader {
     }
 
     /// What this worker's disk, the group and the lake know of all of a topic's partitions.
-    fn recall(&self, stream: &str, partitions: &[Partition], setup: Setup) -> Result<Vec<Known>> {
+    fn recall(&self, stream: &str, partitions: &[ExternalLog], setup: Setup) -> Result<Vec<Known>> {
         let downstream = &self.intake.downstream;
-        let own: Vec<Option<Place>> = partitions.iter().map(|it| self.intake.journal.recall(memo_key(it))).collect();
+        let own: Vec<Option<LogOffset>> =
+            partitions.iter().map(|it| self.intake.journal.recall(memo_key(it))).collect();
         // Read before the lake is: what is delivered after this still counts as waiting.
         let delivered: Vec<_> = partitions.iter().map(|it| downstream.delivered(it)).collect();
         let handed_to_lake: Vec<_> = partitions.iter().map(|it| downstream.handed_to_lake(it)).collect();
@@ -173,14 +173,15 @@ impl Reader {
 
         let mut known = Vec::new();
         for at in 0..partitions.len() {
-            let own_counts = if setup.has_lake && lake[at].map(Place::order) < handed_to_lake[at].map(Place::order) {
-                // The lake was off or has been replaced, so it lacks rows that no longer wait here.
-                false
-            } else {
-                let only_disk_knows = !setup.has_lake && group[at].is_none();
-                let rows_wait = own[at] != delivered[at];
-                only_disk_knows || rows_wait || self.is_alone
-            };
+            let own_counts =
+                if setup.has_lake && lake[at].map(LogOffset::order) < handed_to_lake[at].map(LogOffset::order) {
+                    // The lake was off or has been replaced, so it lacks rows that no longer wait here.
+                    false
+                } else {
+                    let only_disk_knows = !setup.has_lake && group[at].is_none();
+                    let rows_wait = own[at] != delivered[at];
+                    only_disk_knows || rows_wait || self.is_alone
+                };
             known.push(Known { lake: lake[at], group: group[at], own: own[at], own_counts });
         }
         Ok(known)
@@ -193,7 +194,7 @@ impl Reader {
         let is_new_topic = self.awaited.contains(name);
         let mut offsets = Vec::new();
         for (partition, held) in partitions.iter().zip(self.probe.ranges(&partitions)?) {
-            let place = Place::at(setup.first_generation, if is_new_topic { held.start } else { held.end });
+            let place = LogOffset::at(setup.first_generation, if is_new_topic { held.start } else { held.end });
             known[partition.number as usize].group = Some(GroupOffset::Ours(place));
             offsets.push((*partition, place));
         }
@@ -201,8 +202,8 @@ impl Reader {
     }
 
     /// Compares what is `known`, by partition number, with what Kafka holds of some partitions.
-    fn survey(&self, partitions: &[&Partition], known: &[Known], setup: Setup) -> Result<Vec<Surveyed>> {
-        let known_of = |partition: &Partition| known[partition.number as usize];
+    fn survey(&self, partitions: &[&ExternalLog], known: &[Known], setup: Setup) -> Result<Vec<Surveyed>> {
+        let known_of = |partition: &ExternalLog| known[partition.number as usize];
         let mut comparisons = Vec::new();
         for (partition, held) in partitions.iter().zip(self.probe.ranges(partitions)?) {
             let read = known_of(partition).farthest(setup).unwrap_or_default();

@@ -13,8 +13,8 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use serde::{Deserialize, Serialize};
 
 use super::resume::GroupOffset;
-use crate::kafka;
-use crate::model::partition::{Partition, Place};
+use crate::clients::kafka;
+use crate::model::external_log::{ExternalLog, LogOffset};
 use crate::support::health::Health;
 
 /// For each request that the source waits for.
@@ -83,13 +83,13 @@ pub fn may_be_corrupt_batch(error: &KafkaError) -> bool {
 #[derive(Serialize, Deserialize)]
 struct OffsetMetadata {
     #[serde(flatten)]
-    place: Place,
+    place: LogOffset,
     /// The stream that the partition was read into. Release 0.1.0 did not write it.
     #[serde(default)]
     stream: Option<String>,
 }
 
-fn group_offset(partition: &Partition, next: u64, metadata: &str) -> GroupOffset {
+fn group_offset(partition: &ExternalLog, next: u64, metadata: &str) -> GroupOffset {
     match serde_json::from_str::<OffsetMetadata>(metadata) {
         Ok(it) if it.place.next == next && it.stream.as_ref().is_none_or(|stream| *stream == partition.stream) => {
             GroupOffset::Ours(it.place)
@@ -98,7 +98,7 @@ fn group_offset(partition: &Partition, next: u64, metadata: &str) -> GroupOffset
     }
 }
 
-pub fn list<'a>(offsets: impl IntoIterator<Item = (&'a Partition, Offset)>) -> Result<TopicPartitionList> {
+pub fn list<'a>(offsets: impl IntoIterator<Item = (&'a ExternalLog, Offset)>) -> Result<TopicPartitionList> {
     let mut list = TopicPartitionList::new();
     for (partition, offset) in offsets {
         list.add_partition(&partition.topic, partition.number).set_offset(offset)?;
@@ -107,7 +107,7 @@ pub fn list<'a>(offsets: impl IntoIterator<Item = (&'a Partition, Offset)>) -> R
 }
 
 /// In the order of `partitions`.
-pub fn group_offsets(client: &Client, partitions: &[Partition]) -> Result<Vec<Option<GroupOffset>>> {
+pub fn group_offsets(client: &Client, partitions: &[ExternalLog]) -> Result<Vec<Option<GroupOffset>>> {
     let asked = list(partitions.iter().map(|partition| (partition, Offset::Invalid)))?;
     let answer = client.committed_offsets(asked, TIMEOUT).context("cannot read the group's offsets")?;
     let offsets = partitions.iter().map(|partition| {
@@ -119,7 +119,7 @@ pub fn group_offsets(client: &Client, partitions: &[Partition]) -> Result<Vec<Op
     offsets.collect()
 }
 
-pub fn commit<'a>(client: &Client, places: impl IntoIterator<Item = (&'a Partition, Place)>) -> Result<()> {
+pub fn commit<'a>(client: &Client, places: impl IntoIterator<Item = (&'a ExternalLog, LogOffset)>) -> Result<()> {
     let mut offsets = TopicPartitionList::new();
     for (partition, place) in places {
         let mut offset = offsets.add_partition(&partition.topic, partition.number);

@@ -1,14 +1,16 @@
 //! `kind = "kafka"` under `[sources]`.
 
-use std::collections::BTreeMap;
+use std::any::Any;
 use std::fmt;
 
 use indexmap::IndexMap;
 use rdkafka::config::ClientConfig;
 use serde::Deserialize;
 
-use crate::config::{At, ConfigError, Section};
-use crate::kafka;
+use crate::clients::kafka;
+use crate::config::{At, ConfigError, Registration, Section};
+use crate::model::SingleProcessStreams;
+use crate::sources::{Intake, Source, SourceConfig};
 
 const DEFAULTS: [(&str, &str); 12] = [
     ("enable.auto.commit", "false"),
@@ -35,6 +37,9 @@ pub enum Start {
     Earliest,
     Latest,
 }
+
+pub const REGISTRATION: Registration<dyn SourceConfig> =
+    Registration::new("kafka", |section| Ok(Box::new(KafkaConfig::read(section)?)));
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -93,27 +98,21 @@ impl KafkaConfig {
         Ok(Self { group: keys.group.into_inner(), routes: routes.collect(), start: keys.start, client })
     }
 
-    pub fn streams(&self) -> Vec<&str> {
-        self.routes.values().map(String::as_str).collect()
-    }
-
     /// Why it must take every partition itself, given why streams cannot be divided.
-    pub fn why_alone<'a>(&self, undivided: &'a BTreeMap<String, String>) -> Option<&'a String> {
-        self.routes.values().find_map(|stream| undivided.get(stream))
+    pub fn why_alone<'a>(&self, single_process_streams: &'a SingleProcessStreams) -> Option<&'a String> {
+        self.routes.values().find_map(|stream| single_process_streams.get(stream))
     }
 
-    pub fn is_in_group_of(&self, other: &Self) -> bool {
-        self.group == other.group && self.client.get("bootstrap.servers") == other.client.get("bootstrap.servers")
-    }
-
-    /// A topic that both read as one group, so that each would get a part of it.
-    pub fn splits_topic_with(&self, other: &Self) -> Option<&String> {
-        self.routes.keys().find(|topic| self.is_in_group_of(other) && other.routes.contains_key(*topic))
+    /// The other source, if it is a Kafka source with the same brokers and group.
+    fn in_same_group<'a>(&self, other: &'a dyn SourceConfig) -> Option<&'a Self> {
+        let other = (other as &dyn Any).downcast_ref::<Self>()?;
+        let has_same_brokers = self.client.get("bootstrap.servers") == other.client.get("bootstrap.servers");
+        (has_same_brokers && self.group == other.group).then_some(other)
     }
 
     /// How it shares the work, for the operator.
-    pub fn sharing(&self, undivided: &BTreeMap<String, String>) -> String {
-        match self.why_alone(undivided) {
+    pub fn describe_sharing(&self, single_process_streams: &SingleProcessStreams) -> String {
+        match self.why_alone(single_process_streams) {
             Some(why) => format!(
                 "takes every partition itself, because {why}; run one such worker, whose state is in its data_dir"
             ),
@@ -122,7 +121,50 @@ impl KafkaConfig {
     }
 }
 
-impl fmt::Display for KafkaConfig {
+impl SourceConfig for KafkaConfig {
+    fn streams(&self) -> Vec<&str> {
+        self.routes.values().map(String::as_str).collect()
+    }
+
+    fn open(&self, name: &str, intake: &Intake) -> anyhow::Result<Option<Source>> {
+        self.start(name, intake).map(Some)
+    }
+
+    /// Two sources that read one topic as one group would each get only a part of it.
+    fn check_beside(&self, earlier: &dyn SourceConfig) -> Result<(), String> {
+        let Some(earlier) = self.in_same_group(earlier) else { return Ok(()) };
+        match self.routes.keys().find(|topic| earlier.routes.contains_key(*topic)) {
+            Some(topic) => {
+                Err(format!("another source reads topic {topic:?} in the same group; give each its own group"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// A source that takes every partition itself is no member of its group, and cannot commit while it has members.
+    fn check_sharing(&self, other: &dyn SourceConfig, streams: &SingleProcessStreams) -> Result<(), String> {
+        let joins_group = self.in_same_group(other).is_some_and(|other| other.why_alone(streams).is_none());
+        match self.why_alone(streams) {
+            Some(why) if joins_group => Err(format!("needs a group that no other source joins, because {why}")),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_reload(&self, at_start: &SingleProcessStreams, now: &SingleProcessStreams) -> Result<(), String> {
+        match (self.why_alone(at_start), self.why_alone(now)) {
+            (None, Some(why)) => {
+                Err(format!("{why}, so its Kafka source must take every partition, and that takes a restart"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn sharing(&self, streams: &SingleProcessStreams) -> Option<String> {
+        Some(self.describe_sharing(streams))
+    }
+}
+
+impl std::fmt::Display for KafkaConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let routes: Vec<_> = self.routes.iter().map(|(topic, stream)| format!("{topic} to {stream}")).collect();
         let brokers = self.client.get("bootstrap.servers").unwrap_or_default();

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use super::probe::{Found, Probe, Search};
 use super::reader::Reader;
-use crate::model::partition::Place;
+use crate::model::external_log::LogOffset;
 
 /// The rule that also reports offsets which Kafka deleted before they were read.
 const GAP_RULE: &str = "kafka_gap";
@@ -65,7 +65,7 @@ impl Reader {
         let mut losses = Vec::new();
         for reading in self.queue.readings.iter_mut().filter(|it| !it.has_waiting()) {
             let Some(CorruptBatch { end, report }) = reading.corrupt_batch.take() else { continue };
-            let span = reading.move_on(Place { next: end, ..reading.journalled }, &mut entry);
+            let span = reading.move_on(LogOffset { next: end, ..reading.journalled }, &mut entry);
             let partition = &reading.partition;
             let what = format!(
                 "gap: offsets {} to {} of {partition} are corrupt in Kafka, and were skipped: {report}",

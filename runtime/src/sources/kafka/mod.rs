@@ -23,15 +23,17 @@ use anyhow::{Context, Result};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-pub use config::KafkaConfig;
+use config::KafkaConfig;
+pub use config::REGISTRATION;
 
 use super::{Intake, Source};
 
 impl KafkaConfig {
     /// Does not wait for the brokers, which may be down.
-    pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
+    fn start(&self, name: &str, intake: &Intake) -> Result<Source> {
         let health = intake.monitor.part(&format!("sources.{name}"));
-        let notes = vec![format!("{}: {self}; it {}", health.name(), self.sharing(&intake.undivided))];
+        let notes =
+            vec![format!("{}: {self}; it {}", health.name(), self.describe_sharing(&intake.single_process_streams))];
         let mut reader = reader::Reader::new(name, self, intake, health)?;
         let leave = CancellationToken::new();
         let (start, started) = oneshot::channel::<()>();
@@ -53,10 +55,10 @@ impl KafkaConfig {
             _ = start.send(());
             ended.await.context("the Kafka source stopped")?
         };
-        let farewell = async move {
+        let shutdown = async move {
             leave.cancel();
             _ = has_left.await;
         };
-        Ok(Source { notes, task: Box::pin(task), farewell: Some(Box::pin(farewell)) })
+        Ok(Source { notes, example: None, task: Box::pin(task), shutdown: Some(Box::pin(shutdown)) })
     }
 }

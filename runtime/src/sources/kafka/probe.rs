@@ -11,7 +11,7 @@ use rdkafka::{Message, Offset};
 
 use super::client::{self, Client, TIMEOUT};
 use super::{KafkaConfig, record};
-use crate::model::partition::{Fingerprint, Partition, Place};
+use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset};
 use crate::support::health::Health;
 
 pub struct Probe(Client);
@@ -24,16 +24,16 @@ const CORRUPT_BATCH_REPORTS: [&str; 4] = ["MessageSet at ", "Message at ", "Deco
 #[derive(Default)]
 pub struct Topic {
     /// By number.
-    pub partitions: Vec<Partition>,
+    pub partitions: Vec<ExternalLog>,
     leaderless: Vec<i32>,
 }
 
 impl Topic {
-    pub fn contains(&self, partition: &Partition) -> bool {
+    pub fn contains(&self, partition: &ExternalLog) -> bool {
         self.partitions.get(partition.number as usize) == Some(partition)
     }
 
-    pub fn has_leader_for(&self, partition: &Partition) -> bool {
+    pub fn has_leader_for(&self, partition: &ExternalLog) -> bool {
         self.contains(partition) && !self.leaderless.contains(&partition.number)
     }
 }
@@ -41,7 +41,7 @@ impl Topic {
 /// Asks for the first record at or after an offset.
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
-    pub partition: &'a Partition,
+    pub partition: &'a ExternalLog,
     pub from: u64,
 }
 
@@ -56,8 +56,8 @@ pub enum Found {
 
 /// How far a partition was read, and the offsets that it holds now.
 pub struct Comparison<'a> {
-    pub partition: &'a Partition,
-    pub read: Place,
+    pub partition: &'a ExternalLog,
+    pub read: LogOffset,
     pub held: Range<u64>,
 }
 
@@ -81,14 +81,14 @@ impl Probe {
         }
         let cluster = self.0.client().fetch_cluster_id(TIMEOUT).context("Kafka does not name its cluster")?;
         let partition =
-            |number| Partition { cluster: cluster.clone(), topic: topic.into(), number, stream: stream.into() };
+            |number| ExternalLog { cluster: cluster.clone(), topic: topic.into(), number, stream: stream.into() };
         Ok(Topic {
             partitions: (0..found.partitions().len() as i32).map(partition).collect(),
             leaderless: found.partitions().iter().filter(|it| it.leader() < 0).map(|it| it.id()).collect(),
         })
     }
 
-    fn offsets(&self, partitions: &[&Partition], which: Offset) -> Result<Vec<u64>> {
+    fn offsets(&self, partitions: &[&ExternalLog], which: Offset) -> Result<Vec<u64>> {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
@@ -104,12 +104,12 @@ impl Probe {
         offsets.collect()
     }
 
-    pub fn ends(&self, partitions: &[&Partition]) -> Result<Vec<u64>> {
+    pub fn ends(&self, partitions: &[&ExternalLog]) -> Result<Vec<u64>> {
         self.offsets(partitions, Offset::End)
     }
 
     /// The offsets that each partition still holds.
-    pub fn ranges(&self, partitions: &[&Partition]) -> Result<Vec<Range<u64>>> {
+    pub fn ranges(&self, partitions: &[&ExternalLog]) -> Result<Vec<Range<u64>>> {
         let starts = self.offsets(partitions, Offset::Beginning)?;
         Ok(starts.into_iter().zip(self.ends(partitions)?).map(|(start, end)| start..end).collect())
     }

@@ -14,9 +14,9 @@ use rdkafka::consumer::Consumer;
 use super::client::{self, Client};
 use super::corrupt::CorruptBatch;
 use super::record::Record;
-use crate::journal::{Entry, Key, Memo, Shelf};
+use crate::journal::{Entry, Namespace, StateKey, StateUpdate};
+use crate::model::external_log::{ExternalLog, LogOffset, OffsetRange};
 use crate::model::limits::{BATCH_ROWS, KIB, MIB};
-use crate::model::partition::{Partition, Place, Span};
 
 /// For all partitions together; each has at least [`SMALLEST_SHARE_BYTES`].
 const WAITING_BYTES: usize = 16 * MIB;
@@ -24,14 +24,14 @@ const SMALLEST_SHARE_BYTES: usize = 128 * KIB;
 
 /// One partition that this worker reads.
 pub struct Reading {
-    pub partition: Partition,
-    pub journalled: Place,
+    pub partition: ExternalLog,
+    pub journalled: LogOffset,
     /// As the group's offset.
-    pub committed: Place,
+    pub committed: LogOffset,
     /// Where Kafka last said that it ends.
     pub end: u64,
     /// The place and the end when the topic was last seen to be the same.
-    pub verified: (Place, u64),
+    pub verified: (LogOffset, u64),
     pub windowed_below: u64,
     /// When a record last left it, or it was asked whether it has any.
     pub heard: Instant,
@@ -44,12 +44,12 @@ pub struct Reading {
     waiting_bytes: usize,
 }
 
-pub fn memo_key(partition: &Partition) -> Key {
-    Shelf::Progress.key(&[partition.key().as_bytes()])
+pub fn memo_key(partition: &ExternalLog) -> StateKey {
+    Namespace::Progress.key(&[partition.key().as_bytes()])
 }
 
 impl Reading {
-    pub fn new(partition: Partition, journalled: Place, committed: Place, end: u64) -> Self {
+    pub fn new(partition: ExternalLog, journalled: LogOffset, committed: LogOffset, end: u64) -> Self {
         Self {
             partition,
             journalled,
@@ -88,12 +88,12 @@ impl Reading {
     }
 
     /// Notes in `entry` that it goes on at `to`, and returns the span up to there.
-    pub fn move_on(&mut self, to: Place, entry: &mut Entry) -> Span {
+    pub fn move_on(&mut self, to: LogOffset, entry: &mut Entry) -> OffsetRange {
         if self.verified.0.last.is_none() {
             self.verified.0 = to;
         }
-        entry.remember(Memo::set(memo_key(&self.partition), &to));
-        Span {
+        entry.update_state(StateUpdate::set(memo_key(&self.partition), &to));
+        OffsetRange {
             partition: self.partition.clone(),
             from: std::mem::replace(&mut self.journalled, to).next,
             to,
@@ -135,7 +135,7 @@ impl Queue {
         self.readings.get_mut(at.ok()?)
     }
 
-    pub fn partitions(&self) -> Vec<&Partition> {
+    pub fn partitions(&self) -> Vec<&ExternalLog> {
         self.readings.iter().map(|reading| &reading.partition).collect()
     }
 
@@ -188,7 +188,8 @@ impl Queue {
         for (at, (last, count, bytes)) in taken {
             let reading = &mut self.readings[at];
             reading.heard = Instant::now();
-            let span = reading.move_on(Place { next: last.offset + 1, last: Some(last), ..reading.journalled }, entry);
+            let span =
+                reading.move_on(LogOffset { next: last.offset + 1, last: Some(last), ..reading.journalled }, entry);
             entry.push_span(span, count, bytes);
         }
     }
@@ -197,12 +198,12 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::partition::Fingerprint;
+    use crate::model::external_log::Fingerprint;
 
     fn queue(ends: &[u64]) -> Queue {
         let readings = ends.iter().zip(0..).map(|(end, number)| {
-            let partition = Partition { cluster: "c".into(), topic: "t".into(), number, stream: "s".into() };
-            Reading::new(partition, Place::default(), Place::default(), *end)
+            let partition = ExternalLog { cluster: "c".into(), topic: "t".into(), number, stream: "s".into() };
+            Reading::new(partition, LogOffset::default(), LogOffset::default(), *end)
         });
         Queue::new(readings.collect())
     }
@@ -216,7 +217,7 @@ mod tests {
     }
 
     fn take(queue: &mut Queue, in_order: bool) -> Vec<u64> {
-        queue.take(in_order, MIB, &mut Entry::new(&"bus".into()));
+        queue.take(in_order, MIB, &mut Entry::new(&"bus".into(), &crate::support::clock::Clock::system()));
         queue.readings.iter().map(|reading| reading.journalled.next).collect()
     }
 
@@ -235,7 +236,7 @@ mod tests {
     fn no_more_leaves_than_the_journal_has_room_for() {
         let mut queue = queue(&[3]);
         fetch(&mut queue, 0, &[10, 30, 50]);
-        queue.take(false, 2, &mut Entry::new(&"bus".into()));
+        queue.take(false, 2, &mut Entry::new(&"bus".into(), &crate::support::clock::Clock::system()));
         assert_eq!(queue.readings[0].journalled.next, 2);
     }
 

@@ -17,7 +17,7 @@ use super::probe::Probe;
 use super::queue::{Queue, Reading};
 use super::restart::Restart;
 use crate::journal::Entry;
-use crate::model::partition::Partition;
+use crate::model::external_log::ExternalLog;
 use crate::sources::Intake;
 use crate::support::backoff::Backoff;
 use crate::support::describe;
@@ -49,11 +49,11 @@ pub struct Reader {
     pub(super) is_assigned: bool,
     pub(super) queue: Queue,
     /// This worker's partitions that are not in the queue, since they had no leader at the assignment.
-    pub(super) leaderless: Vec<Partition>,
+    pub(super) leaderless: Vec<ExternalLog>,
     /// Of each routed topic, at the assignment.
     pub(super) partition_counts: Vec<usize>,
     /// Generations that were seen to end while they were being read.
-    pub(super) remade: Vec<(Partition, u64)>,
+    pub(super) remade: Vec<(ExternalLog, u64)>,
     /// Topics that were seen not to exist, so that all of their records are new.
     pub(super) awaited: BTreeSet<String>,
     /// It stays in `status`.
@@ -79,7 +79,7 @@ impl Reader {
             client: client::connect(&config.client, &health)?,
             probe: Probe::new(config, &health)?,
             restart: Restart::default(),
-            is_alone: config.why_alone(&intake.undivided).is_some(),
+            is_alone: config.why_alone(&intake.single_process_streams).is_some(),
             config: config.clone(),
             intake: intake.clone(),
             health,
@@ -247,7 +247,7 @@ impl Reader {
             it.journalled == it.committed || self.intake.downstream.delivered(&it.partition) == Some(it.journalled)
         };
         if !self.queue.readings.iter().all(is_delivered) {
-            self.intake.downstream.hurry();
+            self.intake.downstream.flush();
         }
         while !self.queue.readings.iter().all(is_delivered) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(10));
@@ -261,7 +261,7 @@ impl Reader {
     }
 
     pub(super) fn entry(&self) -> Entry {
-        Entry::new(&self.name)
+        Entry::new(&self.name, &self.intake.clock)
     }
 
     /// After a failed write the queue is ahead of the journal, so the partitions are assigned afresh.

@@ -8,12 +8,11 @@ use rdkafka::Message;
 use rdkafka::message::Headers;
 use serde_json::{Map, Value};
 
-use crate::journal::Stamp;
-use crate::json;
-use crate::kafka::{CONTEXT_HEADER, HEADERS_HEADER, RECEIVED_AT_HEADER, TOPIC_HEADER};
+use crate::clients::kafka::{CONTEXT_HEADER, HEADERS_HEADER, RECEIVED_AT_HEADER, TOPIC_HEADER};
+use crate::journal::RecordHeader;
 use crate::model::bronze::{Envelope, GATEWAY_HEADER, HEADER_TOMBSTONE, ID_HEADER};
-use crate::model::partition::Fingerprint;
-use crate::model::{PLAUSIBLE, TIME_RANGE};
+use crate::model::external_log::Fingerprint;
+use crate::model::{PLAUSIBLE, TIME_RANGE, json};
 use crate::support::{clock, process};
 
 /// Where bronze's `headers` has the record's key.
@@ -107,7 +106,8 @@ impl Record {
         let fingerprint = fingerprint(message);
         let headers = all_headers(&own, forwarded.headers);
         let topic = if forwarded.id.is_some() { forwarded.topic } else { forwarded.topic.or(Some(message.topic())) };
-        let stamp = Stamp { offset: fingerprint.offset, received_at, gateway: forwarded.gateway, origin: forwarded.id };
+        let stamp =
+            RecordHeader { offset: fingerprint.offset, received_at, gateway: forwarded.gateway, origin: forwarded.id };
         let envelope = Envelope { topic, headers: headers.as_deref(), context: forwarded.context };
         Self { fingerprint, received_at, packed: stamp.pack(envelope, message.payload().unwrap_or_default()) }
     }

@@ -7,7 +7,7 @@
 //! topic gives two streams different ids, each stream numbers its generations from a start of its own.
 
 use super::config::Start;
-use crate::model::partition::Place;
+use crate::model::external_log::LogOffset;
 use crate::support::digest;
 
 /// The first generation of a stream's partitions, which every worker must find the same.
@@ -22,7 +22,7 @@ pub fn base_generation(stream: &str) -> u64 {
 #[derive(Clone, Copy, Debug)]
 pub enum GroupOffset {
     /// A worker committed it for this stream.
-    Ours(Place),
+    Ours(LogOffset),
     /// An operator or another program set it, or a worker that read the topic into another stream.
     Bare(u64),
 }
@@ -42,10 +42,10 @@ pub struct Setup {
 /// How far each of those who remember a partition has it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Known {
-    pub lake: Option<Place>,
+    pub lake: Option<LogOffset>,
     pub group: Option<GroupOffset>,
     /// How far this worker's journal got.
-    pub own: Option<Place>,
+    pub own: Option<LogOffset>,
     /// Rows up to `own` wait on its disk, or have shaped state that is kept there.
     pub own_counts: bool,
 }
@@ -53,8 +53,8 @@ pub struct Known {
 #[derive(Debug, PartialEq)]
 pub struct Plan {
     /// The lake and the sinks have all before it.
-    pub delivered: Place,
-    pub resume: Place,
+    pub delivered: LogOffset,
+    pub resume: LogOffset,
 }
 
 impl Known {
@@ -63,7 +63,7 @@ impl Known {
     }
 
     /// The group's offset, if it also names the partition's generation.
-    pub fn committed(&self, setup: Setup) -> Option<Place> {
+    pub fn committed(&self, setup: Setup) -> Option<LogOffset> {
         let Some(GroupOffset::Ours(place)) = self.group else { return None };
         // A group that began on another lake must not make a lake of 0.1.0 take its records again.
         let lake_is_older = self.lake.is_some_and(|lake| lake.generation < setup.base_generation);
@@ -72,19 +72,19 @@ impl Known {
     }
 
     /// The group's offset. One that names no generation is taken to be of the latest.
-    fn group(&self, setup: Setup) -> Option<Place> {
-        let (GroupOffset::Ours(Place { next, .. }) | GroupOffset::Bare(next)) = self.group?;
+    fn group(&self, setup: Setup) -> Option<LogOffset> {
+        let (GroupOffset::Ours(LogOffset { next, .. }) | GroupOffset::Bare(next)) = self.group?;
         let latest = self.lake.iter().chain(&self.own).map(|place| place.generation).max();
-        self.committed(setup).or(Some(Place::at(latest.unwrap_or(setup.first_generation), next)))
+        self.committed(setup).or(Some(LogOffset::at(latest.unwrap_or(setup.first_generation), next)))
     }
 
-    fn own(&self) -> Option<Place> {
+    fn own(&self) -> Option<LogOffset> {
         self.own.filter(|_| self.own_counts)
     }
 
     /// The farthest that anyone has read, to be compared with what the topic holds now. An offset
     /// that someone set by hand is no evidence against the lake.
-    pub fn farthest(&self, setup: Setup) -> Option<Place> {
+    pub fn farthest(&self, setup: Setup) -> Option<LogOffset> {
         let group = if self.lake.is_some() { self.committed(setup) } else { self.group(setup) };
         let places = [group, self.lake, self.own()].into_iter().flatten();
         let farthest = places.max_by_key(|place| (place.generation, place.next, place.last.is_some()));
@@ -99,12 +99,12 @@ impl Known {
             Some(place) => place.generation,
             None => setup.first_generation,
         };
-        let is_current = |place: &Place| place.generation == generation;
+        let is_current = |place: &LogOffset| place.generation == generation;
         let lake = self.lake.filter(is_current);
         let group = self.group(setup).filter(is_current);
         let own = self.own().filter(is_current);
 
-        let earliest = Place::at(generation, first);
+        let earliest = LogOffset::at(generation, first);
         let for_lake = match (lake, group) {
             (Some(lake), _) => lake,
             (None, Some(group)) if !setup.has_lake || setup.start == Start::Latest || group.next < first => group,
@@ -133,7 +133,7 @@ mod tests {
     const WITH_SINKS: Setup = Setup { has_sinks: true, ..WORKER };
 
     fn known(lake: Option<u64>, group: Option<u64>) -> Known {
-        let place = |next| Place::at(3, next);
+        let place = |next| LogOffset::at(3, next);
         Known { lake: lake.map(place), group: group.map(place).map(GroupOffset::Ours), ..Known::default() }
     }
 
@@ -161,27 +161,30 @@ mod tests {
     fn a_gap_shows_whoever_knows_of_it() {
         assert_eq!(resume(known(Some(4), None), WORKER), 4);
         assert_eq!(resume(known(None, Some(4)), WORKER), 4);
-        assert_eq!(resume(Known { own: Some(Place::at(0, 4)), own_counts: true, ..Known::default() }, WORKER), 4);
+        assert_eq!(resume(Known { own: Some(LogOffset::at(0, 4)), own_counts: true, ..Known::default() }, WORKER), 4);
     }
 
     #[test]
     fn what_waits_on_disk_is_neither_read_again_nor_called_delivered() {
-        let waiting = Known { own: Some(Place::at(3, 70)), own_counts: true, ..known(Some(50), Some(50)) };
-        assert_eq!(waiting.plan(WORKER, 10, false), Plan { delivered: Place::at(3, 50), resume: Place::at(3, 70) });
+        let waiting = Known { own: Some(LogOffset::at(3, 70)), own_counts: true, ..known(Some(50), Some(50)) };
+        assert_eq!(
+            waiting.plan(WORKER, 10, false),
+            Plan { delivered: LogOffset::at(3, 50), resume: LogOffset::at(3, 70) }
+        );
         assert_eq!(resume(Known { own_counts: false, ..waiting }, WORKER), 50);
-        assert_eq!(resume(Known { lake: Some(Place::at(3, 80)), ..waiting }, WORKER), 80);
+        assert_eq!(resume(Known { lake: Some(LogOffset::at(3, 80)), ..waiting }, WORKER), 80);
     }
 
     #[test]
     fn a_topic_that_was_made_again_is_a_new_log_from_its_start() {
         let latest = Setup { start: Start::Latest, ..WITH_SINKS };
-        assert_eq!(known(Some(50), Some(50)).plan(latest, 0, true).resume, Place::at(BASE + 1, 0));
+        assert_eq!(known(Some(50), Some(50)).plan(latest, 0, true).resume, LogOffset::at(BASE + 1, 0));
     }
 
     #[test]
     fn an_offset_set_by_hand_is_not_held_against_the_topic() {
         let moved = Known { group: Some(GroupOffset::Bare(9999)), ..known(Some(50), None) };
-        assert_eq!(moved.farthest(WORKER), Some(Place::at(3, 50)));
+        assert_eq!(moved.farthest(WORKER), Some(LogOffset::at(3, 50)));
     }
 
     #[test]
@@ -197,13 +200,13 @@ mod tests {
         assert_eq!(generation(Known { group: Some(GroupOffset::Bare(20)), ..Known::default() }), BASE);
         assert_eq!(generation(known(Some(50), None)), 3);
         assert_eq!(generation(known(None, Some(50))), 3);
-        assert_eq!(generation(Known { own: Some(Place::at(3, 50)), ..Known::default() }), 3);
+        assert_eq!(generation(Known { own: Some(LogOffset::at(3, 50)), ..Known::default() }), 3);
     }
 
     #[test]
     fn an_older_lake_outweighs_a_group_that_began_elsewhere_but_not_one_that_saw_a_new_topic() {
         let with_group = |place| Known { group: Some(GroupOffset::Ours(place)), ..known(Some(50), None) };
-        assert_eq!(with_group(Place::at(BASE, 90)).plan(WORKER, 0, false).resume, Place::at(3, 50));
-        assert_eq!(with_group(Place::at(BASE + 1, 0)).plan(WORKER, 0, false).resume, Place::at(BASE + 1, 0));
+        assert_eq!(with_group(LogOffset::at(BASE, 90)).plan(WORKER, 0, false).resume, LogOffset::at(3, 50));
+        assert_eq!(with_group(LogOffset::at(BASE + 1, 0)).plan(WORKER, 0, false).resume, LogOffset::at(BASE + 1, 0));
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 
 use super::probe::{Comparison, Found, Search, Topic};
 use super::reader::{QUIET, Reader};
-use crate::model::partition::{Partition, Place};
+use crate::model::external_log::{ExternalLog, LogOffset};
 use crate::model::{MICROS_PER_SECOND, now_micros};
 
 impl Reader {
@@ -42,7 +42,7 @@ impl Reader {
         for ((reading, end), found) in starved.into_iter().zip(ends).zip(answers) {
             reading.heard = Instant::now();
             if found == Found::End && end >= reading.end {
-                let span = reading.move_on(Place { next: reading.end, ..reading.journalled }, &mut entry);
+                let span = reading.move_on(LogOffset { next: reading.end, ..reading.journalled }, &mut entry);
                 entry.push_span(span, 0, Vec::new());
             }
         }
@@ -77,8 +77,8 @@ impl Reader {
 
     fn have_partitions_changed(&self, topics: &[Topic]) -> bool {
         let counts: Vec<_> = topics.iter().map(|topic| topic.partitions.len()).collect();
-        let exists = |partition: &Partition| topics.iter().any(|topic| topic.contains(partition));
-        let has_leader = |partition: &Partition| topics.iter().any(|topic| topic.has_leader_for(partition));
+        let exists = |partition: &ExternalLog| topics.iter().any(|topic| topic.contains(partition));
+        let has_leader = |partition: &ExternalLog| topics.iter().any(|topic| topic.has_leader_for(partition));
         counts != self.partition_counts
             || !self.queue.partitions().into_iter().all(exists)
             || self.leaderless.iter().any(has_leader)

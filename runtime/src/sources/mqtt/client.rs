@@ -5,17 +5,15 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use tokio::time::{Instant, timeout_at};
 
-use super::Keys;
-use super::routes::Routes;
+use super::config::ClientConfig;
 use super::session::{Receiver, SessionId};
 use super::subscriptions::Subscriptions;
-use crate::config::{At, ConfigError, Secret, Section};
-use crate::journal::{Entry, Memo, Shelf};
-use crate::mqtt::{Broker, BrokerKeys, Packet, Reason, Welcome, Wire};
+use crate::clients::listener::GREETING_TIMEOUT;
+use crate::clients::mqtt::{Packet, Reason, Welcome, Wire};
+use crate::journal::{Entry, Namespace, StateUpdate};
 use crate::sources::{Intake, Source};
 use crate::support::backoff::Backoff;
 use crate::support::describe;
-use crate::support::net::GREETING_TIMEOUT;
 
 /// With `--once`, the broker's queue counts as empty after this much silence,
 const QUIET: Duration = Duration::from_secs(1);
@@ -24,42 +22,8 @@ const LONGEST_ONCE: Duration = Duration::from_secs(60);
 /// The longest wait for a SUBACK.
 const SUBACK_TIMEOUT: Duration = Duration::from_secs(10);
 
-#[derive(Clone)]
-pub struct ClientConfig {
-    broker: Broker,
-    client_id: String,
-    qos: u8,
-    keep_alive_seconds: u16,
-    routes: Routes,
-}
-
 impl ClientConfig {
-    pub(super) fn read(section: &Section<'_>, keys: &Keys, url: &At<Secret>) -> Result<Self, ConfigError> {
-        let files = section.files;
-        let routes = Routes::read(section, &keys.routes)?;
-        let Keys { username, password, tls, alpn, version, .. } = keys;
-        let broker = Broker::read(files, &BrokerKeys { url, username, password, tls, alpn, version })?;
-        if let Some(qos) = keys.qos.as_ref().filter(|qos| *qos.get_ref() > 2) {
-            return Err(files.error(qos, "qos is 0, 1 or 2"));
-        }
-        let client_id = keys.client_id.as_ref().map(|id| id.get_ref().clone()).filter(|id| !id.is_empty());
-        Ok(Self {
-            broker,
-            client_id: client_id.unwrap_or_else(|| format!("edgehost-{}-{}", section.gateway, section.name)),
-            qos: keys.qos.as_ref().map_or(2, |qos| *qos.get_ref()),
-            keep_alive_seconds: keys
-                .keep_alive
-                .as_ref()
-                .map_or(30, |it| it.get_ref().0.as_secs().clamp(1, u16::MAX.into()) as u16),
-            routes,
-        })
-    }
-
-    pub fn streams(&self) -> Vec<&str> {
-        self.routes.streams()
-    }
-
-    pub fn open(&self, name: &str, intake: &Intake) -> Source {
+    pub(super) fn start(&self, name: &str, intake: &Intake) -> Source {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];
         let receiver = Receiver {
@@ -73,12 +37,6 @@ impl ClientConfig {
             notes,
             Client { config: self.clone(), receiver, intake: intake.clone(), backoff: Backoff::default() }.run(),
         )
-    }
-}
-
-impl std::fmt::Display for ClientConfig {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "client {:?} of {}: {}", self.client_id, self.broker, self.routes)
     }
 }
 
@@ -97,7 +55,7 @@ impl Client {
                 return Err(error.context(self.receiver.health.name().to_owned()));
             }
             self.receiver.health.down(format_args!("{}; trying again", describe(&error)));
-            if self.intake.stop.run_until_cancelled(self.backoff.wait()).await.is_none() {
+            if self.intake.stop.run_until_cancelled(self.backoff.wait(&self.intake.clock)).await.is_none() {
                 return Ok(());
             }
         }
@@ -123,12 +81,12 @@ impl Client {
 
     /// Records the filters that the broker's session may hold, and returns those recorded before.
     async fn record_subscriptions(&self, change: impl FnOnce(&[String]) -> Vec<String>) -> Result<Vec<String>> {
-        let key = Shelf::Progress.key(&[b"subscriptions", self.config.client_id.as_bytes()]);
+        let key = Namespace::Progress.key(&[b"subscriptions", self.config.client_id.as_bytes()]);
         let before: Vec<String> = self.intake.journal.recall(key).unwrap_or_default();
         let after = change(&before);
         if after != before {
-            let mut entry = Entry::new(&self.receiver.name);
-            entry.remember(Memo::set(key, &after));
+            let mut entry = Entry::new(&self.receiver.name, &self.intake.clock);
+            entry.update_state(StateUpdate::set(key, &after));
             self.intake.journal.append(|_| entry).durable().await?;
         }
         Ok(before)

@@ -11,29 +11,19 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::Keys;
-use super::routes::{Routes, SHARE_PREFIX};
+use super::config::ListenerConfig;
 use super::session::{Receiver, SessionId};
-use crate::config::{At, ConfigError, Secret, Section};
+use crate::clients::listener::{Connection, GREETING_TIMEOUT};
+use crate::clients::mqtt::{Login, Packet, Version, Wire};
 use crate::model::limits::IN_FLIGHT_BYTES;
-use crate::model::text::shell_quote;
-use crate::mqtt::{Login, Packet, Version, Wire};
 use crate::sources::{Intake, Source, simulate};
 use crate::support::describe;
-use crate::support::net::{Connection, Endpoint, GREETING_TIMEOUT};
+use crate::support::text::shell_quote;
 
 /// The longest pause inside a packet, and the longest wait for room in the journal.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// A device that asks for no keep-alive may have vanished without a word.
 const LONGEST_SILENCE: Duration = Duration::from_secs(25 * 3600);
-
-#[derive(Clone)]
-pub struct ListenerConfig {
-    endpoint: Endpoint,
-    username: Option<String>,
-    password: Secret,
-    routes: Routes,
-}
 
 struct Listener {
     config: ListenerConfig,
@@ -45,47 +35,24 @@ struct Listener {
 }
 
 impl ListenerConfig {
-    pub(super) fn read(section: &Section<'_>, keys: &Keys, listen: &At<String>) -> Result<Self, ConfigError> {
-        let routes = Routes::read(section, &keys.routes)?;
-        if let Some(shared) = keys.routes.keys().find(|text| text.get_ref().starts_with(SHARE_PREFIX)) {
-            let why = "a shared subscription is for a client of a broker, which has `url` and no `listen`";
-            return Err(section.files.error(shared, why));
-        }
-        let is_guarded =
-            keys.password.reveal().is_some() || keys.allow_anonymous.as_ref().is_some_and(|it| *it.get_ref());
-        let most = keys.max_connections.as_ref().map_or(4096, |most| *most.get_ref() as usize);
-        let endpoint =
-            Endpoint::new(section.files, listen, keys.tls.as_ref(), (!is_guarded).then_some("password"), most)?;
-        Ok(Self {
-            endpoint,
-            username: keys.username.clone().filter(|name| !name.is_empty()),
-            password: keys.password.clone(),
-            routes,
-        })
-    }
-
-    pub fn streams(&self) -> Vec<&str> {
-        self.routes.streams()
-    }
-
-    pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
+    pub(super) fn start(&self, name: &str, intake: &Intake) -> Result<Source> {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let socket = self.endpoint.bind(health.name())?;
         let scheme = if self.endpoint.tls.is_some() { "mqtts" } else { "mqtt" };
-        let mut notes = vec![format!("{}: listening on {scheme}://{}", health.name(), socket.address)];
-        notes.extend(self.routes.iter().find_map(|route| {
+        let notes = vec![format!("{}: listening on {scheme}://{}", health.name(), socket.address)];
+        let example = self.routes.iter().find_map(|route| {
             let (address, event) =
                 (socket.local_address(), shell_quote(&simulate::example(&intake.config, &route.stream)?));
             let user = shell_quote(self.username.as_deref().unwrap_or("device"));
             let login = self.password.reveal().map(|_| format!(" -u {user} -P \"$PASSWORD\"")).unwrap_or_default();
             let tls = self.endpoint.tls.as_ref().map_or("", |_| " --cafile ca.pem");
             Some(format!(
-                "  mosquitto_pub -h {} -p {}{tls}{login} -q 1 -t {} -m {event}",
+                "mosquitto_pub -h {} -p {}{tls}{login} -q 1 -t {} -m {event}",
                 address.ip(),
                 address.port(),
                 shell_quote(&route.example_topic())
             ))
-        }));
+        });
 
         let listener = Arc::new(Listener {
             config: self.clone(),
@@ -111,18 +78,12 @@ impl ListenerConfig {
                 }
             }
         });
-        Ok(Source::new(notes, serving.map(Ok)))
+        Ok(Source { example, ..Source::new(notes, serving.map(Ok)) })
     }
 
     fn admits(&self, login: &Login) -> bool {
         self.username.as_ref().is_none_or(|name| *name == login.username)
             & self.password.reveal().is_none_or(|_| self.password.matches(&login.password))
-    }
-}
-
-impl std::fmt::Display for ListenerConfig {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "MQTT listener on {}: {}", self.endpoint.address, self.routes)
     }
 }
 

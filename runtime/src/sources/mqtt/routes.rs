@@ -143,7 +143,7 @@ impl Route {
         if self.fields.is_empty() {
             return None;
         }
-        crate::json::object_of_texts(
+        crate::model::json::object_of_texts(
             self.fields.iter().filter_map(|(at, name)| Some((name.as_str(), topic.split('/').nth(*at)?))),
         )
     }

@@ -11,11 +11,11 @@ use anyhow::{Context, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::routes::{Route, Routes};
-use crate::journal::{Entry, Journal, Key, Memo, Memory, Shelf};
-use crate::json::{self, split};
+use crate::clients::mqtt::{Packet, Publish, Wire};
+use crate::journal::{Entry, Journal, Namespace, SourceState, StateKey, StateUpdate};
 use crate::model::bronze::Envelope;
+use crate::model::json::{self, split};
 use crate::model::limits::MIB;
-use crate::mqtt::{Packet, Publish, Wire};
 use crate::support::health::Health;
 
 /// The most that a message's topic and properties may add up to, over all of its events.
@@ -37,17 +37,17 @@ pub struct SessionId(u64);
 
 /// Checksums that this batch remembers or forgets, on top of the journal's memory.
 struct Checksums<'a> {
-    memory: &'a Memory,
-    changed: HashMap<Key, Option<u32>>,
+    memory: &'a SourceState,
+    changed: HashMap<StateKey, Option<u32>>,
 }
 
 impl Checksums<'_> {
-    fn get(&self, key: Key) -> Option<u32> {
+    fn get(&self, key: StateKey) -> Option<u32> {
         self.changed.get(&key).copied().unwrap_or_else(|| self.memory.get(key))
     }
 
     /// Returns whether that changed anything.
-    fn set(&mut self, key: Key, checksum: u32) -> bool {
+    fn set(&mut self, key: StateKey, checksum: u32) -> bool {
         let is_new = self.get(key) != Some(checksum);
         self.changed.extend(is_new.then_some((key, Some(checksum))));
         is_new
@@ -62,8 +62,8 @@ fn checksum(publish: &Publish) -> u32 {
 }
 
 impl Receiver {
-    fn session_key(&self, client_id: &str) -> Key {
-        Shelf::MqttSessions.key(&[self.name.as_bytes(), client_id.as_bytes()])
+    fn session_key(&self, client_id: &str) -> StateKey {
+        Namespace::MqttSessions.key(&[self.name.as_bytes(), client_id.as_bytes()])
     }
 
     pub fn stored_session(&self, client_id: &str) -> Option<SessionId> {
@@ -74,8 +74,8 @@ impl Receiver {
     pub async fn new_session(&self, client_id: &str, kept: bool) -> Result<SessionId> {
         let id = fastrand::u64(..);
         if kept {
-            let mut entry = Entry::new(&self.name);
-            entry.remember(Memo::set(self.session_key(client_id), &id));
+            let mut entry = Entry::new(&self.name, self.journal.clock());
+            entry.update_state(StateUpdate::set(self.session_key(client_id), &id));
             self.journal.write(entry).await?;
         } else {
             self.forget_session(client_id).await?;
@@ -86,8 +86,8 @@ impl Receiver {
     /// Keeps a later connection from resuming the client's session.
     pub async fn forget_session(&self, client_id: &str) -> Result<()> {
         if self.stored_session(client_id).is_some() {
-            let mut entry = Entry::new(&self.name);
-            entry.remember(Memo::forget(self.session_key(client_id)));
+            let mut entry = Entry::new(&self.name, self.journal.clock());
+            entry.update_state(StateUpdate::forget(self.session_key(client_id)));
             self.journal.write(entry).await?;
         }
         Ok(())
@@ -104,7 +104,7 @@ impl Receiver {
         }
         // A retained message is not marked as such when it comes live, so each topic's last live
         // message is remembered too.
-        let key = |how: &[u8]| Shelf::MqttRetained.key(&[self.name.as_bytes(), how, &publish.topic]);
+        let key = |how: &[u8]| Namespace::MqttRetained.key(&[self.name.as_bytes(), how, &publish.topic]);
         if !publish.retain {
             checksums.changed.insert(key(b"live"), Some(checksum(publish)));
             return false;
@@ -112,8 +112,9 @@ impl Receiver {
         !checksums.set(key(b"retained"), checksum(publish)) || checksums.get(key(b"live")) == Some(checksum(publish))
     }
 
-    fn entry(&self, session: SessionId, packets: &[(Packet, Option<&Route>)], memory: &Memory) -> Entry {
-        let (mut entry, mut checksums) = (Entry::new(&self.name), Checksums { memory, changed: HashMap::new() });
+    fn entry(&self, session: SessionId, packets: &[(Packet, Option<&Route>)], memory: &SourceState) -> Entry {
+        let (mut entry, mut checksums) =
+            (Entry::new(&self.name, self.journal.clock()), Checksums { memory, changed: HashMap::new() });
         for (packet, route) in packets {
             match (packet, route) {
                 (Packet::Release(id), _) => _ = checksums.changed.insert(packet_key(session, *id), None),
@@ -124,7 +125,7 @@ impl Receiver {
             }
         }
         for (key, checksum) in checksums.changed {
-            entry.remember(checksum.map_or(Memo::forget(key), |checksum| Memo::set(key, &checksum)));
+            entry.update_state(checksum.map_or(StateUpdate::forget(key), |checksum| StateUpdate::set(key, &checksum)));
         }
         entry
     }
@@ -176,7 +177,7 @@ impl Receiver {
                 room.and_then(Result::ok).context("the journal has no room, so messages were left unacknowledged")?;
             }
             // Where it can be, the entry is made before the journal's lock is taken.
-            let ready = (!needs_memory).then(|| self.entry(session, &packets, &Memory::default()));
+            let ready = (!needs_memory).then(|| self.entry(session, &packets, &SourceState::default()));
             self.journal
                 .append(|memory| ready.unwrap_or_else(|| self.entry(session, &packets, memory)))
                 .durable()
@@ -192,8 +193,8 @@ impl Receiver {
     }
 }
 
-fn packet_key(session: SessionId, id: u16) -> Key {
-    Shelf::MqttPacketIds.key(&[&session.0.to_le_bytes(), &id.to_le_bytes()])
+fn packet_key(session: SessionId, id: u16) -> StateKey {
+    Namespace::MqttPacketIds.key(&[&session.0.to_le_bytes(), &id.to_le_bytes()])
 }
 
 fn push(entry: &mut Entry, publish: &Publish, route: &Route) {

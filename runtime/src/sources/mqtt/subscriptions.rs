@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::mqtt::{MOST_FILTERS, Reason, Welcome, Wire};
+use crate::clients::mqtt::{MOST_FILTERS, Reason, Welcome, Wire};
 
 use super::routes::SHARE_PREFIX;
 

@@ -1,6 +1,7 @@
 //! Polls the OpenSky Network for aircraft, no faster than its credits allow.
 
 mod api;
+mod config;
 mod pace;
 mod states;
 
@@ -11,112 +12,24 @@ use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use tracing::info;
-use url::Url;
 
 use super::{Intake, Source};
-use crate::config::{At, ConfigError, Period, Secret, Section};
-use crate::journal::{Entry, Key, Memo, Shelf};
+use crate::journal::{Entry, Namespace, StateKey, StateUpdate};
 use crate::model::bronze::Envelope;
 use crate::model::{MICROS_PER_DAY, now_micros};
 use crate::support::backoff::Backoff;
 use crate::support::describe;
 use crate::support::health::Health;
 use api::{Api, Reply};
+use config::OpenSkyConfig;
+pub use config::REGISTRATION;
 use pace::{MOST_DAILY_CREDITS, Pace, Refill};
 
-const URL: &str = "https://opensky-network.org/api";
-const TOKEN_URL: &str = "https://auth.opensky-network.org/auth/realms/opensky-network/protocol/openid-connect/token";
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Keys {
-    stream: At<String>,
-    url: Option<At<String>>,
-    token_url: Option<At<String>>,
-    #[serde(default)]
-    client_id: Secret,
-    #[serde(default)]
-    client_secret: Secret,
-    every: Option<Period>,
-    #[serde(rename = "box")]
-    area: Option<At<[f64; 4]>>,
-    credits_per_day: Option<u32>,
-    credits_per_hour: Option<At<u32>>,
-}
-
-#[derive(Clone)]
-pub struct OpenSkyConfig {
-    stream: String,
-    states_url: Url,
-    token_url: Url,
-    client_id: Secret,
-    client_secret: Secret,
-    pace: Pace,
-    /// The config says how often credits are refilled, so that is not guessed from their number.
-    is_refill_known: bool,
-}
-
 impl OpenSkyConfig {
-    pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let keys: Keys = section.read()?;
-        section.stream(&keys.stream)?;
-        if keys.client_id.reveal().is_some() != keys.client_secret.reveal().is_some() {
-            return Err(section.error("set both client_id and client_secret, or neither"));
-        }
-        let url = |written: &Option<At<String>>, default: &str, path: &str| {
-            let base = written.as_ref().map(|it| it.get_ref().as_str()).filter(|it| !it.is_empty()).unwrap_or(default);
-            let url = Url::parse(&format!("{}{path}", base.trim_end_matches('/')))
-                .ok()
-                .filter(|url| ["http", "https"].contains(&url.scheme()));
-            url.ok_or_else(|| section.error(format!("url and token_url must look like {default}")))
-        };
-        let mut states_url = url(&keys.url, URL, "/states/all?extended=1")?;
-        let mut square_degrees = f64::INFINITY;
-        if let Some(area) = &keys.area {
-            let [lamin, lomin, lamax, lomax] = *area.get_ref();
-            if !(-90.0 <= lamin && lamin < lamax && lamax <= 90.0 && -180.0 <= lomin && lomin < lomax && lomax <= 180.0)
-            {
-                return Err(section.files.error(
-                    area,
-                    "box is [lamin, lomin, lamax, lomax]: the south-west corner, then the north-east, in degrees",
-                ));
-            }
-            states_url.query_pairs_mut().extend_pairs(
-                ["lamin", "lomin", "lamax", "lomax"].into_iter().zip(area.get_ref().map(|it| it.to_string())),
-            );
-            square_degrees = (lamax - lamin) * (lomax - lomin);
-        }
-        // Another server with the same API need not have OpenSky's allowances.
-        let allowance =
-            states_url.as_str().starts_with(URL).then_some(if keys.client_id.reveal().is_some() { 4000 } else { 400 });
-        let every = keys.every.map_or(Duration::from_secs(15), |every| every.0);
-        let pace = match (keys.credits_per_day, &keys.credits_per_hour) {
-            (Some(_), Some(hourly)) => {
-                return Err(section.files.error(hourly, "set credits_per_day or credits_per_hour, not both"));
-            }
-            (None, Some(hourly)) => Pace::new(every, square_degrees, Some(*hourly.get_ref()), Refill::Hourly),
-            (daily, None) => Pace::new(every, square_degrees, daily.or(allowance), Refill::Daily),
-        };
-        let token_url = url(&keys.token_url, TOKEN_URL, "")?;
-        Ok(Self {
-            stream: keys.stream.into_inner(),
-            states_url,
-            token_url,
-            client_id: keys.client_id,
-            client_secret: keys.client_secret,
-            pace,
-            is_refill_known: keys.credits_per_day.is_some() || keys.credits_per_hour.is_some(),
-        })
-    }
-
-    pub fn streams(&self) -> Vec<&str> {
-        vec![&self.stream]
-    }
-
-    pub fn open(&self, name: &str, intake: &Intake) -> Result<Source> {
+    fn start(&self, name: &str, intake: &Intake) -> Result<Source> {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];
-        let key = Shelf::Progress.key(&[
+        let key = Namespace::Progress.key(&[
             b"opensky",
             name.as_bytes(),
             self.stream.as_bytes(),
@@ -128,25 +41,13 @@ impl OpenSkyConfig {
             config: self.clone(),
             name: name.into(),
             key,
-            licence_key: Shelf::Progress.key(&[b"opensky licence", name.as_bytes(), account.as_bytes()]),
+            licence_key: Namespace::Progress.key(&[b"opensky licence", name.as_bytes(), account.as_bytes()]),
             intake: intake.clone(),
             health,
             announced: self.pace.interval(None, 0),
         };
         let stop = intake.stop.clone();
         Ok(Source::new(notes, async move { stop.run_until_cancelled(poller.run()).await.unwrap_or(Ok(())) }))
-    }
-}
-
-impl std::fmt::Display for OpenSkyConfig {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "OpenSky at {} to {}, {}",
-            self.states_url.host_str().unwrap_or_default(),
-            self.stream,
-            self.pace.explain(None, 0)
-        )
     }
 }
 
@@ -162,9 +63,9 @@ struct Poller {
     config: OpenSkyConfig,
     api: Api,
     name: Arc<str>,
-    key: Key,
+    key: StateKey,
     /// Holds when the account last had more credits than any daily tier.
-    licence_key: Key,
+    licence_key: StateKey,
     intake: Intake,
     health: Health,
     /// The interval that the log last told of.
@@ -232,7 +133,7 @@ impl Poller {
             }
         };
         let last: LastPoll = self.intake.journal.recall(self.key).unwrap_or_default();
-        let mut entry = Entry::new(&self.name);
+        let mut entry = Entry::new(&self.name, &self.intake.clock);
         let snapshot_seconds = tokio::task::block_in_place(|| {
             let snapshot = states::Snapshot::parse(&body)?;
             // A cache may serve an older snapshot after a newer. A jump back of a day is a mended clock.
@@ -244,9 +145,9 @@ impl Poller {
             Ok(snapshot.time)
         })?;
         let polled_at = now_micros();
-        entry.remember(Memo::set(self.key, &LastPoll { snapshot_seconds, polled_at, remaining_credits }));
+        entry.update_state(StateUpdate::set(self.key, &LastPoll { snapshot_seconds, polled_at, remaining_credits }));
         if remaining_credits.is_some_and(|credits| credits > MOST_DAILY_CREDITS) {
-            entry.remember(Memo::set(self.licence_key, &polled_at));
+            entry.update_state(StateUpdate::set(self.licence_key, &polled_at));
         }
         self.intake.journal.write(entry).await?;
 

@@ -4,8 +4,8 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 
-use crate::json::scan::{self, Type, Value};
-use crate::json::split;
+use crate::model::json::scan::{self, Type, Value};
+use crate::model::json::split;
 
 const FIELDS: [&str; 18] = [
     "icao24",

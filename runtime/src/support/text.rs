@@ -1,0 +1,62 @@
+//! Text for people: in logs, errors, terminals and shell commands.
+
+use std::borrow::Cow;
+
+use chrono::{DateTime, SecondsFormat};
+
+/// RFC 3339 in UTC, with microseconds.
+pub fn time(micros: i64) -> String {
+    DateTime::from_timestamp_micros(micros).unwrap_or_default().to_rfc3339_opts(SecondsFormat::Micros, true)
+}
+
+/// At most `most_bytes` of a text, with `…` where it was cut.
+pub fn clip(text: &str, most_bytes: usize) -> Cow<'_, str> {
+    if text.len() <= most_bytes {
+        text.into()
+    } else {
+        format!("{}…", &text[..text.floor_char_boundary(most_bytes)]).into()
+    }
+}
+
+/// Whether a terminal would obey it, and not show it.
+pub fn is_command(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Text that cannot move the cursor, recolour a terminal or forge a log line.
+pub fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_command(c) {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+/// The end of an error about an unknown name: the nearest candidate, or else all of them.
+pub fn suggestion<S: AsRef<str>>(name: &str, candidates: impl IntoIterator<Item = S>) -> String {
+    let candidates: Vec<String> = candidates.into_iter().map(|it| it.as_ref().to_owned()).collect();
+    let distance = |candidate: &String| strsim::osa_distance(&name.to_lowercase(), &candidate.to_lowercase());
+    match candidates.iter().min_by_key(|candidate| distance(candidate)) {
+        Some(near) if distance(near) <= name.chars().count().div_ceil(3) => format!("did you mean {near:?}?"),
+        Some(_) => format!("expected one of: {}", candidates.join(", ")),
+        None => "there are none".into(),
+    }
+}
+
+/// One word for a POSIX shell.
+pub fn shell_quote(text: &str) -> String {
+    let is_plain = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-./".contains(&byte));
+    if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
+}
