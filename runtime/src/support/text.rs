@@ -36,14 +36,22 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// The candidate that `name` is most likely a misspelling of, if any is close enough.
+pub fn nearest<S: AsRef<str>>(name: &str, candidates: impl IntoIterator<Item = S>) -> Option<String> {
+    let lowercase_name = name.to_lowercase();
+    let distance = |candidate: &S| strsim::osa_distance(&lowercase_name, &candidate.as_ref().to_lowercase());
+    let closest = candidates.into_iter().min_by_key(distance)?;
+    let max_distance = name.chars().count().div_ceil(3);
+    (distance(&closest) <= max_distance).then(|| closest.as_ref().to_owned())
+}
+
 /// The end of an error about an unknown name: the nearest candidate, or else all of them.
 pub fn suggestion<S: AsRef<str>>(name: &str, candidates: impl IntoIterator<Item = S>) -> String {
-    let candidates: Vec<String> = candidates.into_iter().map(|it| it.as_ref().to_owned()).collect();
-    let distance = |candidate: &String| strsim::osa_distance(&name.to_lowercase(), &candidate.to_lowercase());
-    match candidates.iter().min_by_key(|candidate| distance(candidate)) {
-        Some(near) if distance(near) <= name.chars().count().div_ceil(3) => format!("did you mean {near:?}?"),
-        Some(_) => format!("expected one of: {}", candidates.join(", ")),
-        None => "there are none".into(),
+    let candidates: Vec<String> = candidates.into_iter().map(|candidate| candidate.as_ref().to_owned()).collect();
+    match nearest(name, &candidates) {
+        Some(nearest) => format!("did you mean {nearest:?}?"),
+        None if candidates.is_empty() => "there are none".into(),
+        None => format!("expected one of: {}", candidates.join(", ")),
     }
 }
 
