@@ -6,7 +6,6 @@ pub mod control;
 mod intake;
 mod metrics;
 mod recent;
-mod recount;
 mod refused;
 mod reload;
 pub mod replay;

@@ -4,6 +4,8 @@
 //! twice, and it is one more writer of the lake to a gateway that runs. Nothing is changed before the
 //! two commits at its end, and running it again gives the same tables.
 
+mod recount;
+
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
@@ -13,7 +15,7 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{Date32Type, TimestampMicrosecondType};
 use chrono::NaiveDate;
 
-use super::recount::{After, Before, Remade, recount};
+use self::recount::{After, Before, Remade, recount};
 use crate::lake::read::Contents;
 use crate::lake::rewrite::{Census, Rewrite, Selection, entry};
 use crate::lake::txn::{self, Ledger};
