@@ -29,8 +29,8 @@ use clap::{Parser, Subcommand};
 use tokio::runtime::{Handle, Runtime};
 
 use crate::clients::tls;
-use crate::config::{ConfigError, SCHEMA};
-use crate::gateway::Config;
+use crate::config::ConfigError;
+use crate::gateway::{Config, config_schema};
 use crate::lake::Lake;
 use crate::support::clock::Clock;
 use crate::support::text::is_command;
@@ -124,7 +124,7 @@ fn dispatch(Cli { config, run, command, .. }: Cli) -> Result<()> {
         Command::Refused(args) => refused::run(&Config::load(&config)?.into(), &args),
         Command::Journal(command) => journal::run(&Config::load_data_dir(&config)?, &command),
         Command::Plugin(command) => plugin::run(&config, command),
-        Command::Schema => Ok(print::line(SCHEMA.trim_end())?),
+        Command::Schema => Ok(print::line(config_schema().trim_end())?),
         Command::Completions { shell } => Ok(manual::completions(shell)?),
         Command::Man => Ok(manual::man()?),
     }

@@ -22,9 +22,6 @@ pub use stream::{ColumnConfig, Limits, StepConfig, StreamConfig, TimeUnit};
 pub use toml::Spanned as At;
 pub use values::{ByteSize, OptionValue, Period, Secret};
 
-/// A JSON Schema of the config. A test holds its keys equal to those that are read.
-pub const SCHEMA: &str = include_str!("schema.json");
-
 /// The user must change the config or the command line. The process exits with 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]

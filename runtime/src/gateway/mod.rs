@@ -9,6 +9,7 @@ mod recent;
 mod refused;
 mod reload;
 pub mod replay;
+mod schema;
 pub mod schemas;
 mod status;
 mod watchers;
@@ -30,6 +31,7 @@ use tokio_util::sync::CancellationToken;
 pub use config::Config;
 pub use recent::row_json;
 pub use reload::Reloader;
+pub use schema::config_schema;
 pub use status::{Backlog, Status, StreamStatus};
 
 use crate::config::{ConfigError, CoreConfig};

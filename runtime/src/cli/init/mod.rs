@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use super::print;
-use crate::config::{ConfigError, SCHEMA};
+use crate::config::ConfigError;
+use crate::gateway::config_schema;
 use crate::model::table::is_plain_name;
 use crate::support::text::{shell_quote, suggestion};
 
@@ -60,7 +61,8 @@ pub fn write_new(path: &Path, content: &str) -> Result<()> {
 fn write_config(dir: &Path, text: &str) -> Result<PathBuf> {
     let (path, text) = (dir.join("edgehost.toml"), format!("#:schema ./{SCHEMA_FILE}\n{text}"));
     write_new(&path, &text)?;
-    let files = NAMED_FILES.into_iter().chain([(SCHEMA_FILE, SCHEMA)]);
+    let schema = config_schema();
+    let files = NAMED_FILES.into_iter().chain([(SCHEMA_FILE, schema.as_str())]);
     for (file, content) in files.filter(|(file, _)| text.contains(file) && !dir.join(file).exists()) {
         write_new(&dir.join(file), content)?;
     }
