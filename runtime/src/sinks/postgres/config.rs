@@ -150,6 +150,6 @@ impl SinkConfig for PostgresConfig {
     }
 
     fn open(&self, retry: Retry) -> anyhow::Result<Box<dyn Sink>> {
-        Ok(Box::new(PostgresSink::open(self, &retry.health)))
+        Ok(Box::new(PostgresSink::open(self, retry)))
     }
 }

@@ -25,7 +25,7 @@ use connection::{Backend, Connection};
 use pace::Pace;
 use transaction::{Hints, Transaction};
 
-use super::{Answer, Refusal, Sink, Undelivered};
+use super::{Answer, Refusal, Retry, Sink, Undelivered};
 use crate::model::table::TableName;
 use crate::outbox::{Checkpoint, Rows};
 use crate::support::describe;
@@ -46,10 +46,10 @@ pub struct PostgresSink {
 }
 
 impl PostgresSink {
-    pub fn open(config: &PostgresConfig, health: &Health) -> Self {
+    pub fn open(config: &PostgresConfig, retry: Retry) -> Self {
         Self {
             config: config.clone(),
-            health: health.clone(),
+            health: retry.health,
             connection: None,
             last_backend: None,
             pace: Pace::default(),
