@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use percent_encoding::percent_decode_str;
@@ -19,6 +19,7 @@ use super::{Login, Packet, Reason, Verdict, Version, Welcome, Wire};
 use crate::clients::tls::TlsConfig;
 use crate::config::{At, ConfigError, Files, Secret};
 use crate::model::limits::IN_FLIGHT_BYTES;
+use crate::support::clock::Clock;
 
 /// For the connection to open, and again for its CONNACK.
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -97,7 +98,13 @@ impl Broker {
     }
 
     /// With `kept`, the broker keeps the session while the gateway is away.
-    pub async fn connect(&self, client_id: &str, kept: bool, keep_alive_seconds: u16) -> Result<(Wire, Welcome)> {
+    pub async fn connect(
+        &self,
+        client_id: &str,
+        kept: bool,
+        keep_alive_seconds: u16,
+        clock: &Clock,
+    ) -> Result<(Wire, Welcome)> {
         let login = Login {
             client_id: client_id.to_owned(),
             clean: !kept,
@@ -116,12 +123,12 @@ impl Broker {
                 Answer::Missing(_) => {}
             }
         }
-        self.fall_back(&login).await
+        self.fall_back(&login, clock).await
     }
 
     /// Logs in with 3.1.1. That shows the broker to be up, so MQTT 5 gets a second try on another connection.
-    async fn fall_back(&self, login: &Login) -> Result<(Wire, Welcome)> {
-        let started = Instant::now();
+    async fn fall_back(&self, login: &Login, clock: &Clock) -> Result<(Wire, Welcome)> {
+        let started = clock.instant();
         let (older_wire, older_welcome) = match self.send_connect(Version::V3, login, TIMEOUT).await? {
             Answer::Given(_, Verdict::WrongVersion) => return self.log_in(Version::V5, login).await,
             Answer::Missing(why) => bail!(why.context(
@@ -132,7 +139,7 @@ impl Broker {
         };
         // The connection in 3.1.1 is idle meanwhile, and must not outlast its keep-alive.
         let keep_alive = Duration::from_secs(login.keep_alive_seconds.into());
-        let patience = SECOND_TRY_TIMEOUT.max(4 * started.elapsed()).min(keep_alive);
+        let patience = SECOND_TRY_TIMEOUT.max(4 * clock.since(started)).min(keep_alive);
         match self.send_connect(Version::V5, login, patience).await? {
             Answer::Missing(_) | Answer::Given(_, Verdict::WrongVersion) => {
                 self.has_ignored_v5.store(true, Ordering::Relaxed);

@@ -104,7 +104,7 @@ impl MqttSink {
     async fn publish_window(&mut self, delivery: &mut Delivery<'_>) -> Result<(), Failure> {
         let mut session = match self.session.take() {
             Some(session) => session,
-            None => Session::open(&self.config)
+            None => Session::open(&self.config, &self.retry.clock)
                 .await
                 .map_err(|error| Failure::of_connection(Blame::Broker, describe(&error)))?,
         };
@@ -176,7 +176,7 @@ impl MqttSink {
 #[async_trait(?Send)]
 impl Sink for MqttSink {
     async fn start(&mut self) {
-        match Session::open(&self.config).await {
+        match Session::open(&self.config, &self.retry.clock).await {
             Ok(session) => {
                 self.session = Some(session);
                 self.report_up();

@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::MqttConfig;
 use crate::clients::mqtt::{Packet, Publish, Reason, Version, Welcome, Wire};
+use crate::support::clock::Clock;
 use crate::support::describe;
 
 const ACK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -84,8 +85,8 @@ impl Receipt {
 
 impl Session {
     /// Fails if the broker's limits rule out every message of this sink.
-    pub async fn open(config: &MqttConfig) -> Result<Self> {
-        let (wire, welcome) = config.broker.connect(&config.client_id, false, KEEP_ALIVE_SECONDS).await?;
+    pub async fn open(config: &MqttConfig, clock: &Clock) -> Result<Self> {
+        let (wire, welcome) = config.broker.connect(&config.client_id, false, KEEP_ALIVE_SECONDS, clock).await?;
         ensure!(welcome.maximum_qos > 0, "the broker takes only QoS 0, which confirms nothing; allow QoS 1 there");
         ensure!(
             welcome.has_retain || !config.retain,

@@ -63,7 +63,7 @@ impl Client {
 
     async fn connect(&self) -> Result<(Wire, Welcome, SessionId)> {
         let ClientConfig { broker, client_id, keep_alive_seconds, .. } = &self.config;
-        let (wire, welcome) = broker.connect(client_id, true, *keep_alive_seconds).await?;
+        let (wire, welcome) = broker.connect(client_id, true, *keep_alive_seconds, &self.intake.clock).await?;
         let session = match self.receiver.stored_session(&self.config.client_id) {
             Some(session) if welcome.session_present => session,
             earlier => {
