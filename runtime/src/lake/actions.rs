@@ -9,8 +9,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::files::File;
-use crate::model::now_micros;
 use crate::model::table::{Column, TableSchema};
+use crate::support::clock::Clock;
 
 pub const READER_VERSION: i32 = 1;
 pub const WRITER_VERSION: i32 = 2;
@@ -21,12 +21,13 @@ const ESCAPED_IN_URL: &AsciiSet = &ESCAPED.remove(b'/').remove(b'=');
 /// Readers take partition values from the log, so a folder's name may be cut to suit any disk.
 const FOLDER_PART_BYTES: usize = 120;
 
-pub fn now_millis() -> i64 {
-    now_micros() / 1000
+/// The time in the unit of Delta's log: milliseconds since 1970-01-01 UTC.
+pub fn epoch_millis(clock: &Clock) -> i64 {
+    clock.now_micros() / 1000
 }
 
-pub fn txn(app_id: &str, version: i64) -> Result<Value> {
-    Ok(json!({"txn": {"appId": app_id, "version": version, "lastUpdated": now_millis()}}))
+pub fn txn(app_id: &str, version: i64, clock: &Clock) -> Value {
+    json!({"txn": {"appId": app_id, "version": version, "lastUpdated": epoch_millis(clock)}})
 }
 
 fn escape(text: &str) -> String {
@@ -68,14 +69,14 @@ pub fn add(
 }
 
 /// It is no `data_change` when the same commit adds the same rows.
-pub fn remove(file: &File, data_change: bool) -> Value {
-    json!({"remove": {"path": file.url, "deletionTimestamp": now_millis(), "dataChange": data_change, "size": file.size_bytes}})
+pub fn remove(file: &File, data_change: bool, clock: &Clock) -> Value {
+    json!({"remove": {"path": file.url, "deletionTimestamp": epoch_millis(clock), "dataChange": data_change, "size": file.size_bytes}})
 }
 
 /// `plugins` lists the builds that each step ran for the commit's rows.
-pub fn commit_info(operation: &str, gateway: &str, plugins: &BTreeMap<&String, Vec<&String>>) -> Value {
+pub fn commit_info(operation: &str, gateway: &str, plugins: &BTreeMap<&String, Vec<&String>>, clock: &Clock) -> Value {
     json!({"commitInfo": {
-        "timestamp": now_millis(),
+        "timestamp": epoch_millis(clock),
         "operation": operation,
         "operationParameters": {},
         "engineInfo": concat!("edgehost/", env!("CARGO_PKG_VERSION")),
@@ -96,13 +97,13 @@ impl Metadata {
         self.0["id"].as_str().unwrap_or_default()
     }
 
-    pub fn new(schema: &TableSchema) -> Result<Self> {
+    pub fn new(schema: &TableSchema, clock: &Clock) -> Result<Self> {
         let empty = json!({
             "id": uuid::Uuid::new_v4(),
             "format": {"provider": "parquet", "options": {}},
             "schemaString": r#"{"type":"struct","fields":[]}"#,
             "configuration": {},
-            "createdTime": now_millis(),
+            "createdTime": epoch_millis(clock),
         });
         Self(empty).with_schema(schema)
     }

@@ -225,12 +225,12 @@ impl Rewrite {
                 all.push(head.metadata.clone().with_schema(&schema)?.action());
             }
             for (url, remainder) in self.verdicts.iter().filter_map(|(url, it)| Some((url, it.remainder.as_ref()?))) {
-                all.push(actions::remove(&head.files.live[url], true));
+                all.push(actions::remove(&head.files.live[url], true, &self.log.lake.clock));
                 all.extend_from_slice(remainder);
             }
             let mut ledger = Ledger::new(Some(head));
             note(&census, &mut ledger);
-            all.extend(self.added.iter().cloned().chain(ledger.actions()?));
+            all.extend(self.added.iter().cloned().chain(ledger.actions(&self.log.lake.clock)));
 
             let mut head = Some(std::mem::take(&mut self.head));
             if let Outcome::Committed = self.log.commit(&mut head, &all).await? {

@@ -146,7 +146,7 @@ impl Table {
             return Ok(None);
         };
 
-        let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins)];
+        let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins, &self.log.lake.clock)];
         let table_id = if let Some(head) = head {
             let old = head.metadata.schema()?;
             let new = old.widened(schema).map_err(|why| {
@@ -157,13 +157,18 @@ impl Table {
             }
             head.metadata.id().to_owned()
         } else {
-            let metadata = Metadata::new(schema)?.with_history(self.log.lake.upkeep.history_of_new_table());
+            let metadata =
+                Metadata::new(schema, &self.log.lake.clock)?.with_history(self.log.lake.upkeep.history_of_new_table());
             let id = metadata.id().to_owned();
             actions.extend([actions::protocol(), metadata.action()]);
             id
         };
         // One time for all of a commit's files lets a reader tell commits apart.
-        let attempt = Attempt { now: actions::now_millis(), vacuum: ledger.get(txn::VACUUM), follows_conflict };
+        let attempt = Attempt {
+            now: actions::epoch_millis(&self.log.lake.clock),
+            vacuum: ledger.get(txn::VACUUM),
+            follows_conflict,
+        };
         let uploads: Vec<_> = files
             .into_iter()
             .map(|(checkpoint, part, file, has)| self.upload(checkpoint, part, file, has, attempt))
@@ -171,7 +176,7 @@ impl Table {
         let added: Vec<_> = futures::stream::iter(uploads).buffered(PARALLEL_UPLOADS).try_collect().await?;
         let rows = added.iter().flatten().map(|(_, rows)| rows).sum();
         actions.extend(added.into_iter().flatten().map(|(action, _)| action));
-        actions.extend(ledger.actions()?);
+        actions.extend(ledger.actions(&self.log.lake.clock));
         Ok(Some(Draft { actions, rows, table_id }))
     }
 

@@ -14,7 +14,6 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
 use serde_json::Value;
 
 use super::actions;
@@ -22,6 +21,7 @@ use super::log::{Head, Positions};
 use crate::model::Counts;
 use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset};
 use crate::outbox::Part;
+use crate::support::clock::Clock;
 
 pub const VACUUM: &str = "edgehost/vacuum";
 pub const REPLAYS: &str = "edgehost/replays";
@@ -98,8 +98,8 @@ impl<'a> Ledger<'a> {
         self.drafted.is_empty()
     }
 
-    pub fn actions(&self) -> Result<Vec<Value>> {
-        self.drafted.iter().map(|(app_id, version)| actions::txn(app_id, *version)).collect()
+    pub fn actions(&self, clock: &Clock) -> Vec<Value> {
+        self.drafted.iter().map(|(app_id, version)| actions::txn(app_id, *version, clock)).collect()
     }
 
     /// The first `_seq` of the part's log that the table lacks, if it knows the log.

@@ -190,8 +190,12 @@ impl Replay {
             ledger.raise(txn::REPLAYS.into(), replays);
         };
         let builds = stream.builds();
-        let info =
-            actions::commit_info("REPLAY", gateway, &builds.iter().map(|(step, build)| (step, vec![build])).collect());
+        let info = actions::commit_info(
+            "REPLAY",
+            gateway,
+            &builds.iter().map(|(step, build)| (step, vec![build])).collect(),
+            &self.lake.clock,
+        );
         let (silver_name, rejects_name) = (&stream.tables.silver.name, &stream.tables.rejects.name);
         silver
             .commit((&selection, &passed), info.clone(), for_silver)

@@ -72,6 +72,7 @@ impl Turn<'_> {
 
     /// A group that cannot be merged holds up no other, and its error is returned inside.
     pub(super) async fn compact(&mut self) -> Result<Option<anyhow::Error>> {
+        let clock = &self.log.lake.clock.clone();
         let (schema, gateway) = (self.head.metadata.schema()?, self.gateway);
         let mut by_partition = BTreeMap::<_, Vec<&File>>::new();
         for file in self.head.files.oldest_first() {
@@ -79,7 +80,7 @@ impl Turn<'_> {
         }
         let planned = by_partition
             .values()
-            .flat_map(|files| groups(files, self.log.lake.upkeep.fewest_files, actions::now_millis()));
+            .flat_map(|files| groups(files, self.log.lake.upkeep.fewest_files, actions::epoch_millis(clock)));
         let planned: Vec<Vec<File>> = planned.map(|group| group.iter().copied().cloned().collect()).collect();
         let mut failure = None;
         for groups in planned.chunks(MERGES_PER_COMMIT) {
@@ -97,10 +98,13 @@ impl Turn<'_> {
                     && head.metadata.schema().is_ok_and(|now| schema.widened(&now).is_ok());
                 let whole =
                     merged.iter().filter(|(files, _)| files.iter().all(|it| head.files.live.contains_key(&it.url)));
-                let swaps = whole
-                    .flat_map(|(files, add)| files.iter().map(|it| actions::remove(it, false)).chain([add.clone()]));
-                let all: Vec<_> =
-                    [actions::commit_info("OPTIMIZE", gateway, &BTreeMap::new())].into_iter().chain(swaps).collect();
+                let swaps = whole.flat_map(|(files, add)| {
+                    files.iter().map(|it| actions::remove(it, false, clock)).chain([add.clone()])
+                });
+                let all: Vec<_> = [actions::commit_info("OPTIMIZE", gateway, &BTreeMap::new(), clock)]
+                    .into_iter()
+                    .chain(swaps)
+                    .collect();
                 Ok((is_safe && all.len() > 1).then_some(all))
             };
             if self.commit(draft).await? {

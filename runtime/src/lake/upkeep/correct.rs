@@ -85,12 +85,13 @@ impl Turn<'_> {
         if changed == 0 {
             return Ok(None);
         }
-        Ok(Some((self.log.upload(builder, schema, actions::now_millis()).await?, changed)))
+        Ok(Some((self.log.upload(builder, schema, actions::epoch_millis(&self.log.lake.clock)).await?, changed)))
     }
 
     /// Returns how many rows it corrected. It fails if another writer changed the files meanwhile.
     pub(super) async fn correct_times(&mut self, corrections: &Corrections) -> Result<u64> {
         let schema = Arc::new(self.head.metadata.schema()?);
+        let clock = &self.log.lake.clock.clone();
         let gateway = self.gateway;
         let may_need_it = |file: &&File| {
             file.has_unset_receipts && file.extent.as_ref().is_none_or(|extent| corrections.contains_key(&extent.log))
@@ -102,7 +103,7 @@ impl Turn<'_> {
             let mut swaps = Vec::new();
             for file in files {
                 if let Some((added, rows)) = self.correct_file(file, &schema, corrections).await? {
-                    swaps.push(actions::remove(file, true));
+                    swaps.push(actions::remove(file, true, clock));
                     swaps.extend(added);
                     corrected_rows += rows;
                 }
@@ -112,7 +113,7 @@ impl Turn<'_> {
                     && head.metadata.schema().is_ok_and(|now| schema.widened(&now).is_ok())
                     && files.iter().all(|file| head.files.live.contains_key(&file.url));
                 ensure!(is_unchanged, Overtaken);
-                let info = actions::commit_info("UPDATE", gateway, &BTreeMap::new());
+                let info = actions::commit_info("UPDATE", gateway, &BTreeMap::new(), clock);
                 Ok((!swaps.is_empty()).then(|| [vec![info], swaps.clone()].concat()))
             };
             self.commit(draft).await?;

@@ -50,7 +50,7 @@ fn first_kept(keep: Duration, now_millis: i64) -> Option<NaiveDate> {
 impl Lake {
     /// The first date that `keep` leaves in a table, by this machine's clock.
     pub fn first_kept(&self, table: &TableName) -> Option<NaiveDate> {
-        first_kept(self.upkeep.keep.of(table)?, actions::now_millis())
+        first_kept(self.upkeep.keep.of(table)?, actions::epoch_millis(&self.clock))
     }
 }
 
@@ -72,11 +72,12 @@ impl Turn<'_> {
     }
 
     pub(super) async fn expire(&mut self, keep: Duration) -> Result<()> {
+        let clock = &self.log.lake.clock.clone();
         let is_old = |file: &File, now| {
             !file.is_undated() && file.date().zip(first_kept(keep, now)).is_some_and(|(date, first)| date < first)
         };
         let mut old: Vec<File> =
-            self.head.files.live.values().filter(|it| is_old(it, actions::now_millis())).cloned().collect();
+            self.head.files.live.values().filter(|it| is_old(it, actions::epoch_millis(clock))).cloned().collect();
         if !old.is_empty() {
             let now = self.log.lake.now_millis().await?;
             old.retain(|file| is_old(file, now));
@@ -91,15 +92,15 @@ impl Turn<'_> {
             let draft = |head: &Head| {
                 let (mut ledger, mut all) = (Ledger::new(Some(head)), Vec::new());
                 for (file, contents) in counted.iter().filter(|(file, _)| head.files.live.contains_key(&file.url)) {
-                    all.push(actions::remove(file, true));
+                    all.push(actions::remove(file, true, clock));
                     for (log, (rows, last)) in contents {
                         let note = |name| txn::note_id(log, table.stream().unwrap_or_default(), name);
                         ledger.add(note(txn::EXPIRED), *rows as i64);
                         ledger.raise(note(txn::EXPIRED_BELOW), *last as i64 + 1);
                     }
                 }
-                let info = actions::commit_info("DELETE", gateway, &BTreeMap::new());
-                Ok((!all.is_empty()).then_some([vec![info], all, ledger.actions()?].concat()))
+                let info = actions::commit_info("DELETE", gateway, &BTreeMap::new(), clock);
+                Ok((!all.is_empty()).then_some([vec![info], all, ledger.actions(clock)].concat()))
             };
             if self.commit(draft).await? {
                 self.health.count("expired_files", files.len() as u64);

@@ -78,9 +78,10 @@ impl<'a> Turn<'a> {
     /// The table's own properties say how long history is kept, so that every program agrees.
     async fn set_history(&mut self) -> Result<()> {
         let (Some(history), gateway) = (self.log.lake.upkeep.history, self.gateway) else { return Ok(()) };
+        let clock = &self.log.lake.clock.clone();
         let draft = |head: &Head| {
             let actions = [
-                super::actions::commit_info("SET TBLPROPERTIES", gateway, &BTreeMap::new()),
+                super::actions::commit_info("SET TBLPROPERTIES", gateway, &BTreeMap::new(), clock),
                 head.metadata.clone().with_history(history).action(),
             ];
             Ok(((head.file_retention, head.log_retention) != (history, history)).then(|| actions.to_vec()))

@@ -36,7 +36,8 @@ fn named(head: &Head) -> HashMap<String, i64> {
 
 impl Turn<'_> {
     pub(super) async fn vacuum(&mut self) -> Result<()> {
-        let (now, known) = (actions::now_millis(), named(&self.head));
+        let clock = &self.log.lake.clock.clone();
+        let (now, known) = (actions::epoch_millis(clock), named(&self.head));
         let [file_horizon, log_horizon] =
             [self.head.file_retention, self.head.log_retention].map(|it| now - it.as_millis() as i64);
         let last_checkpoint = self.log.last_checkpoint().await?;
@@ -74,8 +75,8 @@ impl Turn<'_> {
             let warn_writers = |head: &Head| {
                 let horizon = head.positions.get(txn::VACUUM).map_or(newest, |before| newest.max(*before)) + 1;
                 Ok(Some(vec![
-                    actions::commit_info("VACUUM START", gateway, &BTreeMap::new()),
-                    actions::txn(txn::VACUUM, horizon)?,
+                    actions::commit_info("VACUUM START", gateway, &BTreeMap::new(), clock),
+                    actions::txn(txn::VACUUM, horizon, clock),
                 ]))
             };
             self.commit(warn_writers).await?;
