@@ -7,7 +7,7 @@ use super::row_set::RowSet;
 use crate::config::{At, ConfigError, Files, StepConfig};
 use crate::model::bronze::Bronze;
 use crate::model::table::{Column, ColumnType, RECEIVED_AT};
-use crate::plugin::{Host, Plugin, Role, Step, StepOutput};
+use crate::plugin::{Host, Plugin, Role, Step, StepOutput, StepOwner};
 use crate::support::health::Health;
 use crate::support::text::printable;
 
@@ -35,16 +35,14 @@ impl Starter<'_> {
         &mut self,
         config: &At<StepConfig>,
         role: Role,
-        start: impl FnOnce(Plugin) -> Result<T, String>,
+        start: impl FnOnce(Plugin, StepOwner<'_>) -> Result<T, String>,
     ) -> Result<(String, T), ConfigError> {
         let (name, owner) = (self.names.next().unwrap_or_default(), self.owner);
         let health = Health::new(&format!("steps.{owner}.{name}"), &self.host.clock);
-        match start(self.host.load(self.files, config.get_ref(), role, self.timezone, health)?) {
+        let plugin = self.host.load(self.files, config.get_ref(), role, self.timezone, health)?;
+        match start(plugin, StepOwner { noun: self.noun, name: owner }) {
             Ok(started) => Ok((name, started)),
-            Err(why) => {
-                let why = why.replace("the stream lacks", &format!("{} {owner:?} lacks", self.noun));
-                Err(self.files.error(config, format!("step {name:?} {}", printable(&why))))
-            }
+            Err(why) => Err(self.files.error(config, format!("step {name:?} {}", printable(&why)))),
         }
     }
 
@@ -53,7 +51,7 @@ impl Starter<'_> {
         let (mut frame, mut steps) = (RowSet::empty(input), Steps::new());
         for config in configs {
             let input = [frame.columns(), vec![Column::new(RECEIVED_AT, ColumnType::Timestamp)]].concat();
-            let (name, step) = self.plugin(config, Role::Step, |plugin| Step::start(plugin, &input))?;
+            let (name, step) = self.plugin(config, Role::Step, |plugin, owner| Step::start(plugin, owner, &input))?;
             frame.apply(&step.plan, RowSet::empty(&step.plan.writes).into_arrays());
             steps.push((name, step));
         }

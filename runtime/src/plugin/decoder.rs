@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Plugin;
 use super::bindings::decoder::DecoderPlugin;
 use super::bindings::decoder::exports::edgehost::plugin::decoder::Message;
 use super::guard::Guard;
 use super::sandbox::Sandbox;
 use super::step::TEXT_BYTES;
+use super::{Plugin, StepOwner};
 use crate::model::bronze::Bronze;
 use crate::support::text::clip;
 
@@ -49,8 +49,9 @@ fn message(bronze: &Bronze, row: usize) -> Message {
 
 impl Decoder {
     /// An error can follow the decoder's name in a sentence.
-    pub fn start(plugin: Plugin) -> Result<Self, String> {
-        Ok(Self { sandbox: Some(start(&plugin)?), guard: Guard::new(&plugin), plugin })
+    pub fn start(plugin: Plugin, owner: StepOwner<'_>) -> Result<Self, String> {
+        let sandbox = start(&plugin).map_err(|why| owner.name_in_guest_error(&why))?;
+        Ok(Self { sandbox: Some(sandbox), guard: Guard::new(&plugin), plugin })
     }
 
     pub fn decode(&mut self, bronze: &Bronze) -> Decoded {

@@ -10,6 +10,7 @@ mod decoder;
 mod guard;
 mod host;
 mod output;
+mod owner;
 mod sandbox;
 pub mod standard;
 mod step;
@@ -18,6 +19,7 @@ mod trust;
 
 pub use decoder::Decoder;
 pub use host::{Host, Plugin, Role};
+pub use owner::StepOwner;
 pub use step::{Alert, Step, StepOutput, StepPlan};
 
 mod bindings {

@@ -14,7 +14,7 @@ use super::bindings::step::StepPlugin;
 use super::bindings::types as wit;
 use super::guard::{Guard, Piece};
 use super::sandbox::Sandbox;
-use super::{Plugin, columns};
+use super::{Plugin, StepOwner, columns};
 use crate::config::ByteSize;
 use crate::model::alert::Level;
 use crate::model::limits::{KIB, MIB};
@@ -187,7 +187,7 @@ impl Guest {
 }
 
 impl StepPlan {
-    fn check(plan: wit::Plan, input: &[Column]) -> Result<Self, String> {
+    fn check(plan: wit::Plan, owner: StepOwner<'_>, input: &[Column]) -> Result<Self, String> {
         let plan = Self {
             reads: plan.reads,
             writes: plan.writes.into_iter().map(columns::field_from_plugin).collect(),
@@ -199,7 +199,7 @@ impl StepPlan {
                 names.iter().find(|name| !input.iter().any(|column| column.name == **name)).map(|name| text(name))
             {
                 return Err(format!(
-                    "{verb} {name:?}, which the stream lacks; {}",
+                    "{verb} {name:?}, which {owner} lacks; {}",
                     suggestion(&name, input.iter().map(|it| &it.name))
                 ));
             }
@@ -306,13 +306,13 @@ impl StepOutput {
 
 impl Step {
     /// An error can follow the step's name in a sentence.
-    pub fn start(plugin: Plugin, input: &[Column]) -> Result<Self, String> {
+    pub fn start(plugin: Plugin, owner: StepOwner<'_>, input: &[Column]) -> Result<Self, String> {
         let fields = input.iter().filter_map(columns::field_to_plugin).collect();
         let mut guest =
             Guest { plugin, input: fields, sandbox: None, saved: None, unsaved: Vec::new(), unsaved_bytes: 0 };
-        let (sandbox, plan) = guest.configure()?;
+        let (sandbox, plan) = guest.configure().map_err(|why| owner.name_in_guest_error(&why))?;
         guest.sandbox = Some(sandbox);
-        Ok(Self { plan: StepPlan::check(plan, input)?, guard: Guard::new(&guest.plugin), guest })
+        Ok(Self { plan: StepPlan::check(plan, owner, input)?, guard: Guard::new(&guest.plugin), guest })
     }
 
     pub fn plugin(&self) -> &Plugin {
