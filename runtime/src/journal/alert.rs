@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::Entry;
 use crate::model::bronze::Envelope;
 
-/// The name under which they are numbered. No stream's name can begin with `@`.
+/// The name under which these alerts are numbered. No stream's name can begin with `@`.
 pub const GATEWAY_ALERTS: &str = "@alerts";
 
-/// It is stored as JSON.
+/// An alert as the journal stores it, in JSON.
 #[derive(Serialize, Deserialize)]
 pub struct GatewayAlert {
     pub rule: String,

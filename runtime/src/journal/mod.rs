@@ -7,11 +7,14 @@
 //! - What a source must remember is written in the same frame as its events.
 
 mod alert;
+mod cursor;
 mod entry;
-mod external_log;
 pub(crate) mod format;
 pub mod inspect;
+mod packing;
 mod reader;
+mod receipt;
+mod recovery;
 mod source_state;
 mod unset_clock;
 mod writer;
@@ -24,110 +27,46 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use parking_lot::{Condvar, Mutex};
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub use alert::{GATEWAY_ALERTS, GatewayAlert};
-pub use entry::{Entry, Events, FileId, Marker};
-pub use external_log::RecordHeader;
+pub use cursor::{Cursor, Position};
+pub use entry::{Entry, FileId, Marker};
 pub use format::{Record, Run};
+pub use packing::RecordHeader;
 pub use reader::{Finding, Flaw, Reader};
+use receipt::WriteResult;
+pub use receipt::{AppendError, Receipt};
+pub use recovery::Recovered;
 pub use source_state::{Namespace, SourceState, StateKey, StateUpdate};
 pub use unset_clock::UnsetClock;
 pub use writer::Writer;
 
 use crate::config::ByteSize;
 use crate::model::limits::{BATCH_BYTES, IN_FLIGHT_BYTES};
-use crate::model::{LogId, Totals};
 use crate::support::budget::Budget;
 use crate::support::clock::Clock;
-use crate::support::disk::{self, Numbered};
+use crate::support::disk::Numbered;
 use crate::support::health::{Health, Report, State};
-
-/// The start of a frame, or of a segment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Position {
-    pub segment: u64,
-    pub offset: u64,
-}
-
-impl Position {
-    pub const END: Self = Self { segment: u64::MAX, offset: 0 };
-}
-
-/// How far the journal has been worked through. It may lie inside the frame at `position`: of
-/// `log`, the events below `next_seq` are done.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Cursor {
-    pub position: Position,
-    pub log: LogId,
-    pub next_seq: BTreeMap<String, u64>,
-}
-
-impl Cursor {
-    /// How many events at the start of a run are done.
-    pub fn done_of(&self, log: LogId, run: &Run<'_>) -> u64 {
-        if run.span.is_some() {
-            return if self.has_span(log, run) { run.count } else { 0 };
-        }
-        let next = self.next_seq.get(run.stream).filter(|_| log == self.log);
-        next.map_or(0, |next| next.saturating_sub(run.first_seq).min(run.count))
-    }
-}
-
-/// Why an entry was not taken. Nothing of it is kept.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum AppendError {
-    #[error(
-        "the backlog has used up disk_limit ({0}); events are taken again when the lake and the sinks catch up, or refused rows are dealt with"
-    )]
-    Full(ByteSize),
-    #[error("No space left on the disk of data_dir, beside what the next checkpoint needs")]
-    DiskFull,
-    #[error("the disk is not keeping up")]
-    Busy,
-    #[error("this is more than a quarter of disk_limit ({0}), so it can never be taken")]
-    NeverFits(ByteSize),
-    #[error("the journal cannot be written: {0}")]
-    Failed(Arc<str>),
-    #[error("the gateway is stopping")]
-    Closed,
-}
-
-type Outcome = Option<Result<(), AppendError>>;
-
-#[must_use = "nothing may be acknowledged before the receipt resolves"]
-pub struct Receipt(watch::Receiver<Outcome>);
-
-impl Receipt {
-    /// Why the entry was not taken, if that is known by now.
-    pub fn refusal(&self) -> Option<AppendError> {
-        self.0.borrow().clone()?.err()
-    }
-
-    /// Resolves when the entry, and all that came before it, is on disk.
-    pub async fn durable(mut self) -> Result<(), AppendError> {
-        let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-        outcome.unwrap_or(Err(AppendError::Closed))
-    }
-}
 
 /// The entries that will share an fsync.
 #[derive(Default)]
 struct Group {
     entries: Vec<Entry>,
     size_bytes: u64,
-    /// What the entries' memos replaced, to be put back if the write fails.
+    /// The updates that restore the sources' state if the write fails.
     undo: Vec<StateUpdate>,
-    outcome: watch::Sender<Outcome>,
+    result: watch::Sender<WriteResult>,
 }
 
 struct Queue {
     group: Group,
-    memory: SourceState,
+    /// It already has the updates of `group`, so that the next append sees them.
+    source_state: SourceState,
     closed: bool,
 }
 
+/// Counts of events, by source and then by stream.
 pub type Taken = BTreeMap<Arc<str>, BTreeMap<String, u64>>;
 
 /// What is on disk.
@@ -137,6 +76,7 @@ struct Durable {
     accepted: BTreeMap<String, u64>,
     /// Events by source and stream, in this process.
     taken: Taken,
+    /// Someone has work for the pipeline, though the journal may have nothing new.
     nudged: bool,
 }
 
@@ -147,51 +87,18 @@ struct Shared {
     clock: Clock,
     unset_clock: UnsetClock,
     queue: Mutex<Queue>,
+    /// Wakes the writer when `queue` changes.
     queued: Condvar,
     durable: Mutex<Durable>,
+    /// Wakes the pipeline when `durable` changes.
     advanced: Condvar,
 }
 
 #[derive(Clone)]
 pub struct Journal(Arc<Shared>);
 
-/// What the last checkpoint knew, and after [`Self::catch_up`] what the journal adds to it.
-#[derive(Default)]
-pub struct Recovered {
-    pub memory: SourceState,
-    pub accepted: BTreeMap<String, u64>,
-    /// When the oldest event that no checkpoint has was received.
-    pub oldest: Option<i64>,
-}
-
 pub fn segments(data_dir: &Path) -> Numbered {
     Numbered { dir: data_dir.join("journal"), extension: "segment" }
-}
-
-impl Recovered {
-    pub fn new(memory: SourceState, totals: &Totals) -> Self {
-        Self {
-            memory,
-            oldest: None,
-            accepted: totals.iter().map(|(stream, counts)| (stream.clone(), counts.total())).collect(),
-        }
-    }
-
-    /// Reads the journal from `cursor` on, and changes nothing on disk.
-    pub fn catch_up(&mut self, data_dir: &Path, cursor: &Cursor) -> Result<()> {
-        let mut reader = Reader::new(segments(data_dir), cursor.position, None);
-        while let Some((_, log, record)) = reader.next(Position::END)? {
-            for run in record.runs.iter().filter(|run| run.stream != GATEWAY_ALERTS) {
-                let events = run.count - cursor.done_of(log, run);
-                *self.accepted.entry(run.stream.to_owned()).or_default() += events;
-                self.oldest = self.oldest.or((events > 0).then_some(record.received_at));
-            }
-            for memo in record.state_updates.into_owned() {
-                self.memory.apply(memo);
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Journal {
@@ -205,7 +112,9 @@ impl Journal {
         clock: &Clock,
     ) -> Result<(Self, JoinHandle<()>)> {
         let (journal, mut writer) = Self::recover(data_dir, cursor, recovered, budget, health, clock)?;
-        Ok((journal, std::thread::Builder::new().name("journal".into()).spawn(move || while writer.turn() {})?))
+        let thread =
+            std::thread::Builder::new().name("journal".into()).spawn(move || while writer.write_next_group() {})?;
+        Ok((journal, thread))
     }
 
     /// As [`Self::open`], for a caller that runs the writer itself.
@@ -218,26 +127,22 @@ impl Journal {
         clock: &Clock,
     ) -> Result<(Self, Writer)> {
         let segments = segments(data_dir);
-        let settle = || {
-            disk::create_dirs(&segments.dir)?;
-            // After a kill, the tail may be in the page cache only, and it is about to be relied on.
-            let numbers = segments.list()?;
-            numbers.iter().try_for_each(|number| disk::sync_again(&segments.path(*number)))?;
-            disk::sync_dir(&segments.dir)?;
-            budget.journal.add(segments.size_bytes()?);
-            anyhow::Ok(numbers.last().copied())
-        };
-        let last = settle().with_context(|| format!("cannot open the journal in {}", segments.dir.display()))?;
+        let cannot_open = || format!("cannot open the journal in {}", segments.dir.display());
+        let last_segment = recovery::sync_segments(&segments).with_context(cannot_open)?;
+        budget.journal.add(segments.size_bytes().with_context(cannot_open)?);
         recovered.catch_up(data_dir, cursor)?;
-        let unused = cursor.position.segment + u64::from(cursor.position.offset > 0);
-        let end = Position { segment: last.map_or(0, |last| last + 1).max(unused), offset: 0 };
+
+        // The new log starts in a segment that neither the disk nor the cursor has seen.
+        let after_disk = last_segment.map_or(0, |last| last + 1);
+        let after_cursor = cursor.position.segment + u64::from(cursor.position.offset > 0);
+        let end = Position { segment: after_disk.max(after_cursor), offset: 0 };
         let journal = Self(Arc::new(Shared {
             segments,
             budget,
             health,
             clock: clock.clone(),
             unset_clock: UnsetClock::load(data_dir, clock),
-            queue: Mutex::new(Queue { group: Group::default(), memory: recovered.memory, closed: false }),
+            queue: Mutex::new(Queue { group: Group::default(), source_state: recovered.source_state, closed: false }),
             queued: Condvar::new(),
             durable: Mutex::new(Durable { end, accepted: recovered.accepted, taken: Taken::new(), nudged: false }),
             advanced: Condvar::new(),
@@ -250,7 +155,8 @@ impl Journal {
     pub fn check_room(&self, size_bytes: usize) -> Result<(), AppendError> {
         let Shared { budget, queue, segments, .. } = &*self.0;
         budget.look_at(&segments.dir);
-        let (size_bytes, queued_bytes) = (size_bytes as u64, queue.lock().group.size_bytes);
+        let size_bytes = size_bytes as u64;
+        let queued_bytes = queue.lock().group.size_bytes;
         if size_bytes > budget.largest_append_bytes() {
             Err(AppendError::NeverFits(ByteSize(budget.limit_bytes)))
         } else if budget.needed_bytes(queued_bytes + size_bytes) > budget.limit_bytes {
@@ -264,12 +170,12 @@ impl Journal {
         }
     }
 
-    /// The size of batch that there is room for when it is ready: less than the usual under a small `disk_limit`.
+    /// The largest batch that a ready journal has room for. A small `disk_limit` makes it smaller.
     pub fn batch_bytes(&self) -> usize {
         BATCH_BYTES.min(self.0.budget.usable_bytes() as usize / 64)
     }
 
-    /// Whether senders can expect to be taken.
+    /// Whether senders can expect their events to be taken.
     pub fn check_ready(&self) -> Result<(), AppendError> {
         self.check_room(self.batch_bytes())?;
         match self.0.health.report() {
@@ -278,30 +184,33 @@ impl Journal {
         }
     }
 
-    /// Waits for room. What could never fit waits for the most room that there can be.
+    /// Waits for room. An entry that could never fit waits for the most room that there can be.
     pub async fn room(&self, size_bytes: usize) {
         while self.check_room(size_bytes.min(self.0.budget.largest_append_bytes() as usize)).is_err() {
             self.0.clock.sleep(Duration::from_millis(50)).await;
         }
     }
 
-    /// Appends what `decide` returns; callers look for room first. No other append comes between
-    /// its look at the memory and its entry. An empty entry writes nothing, and its receipt tells
-    /// when what `decide` saw is durable.
+    /// Appends the entry that `decide` returns. The caller checks for room first.
+    ///
+    /// No other append comes between `decide`'s look at the sources' state and its entry. An empty entry writes
+    /// nothing, but its receipt still tells when the state that `decide` saw is durable.
     pub fn append(&self, decide: impl FnOnce(&SourceState) -> Entry) -> Receipt {
-        let Queue { group, memory, closed } = &mut *self.0.queue.lock();
+        let Queue { group, source_state, closed } = &mut *self.0.queue.lock();
         if *closed {
-            return Receipt(watch::channel(Some(Err(AppendError::Closed))).1);
+            let (_, refused) = watch::channel(Some(Err(AppendError::Closed)));
+            return Receipt(refused);
         }
-        let mut entry = decide(memory);
+        let mut entry = decide(source_state);
         for update in &mut entry.state_updates {
             update.set_time(self.0.clock.now_micros());
+            let undo = source_state.apply(update.clone());
+            group.undo.push(undo);
         }
-        group.undo.extend(entry.state_updates.iter().map(|memo| memory.apply(memo.clone())));
         group.size_bytes += entry.size_bytes() as u64;
         group.entries.push(entry);
         self.0.queued.notify_one();
-        Receipt(group.outcome.subscribe())
+        Receipt(group.result.subscribe())
     }
 
     /// Waits for room, appends, and waits for the fsync.
@@ -323,15 +232,17 @@ impl Journal {
         self.0.budget.usable_bytes()
     }
 
+    /// The value that a source has stored under `key`.
     pub fn recall<T: serde::de::DeserializeOwned>(&self, key: StateKey) -> Option<T> {
-        self.0.queue.lock().memory.get(key)
+        self.0.queue.lock().source_state.get(key)
     }
 
-    /// Appends wait while `look` runs.
+    /// Lets `look` read the sources' state. Appends wait while it runs.
     pub fn with_source_state<T>(&self, look: impl FnOnce(&SourceState) -> T) -> T {
-        look(&self.0.queue.lock().memory)
+        look(&self.0.queue.lock().source_state)
     }
 
+    /// How many durable events each stream has, in all logs.
     pub fn accepted(&self) -> BTreeMap<String, u64> {
         self.0.durable.lock().accepted.clone()
     }
@@ -358,6 +269,7 @@ impl Journal {
         durable.nudged = false;
     }
 
+    /// Ends a [`Self::wait_beyond`] early.
     pub fn nudge(&self) {
         self.0.durable.lock().nudged = true;
         self.0.advanced.notify_all();

@@ -21,7 +21,7 @@ pub struct Reader {
     segments: Numbered,
     position: Position,
     open: Option<Segment>,
-    /// Without it, the reader writes nothing, and only collects its `findings`.
+    /// Where damage is reported. With `None`, the reader writes nothing, and only collects its `findings`.
     health: Option<Health>,
     pub(super) findings: Vec<Finding>,
 }
@@ -31,8 +31,9 @@ pub struct Reader {
 pub enum Flaw {
     /// A write that never finished.
     Torn,
-    /// The segment's header, whose log could still be told.
+    /// The segment's header is damaged, but its log could still be told.
     Header,
+    /// Frames are damaged, and their records are lost.
     Damaged,
 }
 
@@ -50,7 +51,7 @@ pub struct Finding {
 struct Segment {
     file: File,
     log: LogId,
-    /// Known once the writer has moved on.
+    /// The segment's size, which is known once the writer has moved on to the next.
     final_bytes: Option<u64>,
     buffer: Vec<u8>,
     buffer_offset: u64,
@@ -85,7 +86,13 @@ impl Segment {
     fn frames_after(&mut self, bad: u64, end: u64) -> io::Result<Vec<(u64, FrameHeader)>> {
         let rest = self.bytes(bad, end - bad, end)?.unwrap_or_default();
         let marks: Vec<u64> = memchr::memmem::find_iter(rest, format::MARK).map(|at| bad + at as u64).collect();
-        marks.into_iter().filter_map(|at| self.frame(at, end).map(|header| Some((at, header?))).transpose()).collect()
+        let mut frames = Vec::new();
+        for offset in marks {
+            if let Some(header) = self.frame(offset, end)? {
+                frames.push((offset, header));
+            }
+        }
+        Ok(frames)
     }
 }
 
@@ -113,17 +120,17 @@ impl Reader {
         self.position
     }
 
-    /// The next record before `end`, with its position and its log.
-    pub fn next(&mut self, end: Position) -> Result<Option<(Position, LogId, Record<'_>)>> {
+    /// The next record before `end`.
+    pub fn next(&mut self, end: Position) -> Result<Option<Record<'_>>> {
         let found = self.find_frame(end);
         let context = || format!("cannot read {}", self.segments.path(self.position.segment).display());
-        let (Some(header), Some(segment)) = (found.with_context(context)?, &self.open) else { return Ok(None) };
-        let start = (self.position.offset - segment.buffer_offset) as usize + FRAME_HEADER_BYTES;
-        let record =
-            format::read_record(&segment.buffer[start..][..header.body_bytes as usize]).with_context(context)?;
-        let position = self.position;
+        let Some(header) = found.with_context(context)? else { return Ok(None) };
+        let Some(segment) = &self.open else { return Ok(None) };
+        let body_start = (self.position.offset - segment.buffer_offset) as usize + FRAME_HEADER_BYTES;
+        let body = &segment.buffer[body_start..][..header.body_bytes as usize];
+        let record = format::read_record(body, self.position, segment.log).with_context(context)?;
         self.position.offset += header.frame_bytes();
-        Ok(Some((position, segment.log, record)))
+        Ok(Some(record))
     }
 
     /// Moves to the next good frame, and leaves it in the segment's buffer.
@@ -136,25 +143,41 @@ impl Reader {
             if self.position.segment < end.segment && segment.final_bytes.is_none() {
                 segment.final_bytes = Some(segment.file.metadata()?.len());
             }
-            let (offset, limit) = (self.position.offset, segment.final_bytes.unwrap_or(end.offset));
+            let offset = self.position.offset;
+            let limit = segment.final_bytes.unwrap_or(end.offset);
             if offset >= limit {
                 self.leave_segment();
             } else if let Some(header) = segment.frame(offset, limit)? {
                 return Ok(Some(header));
             } else {
-                // Frames of the last, unsynced write may survive a power cut in any order. None of
-                // them was acknowledged, and to keep the later ones would leave a gap.
-                let later = segment.frames_after(offset, limit)?;
-                let was_synced = segment.final_bytes.is_none()
-                    || later.iter().any(|(_, header)| u64::from(header.synced) > offset)
-                    || log_of(&self.segments.path(self.position.segment + 1)) == Some(segment.log);
-                self.position.offset = later.first().filter(|_| was_synced).map_or(limit, |(at, _)| *at);
-                let skipped = segment.bytes(offset, self.position.offset - offset, limit)?.unwrap_or_default().to_vec();
-                let (is_torn, log) = (!was_synced && later.is_empty() && is_plainly_torn(&skipped), segment.log);
-                self.report(if is_torn { Flaw::Torn } else { Flaw::Damaged }, Some(log), offset, &skipped);
+                self.skip_bad_bytes(limit)?;
             }
         }
         Ok(None)
+    }
+
+    /// Moves past bytes that are no frame, and reports them. `limit` is the end of what may be read of the segment.
+    ///
+    /// If the bytes had been synced, they are damage, and reading goes on at the next good frame. Otherwise they belong
+    /// to the last write before a power cut, whose frames may survive in any order. None of those frames was
+    /// acknowledged, and to keep the later ones would leave a gap in the numbers. So the rest of the segment is skipped.
+    fn skip_bad_bytes(&mut self, limit: u64) -> Result<()> {
+        let Some(segment) = &mut self.open else { return Ok(()) };
+        let start = self.position.offset;
+        let log = segment.log;
+        let later_frames = segment.frames_after(start, limit)?;
+        let is_still_written = segment.final_bytes.is_none();
+        let was_synced = is_still_written
+            || later_frames.iter().any(|(_, header)| u64::from(header.synced) > start)
+            || log_of(&self.segments.path(self.position.segment + 1)) == Some(log);
+        self.position.offset = match later_frames.first() {
+            Some((next_offset, _)) if was_synced => *next_offset,
+            _ => limit,
+        };
+        let skipped = segment.bytes(start, self.position.offset - start, limit)?.unwrap_or_default().to_vec();
+        let is_torn = !was_synced && later_frames.is_empty() && is_plainly_torn(&skipped);
+        self.report(if is_torn { Flaw::Torn } else { Flaw::Damaged }, Some(log), start, &skipped);
+        Ok(())
     }
 
     fn leave_segment(&mut self) {
@@ -171,7 +194,11 @@ impl Reader {
         };
         let mut header = [0; SEGMENT_HEADER_BYTES];
         let known = file.read_exact_at(&mut header, 0).ok().and_then(|()| format::read_segment_header(&header));
-        let Some((version, log)) = known.map_or_else(|| self.without_header(&path), |known| Ok(Some(known)))? else {
+        let known = match known {
+            Some(known) => Some(known),
+            None => self.without_header(&path)?,
+        };
+        let Some((version, log)) = known else {
             self.leave_segment();
             return Ok(());
         };
@@ -185,23 +212,33 @@ impl Reader {
         Ok(())
     }
 
-    /// Every frame's checksum covers the log, so the first frame can confirm a guess at it: a
-    /// neighbour's, or the header's with a byte changed.
-    fn without_header(&mut self, path: &Path) -> Result<Option<(u32, LogId)>> {
-        let (content, number) = (disk::read_past_bad_sectors(path)?, self.position.segment);
-        let guess = content.split_at_checked(SEGMENT_HEADER_BYTES).and_then(|(header, frames)| {
-            let frame = FrameHeader::read(frames.first_chunk()?)?;
-            let (body, written) =
-                (frames.get(FRAME_HEADER_BYTES..frame.frame_bytes() as usize)?, format::log_in(header)?);
-            let near = (0..16 * 256).filter(|_| body.len() <= MIB).map(|change| {
-                let mut id = written.0.into_bytes();
-                id[change / 256] ^= change as u8;
-                LogId(uuid::Uuid::from_bytes(id))
-            });
-            let neighbours = [number.wrapping_sub(1), number + 1].map(|it| log_of(&self.segments.path(it)));
-            let mut guesses = std::iter::once(written).chain(neighbours.into_iter().flatten()).chain(near);
-            guesses.find(|log| frame.matches(*log, SEGMENT_HEADER_BYTES as u64, body))
+    /// Guesses the log of a segment whose header is damaged.
+    ///
+    /// Every frame's checksum covers the log, so the first frame can confirm a guess. The guesses are the id in the
+    /// header, the ids of the neighbouring segments, and the header's id with any one byte changed.
+    fn guess_log(&self, content: &[u8]) -> Option<LogId> {
+        let (header, frames) = content.split_at_checked(SEGMENT_HEADER_BYTES)?;
+        let frame = FrameHeader::read(frames.first_chunk()?)?;
+        let body = frames.get(FRAME_HEADER_BYTES..frame.frame_bytes() as usize)?;
+        let written = format::log_in(header)?;
+
+        let number = self.position.segment;
+        let neighbours = [number.wrapping_sub(1), number + 1].map(|other| log_of(&self.segments.path(other)));
+        // Each guess costs a checksum of the body, so a large one gets no such search.
+        let changes = if body.len() <= MIB { 0..16 * 256 } else { 0..0 };
+        let with_one_byte_changed = changes.map(|change| {
+            let mut id = written.0.into_bytes();
+            id[change / 256] ^= change as u8;
+            LogId(uuid::Uuid::from_bytes(id))
         });
+        let mut guesses = std::iter::once(written).chain(neighbours.into_iter().flatten()).chain(with_one_byte_changed);
+        guesses.find(|log| frame.matches(*log, SEGMENT_HEADER_BYTES as u64, body))
+    }
+
+    /// Reports a damaged header, and returns the segment's format version and log if they can be told.
+    fn without_header(&mut self, path: &Path) -> Result<Option<(u32, LogId)>> {
+        let content = disk::read_past_bad_sectors(path)?;
+        let guess = self.guess_log(&content);
         match guess {
             Some(log) => self.report(Flaw::Header, Some(log), 0, &content[..SEGMENT_HEADER_BYTES]),
             None if memchr::memmem::find(&content, format::MARK).is_some() => {
@@ -214,16 +251,18 @@ impl Reader {
     }
 
     fn report(&mut self, flaw: Flaw, log: Option<LogId>, offset: u64, bytes: &[u8]) {
-        let (segment, size_bytes) = (self.position.segment, bytes.len() as u64);
+        let segment = self.position.segment;
+        let size_bytes = bytes.len() as u64;
         let Some(health) = &self.health else {
             return self.findings.push(Finding { segment, log, offset, size_bytes, flaw });
         };
         if flaw != Flaw::Torn {
-            let fate = match keep_damaged(&self.segments, segment, offset, bytes) {
+            let whereabouts = match keep_damaged(&self.segments, segment, offset, bytes) {
                 Ok(path) => format!("they are kept in {}", path.display()),
                 Err(error) => format!("they could not be kept: {error}"),
             };
-            health.fault("damaged", format_args!("{size_bytes} bytes of the journal are damaged or torn; {fate}"));
+            health
+                .fault("damaged", format_args!("{size_bytes} bytes of the journal are damaged or torn; {whereabouts}"));
         }
     }
 }
@@ -231,5 +270,7 @@ impl Reader {
 pub(super) fn keep_damaged(segments: &Numbered, segment: u64, offset: u64, bytes: &[u8]) -> io::Result<PathBuf> {
     let dir = segments.dir.join("damaged");
     let path = dir.join(format!("{segment:012}-{offset}"));
-    disk::create_dirs(&dir).and_then(|()| disk::write_whole(&path, [bytes], IfExists::Replace)).map(|()| path)
+    disk::create_dirs(&dir)?;
+    disk::write_whole(&path, [bytes], IfExists::Replace)?;
+    Ok(path)
 }

@@ -1,6 +1,7 @@
 use futures::executor::block_on;
 
 use super::*;
+use crate::model::LogId;
 use crate::model::bronze::Envelope;
 
 fn open(dir: &Path, limit_bytes: u64) -> (Journal, JoinHandle<()>) {
@@ -9,14 +10,14 @@ fn open(dir: &Path, limit_bytes: u64) -> (Journal, JoinHandle<()>) {
         &Cursor::default(),
         Recovered::default(),
         Arc::new(Budget::new(limit_bytes)),
-        Health::new("journal", &crate::support::clock::Clock::system()),
-        &crate::support::clock::Clock::system(),
+        Health::new("journal", &Clock::system()),
+        &Clock::system(),
     )
     .unwrap()
 }
 
 fn entry(payload: &str) -> Entry {
-    let mut entry = Entry::new(&"test".into(), &crate::support::clock::Clock::system());
+    let mut entry = Entry::new(&"test".into(), &Clock::system());
     entry.push("s", Envelope { topic: Some("t"), ..Envelope::default() }, 0, [payload.as_bytes()]);
     entry
 }
@@ -24,7 +25,9 @@ fn entry(payload: &str) -> Entry {
 /// Writes each payload with an fsync of its own, as one log.
 fn write_log(dir: &Path, payloads: &[&str]) {
     let (journal, thread) = open(dir, 1 << 30);
-    payloads.iter().for_each(|payload| block_on(journal.append(|_| entry(payload)).durable()).unwrap());
+    for payload in payloads {
+        block_on(journal.append(|_| entry(payload)).durable()).unwrap();
+    }
     journal.close();
     thread.join().unwrap();
 }
@@ -33,13 +36,9 @@ fn read_all(dir: &Path) -> Vec<(LogId, u64, String)> {
     let (journal, _) = open(dir, 1 << 30);
     let mut reader = journal.reader(Position::default());
     let mut events = Vec::new();
-    while let Some((_, log, record)) = reader.next(journal.end()).unwrap() {
-        for run in &record.runs {
-            events.extend(
-                (run.first_seq..)
-                    .zip(run.events())
-                    .map(|(seq, (_, payload))| (log, seq, String::from_utf8_lossy(payload).into())),
-            );
+    while let Some(record) = reader.next(journal.end()).unwrap() {
+        for event in record.runs.iter().flat_map(|run| record.events(run)) {
+            events.push((record.log, event.seq, String::from_utf8_lossy(event.payload).into()));
         }
     }
     journal.close();
@@ -155,13 +154,14 @@ fn a_newer_format_is_refused() {
 }
 
 #[test]
-fn a_flood_on_one_shelf_is_bounded_and_spares_the_others() {
-    let mut memory = SourceState::default();
+fn a_flood_in_one_namespace_is_bounded_and_spares_the_others() {
+    let mut state = SourceState::default();
     let kept = Namespace::Progress.key(&[b"poll"]);
-    memory.apply(StateUpdate::set(kept, &7_u8));
-    (0..120_000_u32)
-        .for_each(|n| _ = memory.apply(StateUpdate::set(Namespace::IdempotencyKeys.key(&[&n.to_le_bytes()]), &n)));
-    assert_eq!(memory.get(kept), Some(7_u8));
-    assert_eq!(memory.get(Namespace::IdempotencyKeys.key(&[&119_999_u32.to_le_bytes()])), Some(119_999_u32));
-    assert!(memory.into_updates().count() <= 100_002);
+    state.apply(StateUpdate::set(kept, &7_u8));
+    for n in 0..120_000_u32 {
+        state.apply(StateUpdate::set(Namespace::IdempotencyKeys.key(&[&n.to_le_bytes()]), &n));
+    }
+    assert_eq!(state.get(kept), Some(7_u8));
+    assert_eq!(state.get(Namespace::IdempotencyKeys.key(&[&119_999_u32.to_le_bytes()])), Some(119_999_u32));
+    assert!(state.into_updates().count() <= 100_002);
 }

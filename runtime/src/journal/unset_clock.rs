@@ -17,12 +17,12 @@ use crate::support::disk::{self, IfExists};
 const FILE: &str = "unset-clock.json";
 /// A wall clock that differs by more than this from the time since boot has been stepped.
 const TOLERANCE: i64 = 2 * MICROS_PER_SECOND;
-/// Beyond so many, the oldest are forgotten, and their rows keep their times.
-const MOST_PERIODS: usize = 2000;
+/// Beyond so many periods, the oldest are forgotten, and their rows keep their times.
+const MAX_PERIODS: usize = 2000;
 
 /// A time in which one run of the journal read an unset clock that was not stepped.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Period {
+struct UnsetPeriod {
     log: LogId,
     boot_id: String,
     /// When the machine booted, by the unset clock.
@@ -33,45 +33,45 @@ struct Period {
 pub struct UnsetClock {
     clock: Clock,
     path: PathBuf,
-    periods: Mutex<Vec<Period>>,
-    /// A period has begun.
+    periods: Mutex<Vec<UnsetPeriod>>,
+    /// It is notified when a period begins.
     pub noted: Notify,
 }
 
 impl UnsetClock {
-    /// A file that cannot be read costs only the corrections.
+    /// Reads the stored periods. A file that cannot be read costs only the corrections.
     pub fn load(data_dir: &Path, clock: &Clock) -> Self {
         let path = data_dir.join(FILE);
         let stored = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
-        let mut periods: Vec<Period> = stored.unwrap_or_default();
+        let mut periods: Vec<UnsetPeriod> = stored.unwrap_or_default();
         periods.retain(|period| period.correction.is_some() || Some(&period.boot_id) == clock.boot_id().as_ref());
         Self { clock: clock.clone(), path, periods: periods.into(), noted: Notify::new() }
     }
 
-    fn save(&self, periods: &[Period]) -> io::Result<()> {
+    fn save(&self, periods: &[UnsetPeriod]) -> io::Result<()> {
         if periods.is_empty() {
             return disk::if_present(std::fs::remove_file(&self.path)).map(drop);
         }
         disk::write_whole(&self.path, [serde_json::to_vec(periods)?], IfExists::Replace)
     }
 
-    /// For a log that is about to get an event with an unset time.
+    /// Starts a period, if need be, for a log that is about to get an event with an unset time.
     pub(super) fn note(&self, log: LogId) -> io::Result<()> {
         let now = self.clock.now_micros();
         let Some(uptime) = self.clock.micros_since_boot().filter(|_| clock::is_unset(now)) else { return Ok(()) };
         let booted_at = now - uptime;
         let mut periods = self.periods.lock();
-        let is_same = |last: &Period| {
+        let is_same = |last: &UnsetPeriod| {
             last.log == log && last.correction.is_none() && (last.booted_at - booted_at).abs() <= TOLERANCE
         };
         if periods.last().is_some_and(is_same) {
             return Ok(());
         }
         let Some(boot_id) = self.clock.boot_id() else { return Ok(()) };
-        if periods.len() >= MOST_PERIODS {
+        if periods.len() >= MAX_PERIODS {
             periods.remove(0);
         }
-        periods.push(Period { log, boot_id, booted_at, correction: None });
+        periods.push(UnsetPeriod { log, boot_id, booted_at, correction: None });
         self.noted.notify_one();
         self.save(&periods)
     }
@@ -81,14 +81,14 @@ impl UnsetClock {
         !self.periods.lock().is_empty()
     }
 
-    /// The corrections that are known, by run of the journal. If the clock is set by now, that is all.
+    /// The corrections that are known, by run of the journal. Once the clock is set, every period has one.
     pub fn corrections(&self) -> io::Result<Vec<(LogId, TimeCorrection)>> {
         let now = self.clock.now_micros();
         let mut periods = self.periods.lock();
         if let Some(uptime) = self.clock.micros_since_boot().filter(|_| !clock::is_unset(now))
             && periods.iter().any(|period| period.correction.is_none())
         {
-            for Period { booted_at, correction, .. } in periods.iter_mut() {
+            for UnsetPeriod { booted_at, correction, .. } in periods.iter_mut() {
                 let wrong_now = *booted_at + uptime;
                 let stamps = *booted_at - TOLERANCE..(wrong_now + TOLERANCE).min(clock::EARLIEST_SET_TIME);
                 correction.get_or_insert(TimeCorrection { stamps, shift: now - wrong_now });
@@ -98,7 +98,7 @@ impl UnsetClock {
         Ok(periods.iter().filter_map(|period| Some((period.log, period.correction.clone()?))).collect())
     }
 
-    /// For corrections that the lake now has.
+    /// Forgets the periods whose corrections the lake now has.
     pub fn forget(&self, done: &[(LogId, TimeCorrection)]) -> io::Result<()> {
         let mut periods = self.periods.lock();
         periods.retain(|period| {

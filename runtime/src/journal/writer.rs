@@ -1,6 +1,6 @@
 //! The thread that writes each group of entries and syncs it once.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
@@ -8,16 +8,17 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::{AppendError, Durable, Entry, Group, Position, Queue, Shared, format};
+use super::format::FrameSite;
+use super::{AppendError, Entry, Group, Position, Queue, Shared, format};
 use crate::model::LogId;
 use crate::model::limits::{KIB, MIB};
 use crate::support::{clock, disk};
 
-/// A gateway that is not ready may be sent nothing, so it must find out by itself that it is again.
+/// A load balancer sends nothing to a gateway that is not ready. So a failing journal tries a write this often.
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 
-/// So many entries in a group mean many senders. Fewer are never kept waiting.
-const CROWD: usize = 8;
+/// A group of so many entries means that there are many senders. A smaller group is never kept waiting.
+const GATHER_FROM_ENTRIES: usize = 8;
 const GATHER_STEP: Duration = Duration::from_millis(1);
 const GATHER_STEPS: usize = 5;
 const GATHERED_BYTES: u64 = 128 * KIB as u64;
@@ -25,17 +26,23 @@ const GATHERED_BYTES: u64 = 128 * KIB as u64;
 pub struct Writer {
     shared: Arc<Shared>,
     log: LogId,
-    next_seq: HashMap<String, u64>,
-    /// Everything before it is synced. At offset 0, the segment is not yet made.
+    /// The next number of each [`super::Run::counter`] in `log`.
+    next_seq: BTreeMap<String, u64>,
+    /// Everything before this position is synced. At offset 0, the segment does not exist yet.
     end: Position,
     file: Option<BufWriter<File>>,
     is_failing: bool,
-    /// Of the last group.
+    /// How many entries the last group had.
     last_entries: usize,
 }
 
-fn add(counter: Option<&mut u64>, amount: u64) -> Option<u64> {
-    counter.map(|counter| std::mem::replace(counter, *counter + amount))
+/// Adds `amount` to a named counter, and returns its value before. It allocates only for a new name.
+fn add_to(counters: &mut BTreeMap<String, u64>, name: &str, amount: u64) -> u64 {
+    if let Some(counter) = counters.get_mut(name) {
+        return std::mem::replace(counter, *counter + amount);
+    }
+    counters.insert(name.to_owned(), amount);
+    0
 }
 
 impl Writer {
@@ -44,7 +51,7 @@ impl Writer {
         Self {
             shared,
             log: LogId::random(),
-            next_seq: HashMap::new(),
+            next_seq: BTreeMap::new(),
             end: Position { segment, offset: 0 },
             file: None,
             is_failing: false,
@@ -53,7 +60,7 @@ impl Writer {
     }
 
     /// Waits for a group and writes it. Returns false once the journal is closed.
-    pub fn turn(&mut self) -> bool {
+    pub fn write_next_group(&mut self) -> bool {
         let Some(mut group) = self.next_group() else { return false };
         // While writing fails, even an empty entry is written, to learn whether it works again.
         group.entries.retain(|entry| !entry.is_empty() || self.is_failing);
@@ -64,7 +71,7 @@ impl Writer {
             }
             self.publish(&group.entries);
         }
-        group.outcome.send_replace(Some(Ok(())));
+        group.result.send_replace(Some(Ok(())));
         true
     }
 
@@ -76,22 +83,22 @@ impl Writer {
         } else if self.shared.queued.wait_while_for(&mut queue, is_idle, PROBE_EVERY).timed_out() {
             queue.group.entries.push(Entry::new(&"probe".into(), &self.shared.clock));
         }
-        if self.last_entries.max(queue.group.entries.len()) >= CROWD {
-            Self::gather(&mut queue);
+        if self.last_entries.max(queue.group.entries.len()) >= GATHER_FROM_ENTRIES {
+            self.gather(&mut queue);
         }
         self.last_entries = queue.group.entries.len();
         Some(std::mem::take(&mut queue.group)).filter(|group| !group.entries.is_empty())
     }
 
     /// Waits a little for more entries, while they keep coming. A fast disk would otherwise give every few
-    /// messages of a crowd an fsync and a batch of their own, which costs CPU time and wears flash.
-    fn gather(queue: &mut MutexGuard<'_, Queue>) {
+    /// messages an fsync and a batch of their own, which costs CPU time and wears flash.
+    fn gather(&self, queue: &mut MutexGuard<'_, Queue>) {
         for _ in 0..GATHER_STEPS {
             let entries = queue.group.entries.len();
             if queue.closed || queue.group.size_bytes >= GATHERED_BYTES {
                 return;
             }
-            MutexGuard::unlocked(queue, || std::thread::sleep(GATHER_STEP));
+            MutexGuard::unlocked(queue, || self.shared.clock.sleep_blocking(GATHER_STEP));
             if queue.group.entries.len() == entries {
                 return;
             }
@@ -105,7 +112,8 @@ impl Writer {
         {
             health.fault("errors", format_args!("cannot record that the clock is unset: {error}"));
         }
-        let (synced, mut offset) = (self.end.offset, self.end.offset);
+        let synced = self.end.offset;
+        let mut offset = synced;
         let file = match &mut self.file {
             Some(file) => file,
             empty => {
@@ -117,10 +125,9 @@ impl Writer {
             offset = format::SEGMENT_HEADER_BYTES as u64;
         }
         for entry in entries {
-            offset += format::write_frame(file, (self.log, offset, synced), entry, |stream, count| {
-                add(self.next_seq.get_mut(stream), count)
-                    .unwrap_or_else(|| self.next_seq.insert(stream.to_owned(), count).unwrap_or(0))
-            })?;
+            let site = FrameSite { log: self.log, offset, synced };
+            offset +=
+                format::write_frame(file, site, entry, |counter, amount| add_to(&mut self.next_seq, counter, amount))?;
         }
         file.flush()?;
         disk::sync_file(file.get_ref(), &segments.path(self.end.segment))?;
@@ -141,15 +148,14 @@ impl Writer {
         Ok(())
     }
 
+    /// Shows synced entries to the pipeline and to `status`.
     fn publish(&self, entries: &[Entry]) {
         let mut durable = self.shared.durable.lock();
         durable.end = self.end;
-        let Durable { accepted, taken, .. } = &mut *durable;
-        for (source, run) in entries.iter().flat_map(|entry| entry.event_runs().map(|run| (&entry.source, run))) {
-            for counts in [&mut *accepted, taken.entry(source.clone()).or_default()] {
-                if add(counts.get_mut(&run.stream), run.count).is_none() {
-                    counts.insert(run.stream.clone(), run.count);
-                }
+        for entry in entries {
+            for run in entry.event_runs() {
+                add_to(&mut durable.accepted, &run.stream, run.count);
+                add_to(durable.taken.entry(entry.source.clone()).or_default(), &run.stream, run.count);
             }
         }
         self.shared.advanced.notify_all();
@@ -175,11 +181,13 @@ impl Writer {
         self.log = LogId::random();
         self.next_seq.clear();
 
-        // The entries that queued up meanwhile may rest on this group's memos, so they fail too.
+        // The entries that queued up meanwhile may rest on this group's state updates, so they fail too.
         let mut queue = self.shared.queue.lock();
         for failed in [std::mem::take(&mut queue.group), group] {
-            failed.undo.into_iter().rev().for_each(|memo| _ = queue.memory.apply(memo));
-            failed.outcome.send_replace(Some(Err(AppendError::Failed(error.to_string().into()))));
+            for undo in failed.undo.into_iter().rev() {
+                queue.source_state.apply(undo);
+            }
+            failed.result.send_replace(Some(Err(AppendError::Failed(error.to_string().into()))));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Events as they came. All that the pipeline makes, it makes from a [`Bronze`] batch.
+//! Events exactly as they were received. The pipeline makes every other table from a [`Bronze`] batch.
 
 use std::sync::{Arc, LazyLock};
 
@@ -9,6 +9,7 @@ use arrow::array::{
 };
 use arrow::datatypes::SchemaRef;
 
+use super::limits::{BATCH_BYTES, BATCH_ROWS};
 use super::table::TableSchema;
 use super::{LogId, day_of};
 
@@ -20,10 +21,11 @@ pub const CONTEXT_FILE: &str = "_file";
 pub const CONTEXT_DATE_ORDER: &str = "_date_order";
 /// The key in `context` that says how a CSV file writes fractions, if not with a point: `,` or `mixed`.
 pub const CONTEXT_DECIMAL_MARK: &str = "_decimal_mark";
-/// The headers in which a row that is sent on has its id and its gateway.
+/// The header in which a sink sends a row's id.
 pub const ID_HEADER: &str = "edgehost-id";
+/// The header in which a sink sends the gateway's name.
 pub const GATEWAY_HEADER: &str = "edgehost-gateway";
-/// The key in `headers` that marks a Kafka record with no value.
+/// The key in `headers` that marks an external log's record that has no value.
 pub const HEADER_TOMBSTONE: &str = "edgehost-tombstone";
 /// How the payload of a CSV row that does not fit its header begins. The reason follows.
 pub const UNREADABLE_ROW: &str = "{\"_unreadable\":";
@@ -40,6 +42,22 @@ impl<'a> Envelope<'a> {
     pub fn parts(&self) -> [Option<&'a str>; 3] {
         [self.topic, self.headers, self.context]
     }
+}
+
+/// One event of any log, before it is a row of bronze.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Event<'a> {
+    /// The event's number in its log.
+    pub seq: u64,
+    pub received_at: i64,
+    /// The name of the source that took the event.
+    pub source: &'a str,
+    /// The gateway that first received the event, if that was another one.
+    pub gateway: Option<&'a str>,
+    /// The id that the event has on that other gateway.
+    pub origin: Option<&'a str>,
+    pub envelope: Envelope<'a>,
+    pub payload: &'a [u8],
 }
 
 /// Rows of a bronze table.
@@ -113,62 +131,76 @@ impl Bronze {
     }
 }
 
-/// Collects consecutive events of one stream.
+/// Collects events of one stream from one log, in the order of their `seq`.
 pub struct BronzeBuilder {
+    log: LogId,
+    own_gateway: Arc<str>,
+    seq: Vec<i64>,
+    origin: StringBuilder,
     received_at: Vec<i64>,
+    gateway: StringBuilder,
     source: StringBuilder,
-    envelope: [StringBuilder; 3],
+    topic: StringBuilder,
+    headers: StringBuilder,
+    context: StringBuilder,
     payload: BinaryBuilder,
     size_bytes: usize,
 }
 
-impl Default for BronzeBuilder {
-    /// Reserves nothing: at low rates, most batches hold a handful of events.
-    fn default() -> Self {
+impl BronzeBuilder {
+    /// `own_gateway` is the name for events that no other gateway received first.
+    pub fn new(log: LogId, own_gateway: Arc<str>) -> Self {
+        // Nothing is reserved, because at low rates most batches hold a handful of events.
         let text = || StringBuilder::with_capacity(0, 0);
         Self {
+            log,
+            own_gateway,
+            seq: Vec::new(),
+            origin: text(),
             received_at: Vec::new(),
+            gateway: text(),
             source: text(),
-            envelope: [text(), text(), text()],
+            topic: text(),
+            headers: text(),
+            context: text(),
             payload: BinaryBuilder::with_capacity(0, 0),
             size_bytes: 0,
         }
     }
-}
 
-impl BronzeBuilder {
-    pub fn push(&mut self, received_at: i64, source: &str, envelope: Envelope<'_>, payload: &[u8]) {
-        self.received_at.push(received_at);
-        self.source.append_value(source);
-        for (column, part) in self.envelope.iter_mut().zip(envelope.parts()) {
-            column.append_option(part);
-            self.size_bytes += part.map_or(0, str::len);
-        }
-        self.payload.append_value(payload);
-        self.size_bytes += payload.len();
+    pub fn push(&mut self, event: &Event<'_>) {
+        self.seq.push(event.seq as i64);
+        self.origin.append_option(event.origin);
+        self.received_at.push(event.received_at);
+        self.gateway.append_value(event.gateway.unwrap_or(&self.own_gateway));
+        self.source.append_value(event.source);
+        self.topic.append_option(event.envelope.topic);
+        self.headers.append_option(event.envelope.headers);
+        self.context.append_option(event.envelope.context);
+        self.payload.append_value(event.payload);
+        let envelope_bytes: usize = event.envelope.parts().into_iter().flatten().map(str::len).sum();
+        self.size_bytes += envelope_bytes + event.payload.len();
     }
 
     pub fn rows(&self) -> usize {
-        self.received_at.len()
+        self.seq.len()
     }
 
     pub fn is_full(&self) -> bool {
-        self.rows() >= super::limits::BATCH_ROWS || self.size_bytes >= super::limits::BATCH_BYTES
+        self.rows() >= BATCH_ROWS || self.size_bytes >= BATCH_BYTES
     }
 
-    pub fn finish(mut self, gateway: &str, log: LogId, first_seq: u64) -> Bronze {
-        let rows = self.rows();
-        let [topic, headers, context] = self.envelope.map(|mut column| column.finish());
+    pub fn finish(mut self) -> Bronze {
         Bronze {
-            log: StringArray::new_repeated(log.to_string(), rows),
-            seq: Int64Array::from_iter_values((first_seq as i64..).take(rows)),
-            origin: StringArray::new_null(rows),
+            log: StringArray::new_repeated(self.log.to_string(), self.rows()),
+            seq: self.seq.into(),
+            origin: self.origin.finish(),
             received_at: TimestampMicrosecondArray::from(self.received_at).with_timezone("UTC"),
-            gateway: StringArray::new_repeated(gateway, rows),
+            gateway: self.gateway.finish(),
             source: self.source.finish(),
-            topic,
-            headers,
-            context,
+            topic: self.topic.finish(),
+            headers: self.headers.finish(),
+            context: self.context.finish(),
             payload: self.payload.finish(),
         }
     }

@@ -17,7 +17,7 @@ use uuid::Uuid;
 
 use crate::support::{clock, digest};
 
-/// Names a log: one run of the journal, one stream's events in such a run, or a [`external_log`].
+/// Names a log: one run of the journal, one stream's events in such a run, or an [`external_log`].
 ///
 /// A run of the journal is never continued. So a stream's log and a sequence number name one event, even
 /// after a disk is cloned or restored.
@@ -28,7 +28,7 @@ impl LogId {
     /// The UUID version of a run in which each stream has a log of its own. RFC 9562 leaves it unused.
     const WITH_STREAM_LOGS: u8 = 15;
 
-    /// For a new run of the journal.
+    /// The id of a new run of the journal.
     pub fn random() -> Self {
         let mut bytes = Uuid::new_v4().into_bytes();
         bytes[6] = (Self::WITH_STREAM_LOGS << 4) | (bytes[6] & 0x0f);
@@ -37,7 +37,7 @@ impl LogId {
 
     /// The `_log` of a stream's or a window's rows in this run of the journal.
     ///
-    /// In a run of journal format 1, all share the run's id. They keep it, as some may have been delivered.
+    /// In a run of journal format 1, all streams share the run's id. Their rows keep it, as some may have been delivered.
     pub fn of_stream(self, name: &str) -> Self {
         if self.0.get_version_num() != usize::from(Self::WITH_STREAM_LOGS) {
             return self;
@@ -96,8 +96,11 @@ pub struct WindowCounts {
     pub closed: u64,
     /// Rows that the open windows would give now.
     pub open: u64,
+    /// Rows of silver that came after their window had closed.
     pub late: u64,
+    /// Rows of silver whose time is far from the gateway's clock.
     pub wrong_clock: u64,
+    /// Rows of silver that found the window's `memory` used up.
     pub no_room: u64,
 }
 
@@ -108,10 +111,13 @@ pub const PLAUSIBLE: std::ops::RangeInclusive<i64> = -5 * 366 * MICROS_PER_DAY..
 
 /// Whether a row's time of receipt came from an unset clock.
 ///
-/// A Kafka record's is when it was produced, which may be years before the first edgehost.
+/// An external log's record counts as received when it was produced, which may be years before the first edgehost.
 pub fn is_unset_receipt(received_at: i64, log: &str) -> bool {
-    clock::is_unset(received_at)
-        && (clock::is_unset(received_at - PLAUSIBLE.start()) || !external_log::is_external(log))
+    if !clock::is_unset(received_at) {
+        return false;
+    }
+    let is_implausibly_old = clock::is_unset(received_at - PLAUSIBLE.start());
+    is_implausibly_old || !external_log::is_external(log)
 }
 
 /// Whether an unset clock can have given this date, in days since 1970-01-01.
@@ -127,12 +133,12 @@ pub fn is_plausible(time: i64, received_at: i64, log: &str) -> bool {
     PLAUSIBLE.contains(&(time - received_at)) || (could_be_now && is_unset_receipt(received_at, log))
 }
 
-/// What makes the stamps of an unset clock right. It is stored.
+/// Corrects the times that an unset clock gave. It is stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TimeCorrection {
     /// The times that the clock can have given.
     pub stamps: std::ops::Range<i64>,
-    /// What to add to them.
+    /// The microseconds to add to each of those times.
     pub shift: i64,
 }
 

@@ -40,29 +40,27 @@ impl Flow {
         Ok(flow)
     }
 
-    /// Why one process must see all of a stream's rows, by stream.
+    /// The streams whose rows must all pass through one process, each with the reason.
     pub fn single_process_streams(&self, windows: &Windows) -> SingleProcessStreams {
-        let reasons = self.streams.iter().filter_map(|stream| {
-            let is_read = |window: &WindowConfig| window.from.get_ref().iter().any(|it| **it == *stream.name);
-            let window =
-                windows.iter().find(|(_, window)| is_read(window)).map(|(name, _)| format!("the window {name:?}"));
-            let step = stream
-                .steps
-                .iter()
-                .find(|(_, step)| step.plan.stateful)
-                .map(|(name, _)| format!("the stateful step {name:?}"));
-            Some((stream.name.to_string(), format!("stream {:?} has {}", stream.name, window.or(step)?)))
-        });
-        reasons.collect()
+        let mut streams = SingleProcessStreams::new();
+        for stream in &self.streams {
+            let reads_stream = |window: &WindowConfig| window.from.get_ref().iter().any(|from| **from == *stream.name);
+            let cause = if let Some((name, _)) = windows.iter().find(|(_, window)| reads_stream(window)) {
+                format!("the window {name:?}")
+            } else if let Some((name, _)) = stream.steps.iter().find(|(_, step)| step.plan.stateful) {
+                format!("the stateful step {name:?}")
+            } else {
+                continue;
+            };
+            streams.insert(stream.name.to_string(), format!("stream {:?} has {cause}", stream.name));
+        }
+        streams
     }
 
+    /// The schema of every table that the flow makes rows for.
     pub fn schemas(&self) -> Schemas {
-        let of_windows = self.windows.iter().flat_map(|window| window.tables.all());
-        self.streams
-            .iter()
-            .flat_map(|stream| stream.tables.all())
-            .chain(of_windows)
-            .map(|table| (table.name.clone(), table.schema.clone()))
-            .collect()
+        let stream_tables = self.streams.iter().flat_map(|stream| stream.tables.all());
+        let window_tables = self.windows.iter().flat_map(|window| window.tables.all());
+        stream_tables.chain(window_tables).map(|table| (table.name.clone(), table.schema.clone())).collect()
     }
 }

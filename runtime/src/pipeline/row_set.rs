@@ -1,4 +1,4 @@
-//! A batch's rows on their way through the steps. Each remembers its place in the bronze batch.
+//! A batch's rows on their way through the steps. Each row remembers the event that it was made from.
 
 use anyhow::{Context, Result};
 use arrow::array::{
@@ -17,8 +17,10 @@ use crate::plugin::StepPlan;
 
 pub struct RowSet {
     columns: Vec<(Column, ArrayRef)>,
+    /// The column `_extra`: each event's fields that no column reads.
     pub extra: StringArray,
-    pub places: UInt32Array,
+    /// For each row, the index of its event in the bronze batch.
+    events: UInt32Array,
 }
 
 impl RowSet {
@@ -26,14 +28,14 @@ impl RowSet {
         Self {
             columns: declared.iter().cloned().zip(decoded.columns).collect(),
             extra: decoded.extra,
-            places: decoded.places.into(),
+            events: decoded.places.into(),
         }
     }
 
-    /// With a row for each event.
+    /// A set with one row for each event of its bronze batch.
     pub fn whole(columns: &[Column], arrays: Vec<ArrayRef>, rows: usize) -> Self {
         let columns = columns.iter().cloned().zip(arrays).collect();
-        Self { columns, extra: StringArray::new_null(rows), places: UInt32Array::from_iter_values(0..rows as u32) }
+        Self { columns, extra: StringArray::new_null(rows), events: UInt32Array::from_iter_values(0..rows as u32) }
     }
 
     pub fn empty(columns: &[Column]) -> Self {
@@ -41,11 +43,12 @@ impl RowSet {
     }
 
     pub fn rows(&self) -> usize {
-        self.places.len()
+        self.events.len()
     }
 
-    pub fn place(&self, row: usize) -> usize {
-        self.places.value(row) as usize
+    /// The index in the bronze batch of a row's event.
+    pub fn event(&self, row: usize) -> usize {
+        self.events.value(row) as usize
     }
 
     pub fn columns(&self) -> Vec<Column> {
@@ -61,15 +64,15 @@ impl RowSet {
     }
 
     /// A column of the bronze batch, for the rows that are left.
-    pub fn gather(&self, of_bronze: &dyn Array) -> Result<ArrayRef> {
-        Ok(if self.rows() == of_bronze.len() {
-            of_bronze.slice(0, self.rows())
+    pub fn gather(&self, bronze_column: &dyn Array) -> Result<ArrayRef> {
+        Ok(if self.rows() == bronze_column.len() {
+            bronze_column.slice(0, self.rows())
         } else {
-            take(of_bronze, &self.places, None)?
+            take(bronze_column, &self.events, None)?
         })
     }
 
-    /// A column that a step asked for.
+    /// The values of a column that a step reads.
     pub fn read(&self, name: &str, bronze: &Bronze) -> Result<ArrayRef> {
         if name == RECEIVED_AT {
             self.gather(&bronze.received_at)
@@ -78,24 +81,24 @@ impl RowSet {
         }
     }
 
-    /// A function from a row to its time, which is when it was received where `time` gives none.
+    /// A function from a row to its time. That is the column `time` or, if it has no value, the time of receipt.
     pub fn event_times<'a>(&'a self, time: Option<&str>, bronze: &'a Bronze) -> impl Fn(usize) -> i64 + use<'a> {
         let times = time.and_then(|name| self.column(name)?.as_primitive_opt::<TimestampMicrosecondType>());
-        move |row| {
-            times
-                .filter(|times| times.is_valid(row))
-                .map_or_else(|| bronze.received_at.value(self.place(row)), |times| times.value(row))
+        move |row| match times {
+            Some(times) if times.is_valid(row) => times.value(row),
+            _ => bronze.received_at.value(self.event(row)),
         }
     }
 
-    /// The rows whose text in a column is longer than `most_bytes`.
-    pub fn longer_than(&self, name: &str, most_bytes: usize) -> impl Iterator<Item = usize> + use<'_> {
+    /// The rows whose text in a column is longer than `max_bytes`.
+    pub fn longer_than(&self, name: &str, max_bytes: usize) -> impl Iterator<Item = usize> + use<'_> {
         let texts = self.column(name).and_then(|column| column.as_string_opt::<i32>());
         texts.into_iter().flat_map(move |texts| {
-            (0..texts.len()).filter(move |row| texts.value_length(*row) as usize > most_bytes && texts.is_valid(*row))
+            (0..texts.len()).filter(move |row| texts.value_length(*row) as usize > max_bytes && texts.is_valid(*row))
         })
     }
 
+    /// One row as a JSON object.
     pub fn json(&self, row: usize) -> String {
         let mut json = Vec::new();
         render::json_object(self.columns.iter().map(|(column, values)| (column.name.as_str(), values)), row, &mut json);
@@ -105,10 +108,10 @@ impl RowSet {
     /// Removes what a step removes, and then adds or replaces what it wrote.
     pub fn apply(&mut self, plan: &StepPlan, written: Vec<ArrayRef>) {
         self.columns.retain(|(column, _)| !plan.removes.contains(&column.name));
-        for new in plan.writes.iter().cloned().zip(written) {
-            match self.columns.iter_mut().find(|(column, _)| column.name == new.0.name) {
-                Some(old) => *old = new,
-                None => self.columns.push(new),
+        for (new, values) in plan.writes.iter().cloned().zip(written) {
+            match self.columns.iter_mut().find(|(column, _)| column.name == new.name) {
+                Some(old) => *old = (new, values),
+                None => self.columns.push((new, values)),
             }
         }
     }
@@ -128,14 +131,14 @@ impl RowSet {
         staying.append_buffer(&keep.unwrap_or_else(|| BooleanBuffer::new_set(self.rows())));
         for (row, reason) in rejections {
             staying.set_bit(row, false);
-            rejects.push(self.place(row), step, reason);
+            rejects.push(self.event(row), step, reason);
         }
         let filter = FilterBuilder::new(&BooleanArray::new(staying.finish(), None)).optimize().build();
         for (_, values) in &mut self.columns {
             *values = filter.filter(values)?;
         }
         self.extra = filter.filter(&self.extra)?.as_string().clone();
-        self.places = filter.filter(&self.places)?.as_primitive().clone();
+        self.events = filter.filter(&self.events)?.as_primitive().clone();
         Ok(())
     }
 }

@@ -16,7 +16,7 @@ use crate::decode::RowDecoder;
 use crate::model::Counts;
 use crate::model::bronze::Bronze;
 use crate::model::limits::{EVENT_BYTES, PARTITION_VALUE_BYTES};
-use crate::model::table::{Column, ColumnType, StreamTables, TableSchema};
+use crate::model::table::{Column, ColumnType, EVENT_DATE, StreamTables, TableSchema};
 use crate::outbox::Rows;
 use crate::plugin::{Decoder, Host, Plugin, Role};
 use crate::support::text::suggestion;
@@ -29,10 +29,12 @@ pub struct Stream {
     pub name: Arc<str>,
     pub tables: StreamTables,
     pub steps: Steps,
+    /// The decoder plugin and its name, if the stream has one.
     decoder: Option<(String, Decoder)>,
     /// `None` for a stream that the journal holds and the config no longer has.
-    rows: Option<RowDecoder>,
+    row_decoder: Option<RowDecoder>,
     declared: Vec<Column>,
+    /// The column that holds an event's own time.
     time: Option<String>,
 }
 
@@ -41,9 +43,10 @@ pub struct Stream {
 pub struct StreamOutput {
     pub rows: Vec<Rows>,
     pub counts: Counts,
-    pub alarms: Vec<StepAlert>,
+    pub step_alerts: Vec<StepAlert>,
 }
 
+/// Checks that the config's `key` names one of `columns`, of one of the types in `kinds`.
 fn check_column(
     files: &Files,
     key: &str,
@@ -73,11 +76,10 @@ impl Stream {
         let decoder =
             config.decoder.as_ref().map(|it| starter.plugin(it, Role::Decoder, Decoder::start)).transpose()?;
         let (steps, columns) = starter.steps(&config.steps, &config.declared())?;
-        config
-            .time
-            .iter()
-            .try_for_each(|time| check_column(files, "time", time, &columns, &[ColumnType::Timestamp]))?;
-        for (at, column) in config.partition_by.iter().enumerate() {
+        if let Some(time) = &config.time {
+            check_column(files, "time", time, &columns, &[ColumnType::Timestamp])?;
+        }
+        for (index, column) in config.partition_by.iter().enumerate() {
             check_column(
                 files,
                 "partition_by",
@@ -85,7 +87,7 @@ impl Stream {
                 &columns,
                 &[ColumnType::String, ColumnType::Long, ColumnType::Boolean],
             )?;
-            if config.partition_by[..at].contains(column) {
+            if config.partition_by[..index].contains(column) {
                 return Err(files.error(column, format!("partition_by names {:?} twice", column.get_ref())));
             }
         }
@@ -93,14 +95,14 @@ impl Stream {
         Ok(Self {
             steps,
             decoder,
-            rows: Some(RowDecoder::new(config)),
+            row_decoder: Some(RowDecoder::new(config)),
             declared: config.declared(),
             time: config.time.clone().map(At::into_inner),
             ..Self::bare(name, TableSchema::silver(&columns, &partition_by))
         })
     }
 
-    /// A stream that left the config while the journal held events of it. They reach bronze and rejects.
+    /// Stands in for a stream that left the config while the journal held events of it. They go to bronze and rejects.
     pub fn removed(name: &str) -> Self {
         Self::bare(name, TableSchema::silver(&[], &[]))
     }
@@ -111,14 +113,14 @@ impl Stream {
             tables: StreamTables::new(name, silver_schema),
             steps: Vec::new(),
             decoder: None,
-            rows: None,
+            row_decoder: None,
             declared: Vec::new(),
             time: None,
         }
     }
 
     pub fn is_removed(&self) -> bool {
-        self.rows.is_none()
+        self.row_decoder.is_none()
     }
 
     pub fn silver(&self) -> &TableSchema {
@@ -136,71 +138,75 @@ impl Stream {
         self.plugins().map(|(name, plugin)| (name.clone(), plugin.sha256.clone())).collect()
     }
 
+    /// Turns events into rows of the declared columns. Those that cannot be read go to `rejects`.
     fn decode(&mut self, bronze: &Bronze, rejects: &mut Rejects) -> RowSet {
-        let all = 0..bronze.rows();
-        let Some(rows) = &mut self.rows else {
-            all.for_each(|place| rejects.push(place, DECODE, "the stream is no longer in the config".into()));
+        let Some(row_decoder) = &mut self.row_decoder else {
+            for event in 0..bronze.rows() {
+                rejects.push(event, DECODE, "the stream is no longer in the config".into());
+            }
             return RowSet::empty(&[]);
         };
+        let as_received = |event: usize| (event, bronze.envelope(event), bronze.payload.value(event));
         let mut decoded = match &mut self.decoder {
-            None => {
-                rows.decode(all.len(), all.map(|place| (place, bronze.envelope(place), bronze.payload.value(place))))
-            }
+            None => row_decoder.decode(bronze.rows(), (0..bronze.rows()).map(as_received)),
             Some((name, decoder)) => {
-                let texts = decoder.decode(bronze);
-                let events = texts.iter().enumerate().filter_map(|(place, text)| match text {
-                    // It may have been cut short, so the decoder's answer cannot be believed.
-                    _ if bronze.payload.value(place).len() > EVENT_BYTES => {
-                        Some((place, bronze.envelope(place), bronze.payload.value(place)))
+                let answers = decoder.decode(bronze);
+                let events = answers.iter().enumerate().filter_map(|(event, answer)| {
+                    // An event past the limit may have been cut short, so the plugin's answer cannot be believed.
+                    // The row decoder rejects it for its size.
+                    if bronze.payload.value(event).len() > EVENT_BYTES {
+                        return Some(as_received(event));
                     }
-                    Ok(json) => Some((place, bronze.envelope(place), json.as_bytes())),
-                    Err(why) => {
-                        rejects.push(place, name, why.clone());
-                        None
+                    match answer {
+                        Ok(json) => Some((event, bronze.envelope(event), json.as_bytes())),
+                        Err(why) => {
+                            rejects.push(event, name, why.clone());
+                            None
+                        }
                     }
                 });
-                rows.decode(all.len(), events)
+                row_decoder.decode(bronze.rows(), events)
             }
         };
-        decoded.rejections.drain(..).for_each(|(place, reason)| rejects.push(place, DECODE, reason));
+        for (event, reason) in decoded.rejections.drain(..) {
+            rejects.push(event, DECODE, reason);
+        }
         RowSet::new(&self.declared, decoded)
+    }
+
+    fn reject_long_partition_values(&self, rows: &mut RowSet, rejects: &mut Rejects) -> Result<()> {
+        for name in self.silver().partition_by.iter().filter(|name| *name != EVENT_DATE) {
+            let reason = || format!("{name}: longer than the limit of 1 KiB for a partition value");
+            let too_long = rows.longer_than(name, PARTITION_VALUE_BYTES).map(|row| (row, reason())).collect();
+            rows.retain(None, too_long, PARTITION, rejects)?;
+        }
+        Ok(())
     }
 
     pub fn process(&mut self, bronze: &Bronze) -> Result<StreamOutput> {
         let mut rejects = Rejects::default();
-        let mut frame = self.decode(bronze, &mut rejects);
-        let alerts = steps::run(&mut self.steps, &mut frame, self.time.as_deref(), bronze, &mut rejects)?;
+        let mut rows = self.decode(bronze, &mut rejects);
+        let time = self.time.as_deref();
+        let alerts = steps::run(&mut self.steps, &mut rows, time, bronze, &mut rejects)?;
+        self.reject_long_partition_values(&mut rows, &mut rejects)?;
+
+        let written = rows.rows() as u64;
+        let rejected = rejects.len() as u64;
+        let counts = Counts { written, rejected, filtered: bronze.rows() as u64 - written - rejected };
 
         let tables = &self.tables;
-        let silver_name = &tables.silver.name;
-        let silver = &tables.silver.schema;
-        for name in &silver.partition_by[1..] {
-            let too_long = frame
-                .longer_than(name, PARTITION_VALUE_BYTES)
-                .map(|row| (row, format!("{name}: longer than the limit of 1 KiB for a partition value")));
-            frame.retain(None, too_long.collect(), PARTITION, &mut rejects)?;
-        }
-
-        let (written, rejected) = (frame.rows() as u64, rejects.len() as u64);
-        let alarms = alerts.alarms(&self.steps, bronze, silver_name);
-        let mut rows = vec![Rows::new(&self.name, &tables.bronze, bronze.to_batch()?)];
+        let step_alerts = alerts.step_alerts(&self.steps, bronze, &tables.silver.name);
+        let mut table_rows = vec![Rows::new(&self.name, &tables.bronze, bronze.to_batch()?)];
         if written > 0 {
-            rows.push(Rows::new(
-                &self.name,
-                &tables.silver,
-                outputs::silver(frame, self.time.as_deref(), bronze, silver)?,
-            ));
+            let batch = outputs::silver(rows, time, bronze, &tables.silver.schema)?;
+            table_rows.push(Rows::new(&self.name, &tables.silver, batch));
         }
         if let Some(batch) = rejects.finish(bronze, &tables.rejects.schema)? {
-            rows.push(Rows::new(&self.name, &tables.rejects, batch));
+            table_rows.push(Rows::new(&self.name, &tables.rejects, batch));
         }
-        if let Some(batch) = alerts.finish(bronze, silver_name, &tables.alerts.schema)? {
-            rows.push(Rows::new(&self.name, &tables.alerts, batch));
+        if let Some(batch) = alerts.finish(bronze, &tables.silver.name, &tables.alerts.schema)? {
+            table_rows.push(Rows::new(&self.name, &tables.alerts, batch));
         }
-        Ok(StreamOutput {
-            rows,
-            counts: Counts { written, rejected, filtered: bronze.rows() as u64 - written - rejected },
-            alarms,
-        })
+        Ok(StreamOutput { rows: table_rows, counts, step_alerts })
     }
 }

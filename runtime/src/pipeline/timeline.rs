@@ -1,61 +1,102 @@
-//! The order in which events and marks stood in the journal.
+//! The order in which events and markers stood in the journal.
 //!
-//! Streams run a batch at a time, and where batches end depends on the moment. Windows follow the
-//! timeline instead, so reading the journal again gives the same rows.
+//! Streams process a batch at a time, and where a batch ends depends on timing. Windows follow the timeline instead,
+//! so that reading the journal again gives the same rows.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 
-use crate::journal::FileId;
+use super::checkpoint::StreamLog;
+use crate::journal::{FileId, Record, Run};
 use crate::model::load_report::{LoadReport, kind_of_reason};
 use crate::model::table::TableName;
-use crate::model::{Counts, LogId, render};
+use crate::model::{Counts, render};
 use crate::outbox::{Rows, rows_of};
 use crate::support::text::clip;
 
-/// A stream, and the log of the Kafka partition if the events come from one.
-pub type Lane = (Arc<str>, Option<LogId>);
+/// A load's report cuts each reason for a reject to this length.
+const REASON_BYTES: usize = 200;
 
 pub enum TimelineEvent {
-    /// The gateway's clock, while its sources run.
+    /// The gateway's clock said this, while its sources were running.
     Clock(i64),
-    Events {
-        lane: Lane,
-        seqs: Range<u64>,
-        file: Option<FileId>,
-    },
-    /// With the gateway's clock.
+    /// Consecutive events of one stream and log. `file` is the loaded file that they come from, if any.
+    Events { stream_log: StreamLog, seqs: Range<u64>, file: Option<FileId> },
+    /// A loaded file ended, at this time of the gateway's clock.
     EndOfFile(FileId, i64),
+    /// The sources had nothing more, at this time of the gateway's clock.
     EndOfInput(i64),
 }
 
-/// The silver and the rejects that one batch of each lane became.
-#[derive(Default)]
-pub struct Batches {
-    pub silver: BTreeMap<Lane, RecordBatch>,
-    pub rejects: BTreeMap<Lane, RecordBatch>,
-}
-
-impl Batches {
-    pub(super) fn count(&self, report: &mut LoadReport, lane: &Lane, seqs: &Range<u64>) {
-        let written = self.silver.get(lane).map_or(0, |silver| rows_of(silver, seqs).len()) as u64;
-        let mut rejected = 0;
-        for (rejects, row) in self.rejects.get(lane).iter().flat_map(|it| rows_of(it, seqs).map(move |row| (it, row))) {
-            let reason = rejects.column_by_name("reason").and_then(|it| render::cell(it, row)).unwrap_or_default();
-            report.add_reason(&clip(kind_of_reason(&reason), 200), 1);
-            rejected += 1;
-        }
-        report.counts += Counts { written, rejected, filtered: seqs.end - seqs.start - written - rejected };
+/// Merges a record's runs of external logs by time of receipt. Each log keeps its own order.
+///
+/// Otherwise the rows of one log could close the windows that another log's rows belong to. Events that the windows
+/// have had before are left out.
+pub fn merge_by_receipt(record: &Record<'_>, runs: &[&Run<'_>]) -> Vec<TimelineEvent> {
+    #[derive(PartialEq, Eq, PartialOrd, Ord)]
+    struct Slot {
+        /// The latest time of receipt in its run so far. Unlike the event's own, it never goes back.
+        time: i64,
+        run_index: usize,
+        seq: u64,
     }
 
-    pub fn keep(&mut self, rows: &Rows) {
-        match rows.table {
-            TableName::Silver(_) => self.silver.insert((rows.stream.clone(), rows.external_log), rows.batch.clone()),
-            TableName::Rejects(_) => self.rejects.insert((rows.stream.clone(), rows.external_log), rows.batch.clone()),
-            _ => None,
+    let mut slots = Vec::new();
+    for (run_index, run) in runs.iter().enumerate() {
+        let Some(offsets) = &run.offsets else { continue };
+        let mut time = i64::MIN;
+        for event in record.events(run) {
+            time = time.max(event.received_at);
+            if event.seq >= offsets.windowed_below {
+                slots.push(Slot { time, run_index, seq: event.seq });
+            }
+        }
+    }
+    slots.sort_unstable();
+
+    let stream_logs: Vec<StreamLog> = runs.iter().map(|run| StreamLog::of_run(run.stream.into(), run)).collect();
+    let mut timeline = Vec::new();
+    for stretch in slots.chunk_by(|one, next| one.run_index == next.run_index) {
+        let first = &stretch[0];
+        let last = &stretch[stretch.len() - 1];
+        let stream_log = stream_logs[first.run_index].clone();
+        timeline.push(TimelineEvent::Events { stream_log, seqs: first.seq..last.seq + 1, file: None });
+    }
+    timeline
+}
+
+/// The silver and the rejects that the batches of one timeline became.
+#[derive(Default)]
+pub struct ProcessedRows {
+    pub silver: BTreeMap<StreamLog, RecordBatch>,
+    rejects: BTreeMap<StreamLog, RecordBatch>,
+}
+
+impl ProcessedRows {
+    pub fn keep(&mut self, stream_log: &StreamLog, rows: &Rows) {
+        let batches = match rows.table {
+            TableName::Silver(_) => &mut self.silver,
+            TableName::Rejects(_) => &mut self.rejects,
+            TableName::Bronze(_) | TableName::Gold(_) | TableName::Alerts => return,
         };
+        batches.insert(stream_log.clone(), rows.batch.clone());
+    }
+
+    /// Counts what became of the events at `seqs`, which a loaded file gave.
+    pub fn add_to_report(&self, stream_log: &StreamLog, seqs: &Range<u64>, report: &mut LoadReport) {
+        let written = self.silver.get(stream_log).map_or(0, |silver| rows_of(silver, seqs).len()) as u64;
+        let mut rejected = 0;
+        if let Some(rejects) = self.rejects.get(stream_log) {
+            let reasons = rejects.column_by_name("reason");
+            for row in rows_of(rejects, seqs) {
+                let reason = reasons.and_then(|reasons| render::cell(reasons, row)).unwrap_or_default();
+                report.add_reason(&clip(kind_of_reason(&reason), REASON_BYTES), 1);
+                rejected += 1;
+            }
+        }
+        let filtered = seqs.end - seqs.start - written - rejected;
+        report.counts += Counts { written, rejected, filtered };
     }
 }

@@ -18,11 +18,13 @@ use crate::clients::mqtt::{Packet, Version, Wire};
 use crate::decode::RowDecoder;
 use crate::formats::{self, Format};
 use crate::gateway::Config;
-use crate::journal::{self, Entry, Position, Reader, format};
+use crate::journal::format::{self, FrameSite};
+use crate::journal::{self, Entry, Position, Reader};
 use crate::model::bronze::Envelope;
 use crate::model::json::split;
 use crate::model::limits::IN_FLIGHT_BYTES;
 use crate::model::{LogId, TIME_RANGE};
+use crate::support::clock::Clock;
 
 fn decoder() -> RowDecoder {
     const STREAM: &str = r#"
@@ -55,7 +57,8 @@ pub fn values(body: &[u8]) {
 
 /// Each row of CSV becomes a JSON object, which is then one row or one reject. Returns the objects.
 pub fn csv(text: &[u8]) -> Option<Vec<Value>> {
-    let (mut decoder, mut events) = (decoder(), Vec::new());
+    let mut decoder = decoder();
+    let mut events = Vec::new();
     let format @ Format::Csv(_) = Format::of(text, true, &decoder).ok()? else { return None };
     let mut take = |chunk: &formats::Chunk| {
         events.extend(chunk.events().map(<[u8]>::to_vec));
@@ -93,33 +96,44 @@ pub fn mqtt(bytes: &[u8]) {
 /// Each three bytes damage a byte of a segment. Only damaged records are lost, and none is changed.
 pub fn journal(damage: &[u8]) {
     const RECORDS: usize = 12;
-    if let Some(record) = format::read_record(damage) {
-        record.runs.iter().for_each(|run| assert!(run.events().count().max(run.records().count()) <= damage.len()));
+    let log = LogId(uuid::Uuid::from_u128(7));
+    if let Some(record) = format::read_record(damage, Position::default(), log) {
+        for run in &record.runs {
+            assert!(record.events(run).count() <= damage.len());
+        }
     }
-    let (log, payload) =
-        (LogId(uuid::Uuid::from_u128(7)), |n: usize| [&format::MARK[..], &[n as u8; 9]].concat().repeat(n));
-    let (mut whole, mut frames) = (format::segment_header(log), Vec::new());
+
+    let payload = |n: usize| [&format::MARK[..], &[n as u8; 9]].concat().repeat(n);
+    let mut whole = format::segment_header(log);
+    let mut frames = Vec::new();
     for n in 0..RECORDS {
-        let (mut entry, start) = (Entry::new(&"test".into(), &crate::support::clock::Clock::system()), whole.len());
+        let mut entry = Entry::new(&"test".into(), &Clock::system());
         entry.push("s", Envelope::default(), 0, [&payload(n)[..]]);
-        format::write_frame(&mut whole, (log, start as u64, start as u64), &entry, |_, _| n as u64).unwrap();
+        let start = whole.len();
+        let site = FrameSite { log, offset: start as u64, synced: start as u64 };
+        format::write_frame(&mut whole, site, &entry, |_, _| n as u64).unwrap();
         frames.push(start..whole.len());
     }
-    let mut bytes = whole.clone();
-    for [high, low, change] in damage.as_chunks().0 {
-        bytes[frames[0].start + usize::from(u16::from_be_bytes([*high, *low])) % (whole.len() - frames[0].start)] ^=
-            change;
+
+    let mut damaged = whole.clone();
+    let frame_bytes = &mut damaged[format::SEGMENT_HEADER_BYTES..];
+    let (changes, _) = damage.as_chunks();
+    for [high, low, change] in changes {
+        frame_bytes[usize::from(u16::from_be_bytes([*high, *low])) % frame_bytes.len()] ^= change;
     }
+
     let data_dir = std::env::temp_dir().join(format!("edgehost-{}", LogId::random()));
     let segments = journal::segments(&data_dir);
-    std::fs::create_dir_all(&segments.dir).and_then(|()| std::fs::write(segments.path(0), &bytes)).unwrap();
-    let (mut reader, mut read) = (Reader::new(segments, Position::default(), None), Vec::new());
-    while let Some((_, _, record)) = reader.next(Position::END).unwrap() {
-        read.extend(
-            record.runs.iter().flat_map(|run| run.events().map(|(_, it)| (run.first_seq as usize, it.to_vec()))),
-        );
+    std::fs::create_dir_all(&segments.dir).unwrap();
+    std::fs::write(segments.path(0), &damaged).unwrap();
+    let mut reader = Reader::new(segments, Position::default(), None);
+    let mut read = Vec::new();
+    while let Some(record) = reader.next(Position::END).unwrap() {
+        for event in record.runs.iter().flat_map(|run| record.events(run)) {
+            read.push((event.seq as usize, event.payload.to_vec()));
+        }
     }
     std::fs::remove_dir_all(data_dir).unwrap();
-    let intact = (0..RECORDS).filter(|n| bytes[frames[*n].clone()] == whole[frames[*n].clone()]);
+    let intact = (0..RECORDS).filter(|n| damaged[frames[*n].clone()] == whole[frames[*n].clone()]);
     assert_eq!(read, intact.map(|n| (n, payload(n))).collect::<Vec<_>>());
 }

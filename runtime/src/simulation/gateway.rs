@@ -166,7 +166,7 @@ impl<'a> Gateway<'a> {
 
     fn sync(&mut self, sender: &mut Sender) {
         if !self.receipts.is_empty() {
-            self.journal_writer.turn();
+            self.journal_writer.write_next_group();
             let outcomes = self.receipts.drain(..).map(|receipt| futures::executor::block_on(receipt.durable()));
             sender.acknowledged += outcomes.take_while(Result::is_ok).count();
             faults::trace(format_args!("{} requests are acknowledged", sender.acknowledged));
@@ -175,7 +175,7 @@ impl<'a> Gateway<'a> {
 
     fn process(&mut self, seals: bool) -> Result<()> {
         let _flushed = seals.then(|| self.remote.commands.flush());
-        self.pipeline.turn(&mut self.reader).map(drop)
+        self.pipeline.catch_up(&mut self.reader).map(drop)
     }
 
     fn checkpoint(&mut self) -> Result<()> {

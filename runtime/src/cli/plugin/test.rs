@@ -15,7 +15,7 @@ use crate::cli::{logging, print};
 use crate::config::ConfigError;
 use crate::gateway::Config;
 use crate::model::LogId;
-use crate::model::bronze::{Bronze, BronzeBuilder, Envelope};
+use crate::model::bronze::{Bronze, BronzeBuilder, Event};
 use crate::model::json::scan::{self, Type};
 use crate::model::json::split;
 use crate::model::limits::BATCH_ROWS;
@@ -146,9 +146,11 @@ impl Args {
 }
 
 fn batch<'a>(events: impl Iterator<Item = &'a Vec<u8>>) -> Bronze {
-    let mut batch = BronzeBuilder::default();
-    events.for_each(|event| batch.push(RECEIVED_AT, "test", Envelope::default(), event));
-    batch.finish("test", LogId::default(), 0)
+    let mut batch = BronzeBuilder::new(LogId::default(), "test".into());
+    for (seq, payload) in (0..).zip(events) {
+        batch.push(&Event { seq, received_at: RECEIVED_AT, source: "test", payload, ..Event::default() });
+    }
+    batch.finish()
 }
 
 /// The rows that the plugin has had, and its nanoseconds with the host's share of each call.

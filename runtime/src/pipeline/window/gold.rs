@@ -9,7 +9,7 @@ use arrow::datatypes::TimestampMicrosecondType;
 use super::aggregate::Value;
 use super::open::Closed;
 use super::plan::Plan;
-use crate::model::bronze::{Bronze, BronzeBuilder, CONTEXT_FILE, Envelope};
+use crate::model::bronze::{Bronze, BronzeBuilder, CONTEXT_FILE, Envelope, Event};
 use crate::model::limits::{BATCH_BYTES, BATCH_ROWS};
 use crate::model::table::{Column, TableSchema, WINDOW_START};
 use crate::model::{LogId, TIME_RANGE, day_of};
@@ -59,12 +59,14 @@ pub fn arrays(rows: &[GoldRow], columns: &[Column]) -> Vec<ArrayRef> {
 /// that its alerts and its rejection are made as an event's are.
 pub fn as_events(rows: &[GoldRow], columns: &[Column], gateway: &str, log: LogId, first_seq: u64) -> (RowSet, Bronze) {
     let frame = RowSet::whole(columns, arrays(rows, columns), rows.len());
-    let (mut events, of_file) = (BronzeBuilder::default(), crate::model::json::object_of_texts([(CONTEXT_FILE, "")]));
-    for row in rows {
+    let mut events = BronzeBuilder::new(log, gateway.into());
+    let of_file = crate::model::json::object_of_texts([(CONTEXT_FILE, "")]);
+    for (seq, row) in (first_seq..).zip(rows) {
         let context = of_file.as_deref().filter(|_| row.is_of_file);
-        events.push(row.closed_at, "", Envelope { context, ..Envelope::default() }, &[]);
+        let envelope = Envelope { context, ..Envelope::default() };
+        events.push(&Event { seq, received_at: row.closed_at, envelope, ..Event::default() });
     }
-    (frame, events.finish(gateway, log, first_seq))
+    (frame, events.finish())
 }
 
 /// Each row as JSON, which is what `rejects` keeps of it.

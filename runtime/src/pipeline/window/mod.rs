@@ -31,7 +31,7 @@ use plan::Plan;
 use super::StepAlert;
 use super::outputs::Rejects;
 use super::steps::{self, Starter, Steps};
-use super::timeline::{Batches, TimelineEvent};
+use super::timeline::{ProcessedRows, TimelineEvent};
 use crate::config::{At, ConfigError, CoreConfig, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
@@ -166,10 +166,15 @@ impl Window {
     }
 
     /// Goes through what the streams made, in the order of the journal.
-    pub fn follow(&mut self, timeline: &[TimelineEvent], batches: &Batches, output: &mut Output<'_>) -> Result<()> {
+    pub fn follow(
+        &mut self,
+        timeline: &[TimelineEvent],
+        batches: &ProcessedRows,
+        output: &mut Output<'_>,
+    ) -> Result<()> {
         let mut inputs = BTreeMap::new();
         for (lane, batch) in &batches.silver {
-            if let Some(at) = self.open.plan().streams.iter().position(|stream| **stream == *lane.0) {
+            if let Some(at) = self.open.plan().streams.iter().position(|stream| **stream == *lane.stream) {
                 inputs.insert(lane, self.input(at, batch)?);
             }
         }
@@ -179,7 +184,7 @@ impl Window {
                 TimelineEvent::Clock(now) => self.open.tick(output.log, *now),
                 TimelineEvent::EndOfFile(file, now) => self.open.end_file(*file, *now),
                 TimelineEvent::EndOfInput(now) => self.open.end_input(*now),
-                TimelineEvent::Events { lane, seqs, file } => {
+                TimelineEvent::Events { stream_log: lane, seqs, file } => {
                     if let Some(input) = inputs.get(lane) {
                         self.is_changed = true;
                         self.take(input, rows_of(input.batch, seqs), *file, output)?;
@@ -277,7 +282,7 @@ impl Window {
             }
             let mut rejects = Rejects::default();
             let alerts = steps::run(&mut self.steps, &mut frame, Some(WINDOW_END), &events, &mut rejects)?;
-            (output.firing)(alerts.alarms(&self.steps, &events, gold_name));
+            (output.firing)(alerts.step_alerts(&self.steps, &events, gold_name));
             output.next_seq += rows.len() as u64;
             output.counts.closed += rows.len() as u64;
             let mut made = Vec::new();
