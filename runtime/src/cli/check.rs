@@ -1,4 +1,4 @@
-//! `edgehost check`
+//! `edgehost check`: starts the config's plugins, and prints the parts and the tables that a gateway would have.
 
 use anyhow::Result;
 
@@ -6,42 +6,55 @@ use super::print;
 use crate::gateway::{self, Config};
 use crate::lake::Lake;
 use crate::model::table::TableDef;
+use crate::pipeline::Flow;
+use crate::plugin::Plugin;
 use crate::support::clock::Clock;
 
-pub fn run(config: &Config) -> Result<()> {
-    let flow = gateway::prepare(config, &gateway::host(config, &Clock::system())?)?;
+pub fn run(config: &Config, clock: &Clock) -> Result<()> {
+    let flow = gateway::prepare(config, &gateway::host(config, clock)?)?;
     if config.lake.enabled {
-        super::runtime()?.block_on(gateway::schemas::check(
-            config,
-            &Lake::open(&config.lake, &Clock::system())?,
-            &flow,
-        ))?;
+        let runtime = super::runtime()?;
+        let lake = Lake::open(&config.lake, clock)?;
+        runtime.block_on(gateway::schemas::check(config, &lake, &flow))?;
     }
-
-    let mut parts = vec![
-        ["gateway".into(), config.gateway.clone()],
-        ["data_dir".into(), format!("{}, up to {}", config.data_dir.display(), config.disk_limit)],
-    ];
-    parts.push(["lake".into(), if config.lake.enabled { config.lake.to_string() } else { "off".into() }]);
-    parts.extend(config.http.iter().map(|http| ["http".into(), http.endpoint.address.to_string()]));
-    for (name, source) in &config.sources {
-        parts.push([format!("sources.{name}"), source.to_string()]);
-        parts.extend(
-            source.sharing(&flow.single_process_streams(&config.windows)).map(|sharing| [String::new(), sharing]),
-        );
+    print_parts(config, &flow)?;
+    for stream in &flow.streams {
+        print_table(&stream.tables.silver, stream.plugins())?;
     }
-    parts.extend(config.sinks.iter().map(|(name, sink)| [format!("sinks.{name}"), sink.to_string()]));
-    print::table("", parts)?;
-
-    let streams = flow.streams.iter().map(|it| (&it.tables.silver, it.plugins().collect::<Vec<_>>()));
-    let windows = flow
-        .windows
-        .iter()
-        .map(|it| (&it.tables.gold, it.steps.iter().map(|(name, step)| (name, step.plugin())).collect()));
-    for (TableDef { name: table, schema }, plugins) in streams.chain(windows) {
-        print::line(format_args!("\n{table}, partitioned by {}", schema.partition_by.join(", ")))?;
-        print::table("  ", plugins.iter().map(|(name, it)| [format!("step {name}"), format!("sha256 {}", it.sha256)]))?;
-        print::table("  ", schema.columns.iter().map(|column| [&column.name, column.kind.name()]))?;
+    for window in &flow.windows {
+        let plugins = window.steps.iter().map(|(name, step)| (name, step.plugin()));
+        print_table(&window.tables.gold, plugins)?;
     }
     Ok(print::line("\nThe config is valid.")?)
+}
+
+fn print_parts(config: &Config, flow: &Flow) -> Result<()> {
+    let lake = if config.lake.enabled { config.lake.to_string() } else { "off".into() };
+    let mut lines = vec![
+        ["gateway".into(), config.gateway.clone()],
+        ["data_dir".into(), format!("{}, up to {}", config.data_dir.display(), config.disk_limit)],
+        ["lake".into(), lake],
+    ];
+    if let Some(http) = &config.http {
+        lines.push(["http".into(), http.endpoint.address.to_string()]);
+    }
+    let single_process_streams = flow.single_process_streams(&config.windows);
+    for (name, source) in &config.sources {
+        lines.push([format!("sources.{name}"), source.to_string()]);
+        if let Some(sharing) = source.sharing(&single_process_streams) {
+            lines.push([String::new(), sharing]);
+        }
+    }
+    for (name, sink) in &config.sinks {
+        lines.push([format!("sinks.{name}"), sink.to_string()]);
+    }
+    Ok(print::table("", lines)?)
+}
+
+/// Prints a table's partitioning, the build of each plugin that its rows pass through, and its columns.
+fn print_table<'a>(table: &TableDef, plugins: impl Iterator<Item = (&'a String, &'a Plugin)>) -> Result<()> {
+    print::line(format_args!("\n{}, partitioned by {}", table.name, table.schema.partition_by.join(", ")))?;
+    print::table("  ", plugins.map(|(step, plugin)| [format!("step {step}"), format!("sha256 {}", plugin.sha256)]))?;
+    print::table("  ", table.schema.columns.iter().map(|column| [&column.name, column.kind.name()]))?;
+    Ok(())
 }

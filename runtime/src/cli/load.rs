@@ -1,6 +1,6 @@
-//! `edgehost load`
+//! `edgehost load`: reads files, and sends their events to a gateway through its control socket.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -13,9 +13,10 @@ use crate::gateway::control::{self, Request};
 use crate::gateway::{Config, Status};
 use crate::model::load_report::LoadReport;
 use crate::sources::file::{Input, LoadOutcome, Survey};
+use crate::support::clock::Clock;
 use crate::support::text::printable;
 
-const REASONS_SHOWN: usize = 10;
+const MAX_REASONS_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,68 +29,114 @@ pub struct Args {
     again: bool,
 }
 
-fn progress_bar(doing: &str, input: &Input) -> ProgressBar {
-    print::progress_bar(format!("{doing} {}", printable(&input.path.file_name().unwrap_or_default().to_string_lossy())))
+/// A file that has been read through once, to check it and to count its events.
+struct SurveyedFile {
+    input: Input,
+    survey: Survey,
 }
 
-pub fn run(config: Arc<Config>, args: &Args) -> Result<()> {
+pub fn run(config: Arc<Config>, args: &Args, clock: &Clock) -> Result<()> {
     super::owner::write_as_owner_of(&config.data_dir);
-    let decoder = RowDecoder::new(find_stream(&config.streams, &args.stream).map_err(ConfigError)?);
-    let surveys = args.paths.iter().map(|path| {
-        let survey = |input| Survey::of(&input, &decoder, &progress_bar("reading", &input)).map(|it| (input, it));
-        Input::new(path)
-            .and_then(survey)
-            .with_context(|| format!("nothing was loaded, because of {}", printable(&path.to_string_lossy())))
-    });
-    let surveys = surveys.collect::<Result<Vec<_>>>()?;
-    reach::with_gateway(&config, || load(&config, args, &decoder, surveys))
-}
-
-fn load(config: &Config, args: &Args, decoder: &RowDecoder, surveys: Vec<(Input, Survey)>) -> Result<()> {
-    let call = |request| reach::call(config, &request);
-    let mut all = LoadReport::default();
-    for (input, survey) in surveys {
-        let (events, path) = (survey.events, printable(&input.path.to_string_lossy()));
-        let send = || -> Result<LoadOutcome> {
-            let mut call = call(Request::Load { stream: args.stream.clone(), survey, again: args.again })?;
-            let (progress, mut is_heard) = (progress_bar("loading", &input), true);
-            let sent = input.read(decoder, &progress, &mut |chunk| {
-                Ok(control::write_frame(call.socket.get_ref(), &chunk.0).inspect_err(|_| is_heard = false)?)
-            });
-            // If the gateway stops reading, its answer says why.
-            let answer = call.answer();
-            if is_heard { sent.and(answer) } else { answer }
-        };
-        let outcome =
-            send().with_context(|| format!("{path} is not loaded in full; the same command goes on from there"))?;
-        let what = match events - outcome.new {
-            0 => format!("{events} events"),
-            _ if outcome.new == 0 => {
-                "this content was loaded before, so nothing was added (--again adds it anyway)".into()
-            }
-            earlier => format!("{} events, after the {earlier} of an earlier load", outcome.new),
-        };
-        print::line(format_args!("{path}: {what}"))?;
-        all.merge(outcome.loaded);
+    let stream = find_stream(&config.streams, &args.stream).map_err(ConfigError)?;
+    let decoder = RowDecoder::new(stream);
+    // Every file is checked before any is loaded.
+    let mut files = Vec::new();
+    for path in &args.paths {
+        let file = survey_file(path, &decoder)
+            .with_context(|| format!("nothing was loaded, because of {}", printable(&path.to_string_lossy())))?;
+        files.push(file);
     }
-    call(Request::Settle)?.answer::<Status>().context("the events are safe on disk, and the next run delivers them")?;
-    summarise(&args.stream, &all)
+    reach::with_gateway(&config, clock, || load_files(&config, args, &decoder, files))
 }
 
-fn summarise(stream: &str, loaded: &LoadReport) -> Result<()> {
-    print::line(format_args!("{stream}: {}", loaded.counts))?;
-    if loaded.counts.rejected > 0 {
+fn survey_file(path: &Path, decoder: &RowDecoder) -> Result<SurveyedFile> {
+    let input = Input::new(path)?;
+    let survey = Survey::of(&input, decoder, &progress_bar("reading", &input))?;
+    Ok(SurveyedFile { input, survey })
+}
+
+fn progress_bar(verb: &str, input: &Input) -> ProgressBar {
+    let file_name = input.path.file_name().unwrap_or_default().to_string_lossy();
+    print::progress_bar(format!("{verb} {}", printable(&file_name)))
+}
+
+fn load_files(config: &Config, args: &Args, decoder: &RowDecoder, files: Vec<SurveyedFile>) -> Result<()> {
+    let mut report = LoadReport::default();
+    for file in files {
+        let events = file.survey.events;
+        let path = printable(&file.input.path.to_string_lossy());
+        let outcome = send_file(config, args, decoder, file)
+            .with_context(|| format!("{path} is not loaded in full; the same command goes on from there"))?;
+        print::line(format_args!("{path}: {}", describe_load(events, outcome.new)))?;
+        report.merge(outcome.loaded);
+    }
+    let mut call = reach::call(config, &Request::DeliverAll)?;
+    call.answer::<Status>().context("the events are safe on disk, and the next run delivers them")?;
+    print_report(&args.stream, &report)
+}
+
+fn send_file(config: &Config, args: &Args, decoder: &RowDecoder, file: SurveyedFile) -> Result<LoadOutcome> {
+    let SurveyedFile { input, survey } = file;
+    let mut call = reach::call(config, &Request::Load { stream: args.stream.clone(), survey, again: args.again })?;
+    let progress = progress_bar("loading", &input);
+    let mut has_gateway_hung_up = false;
+    let read_result = input.read(decoder, &progress, &mut |chunk| {
+        if let Err(error) = control::write_frame(call.socket.get_ref(), &chunk.0) {
+            has_gateway_hung_up = true;
+            return Err(error.into());
+        }
+        Ok(())
+    });
+    let answer = call.answer();
+    // If the gateway stopped reading, its answer says why. Otherwise an error in reading the file comes first.
+    if !has_gateway_hung_up {
+        read_result?;
+    }
+    answer
+}
+
+/// Says what was added of a file with so many `events`, of which no earlier load had `new_events`.
+fn describe_load(events: u64, new_events: u64) -> String {
+    let loaded_earlier = events - new_events;
+    if loaded_earlier == 0 {
+        format!("{events} events")
+    } else if new_events == 0 {
+        "this content was loaded before, so nothing was added (--again adds it anyway)".into()
+    } else {
+        format!("{new_events} events, after the {loaded_earlier} of an earlier load")
+    }
+}
+
+fn print_report(stream: &str, report: &LoadReport) -> Result<()> {
+    print::line(format_args!("{stream}: {}", report.counts))?;
+    if report.counts.rejected > 0 {
         print::line(format_args!(
             "The commonest reasons (`edgehost show` prints each from the table rejects/{stream}):"
         ))?;
-        let (reasons, width) = (loaded.ranked_reasons(), loaded.counts.rejected.to_string().len());
-        print::table(
-            "  ",
-            reasons.iter().take(REASONS_SHOWN).map(|(why, rows)| [format!("{rows:width$}"), why.to_string()]),
-        )?;
+        let reasons = report.ranked_reasons();
+        let width = report.counts.rejected.to_string().len();
+        let lines =
+            reasons.iter().take(MAX_REASONS_SHOWN).map(|(why, rows)| [format!("{rows:width$}"), why.to_string()]);
+        print::table("  ", lines)?;
     }
-    for (window, rows) in &loaded.left_out {
+    for (window, rows) in &report.left_out {
         print::line(format_args!("{rows} rows are in silver but not in gold/{window}, whose `memory` was used up"))?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_load_says_how_much_of_the_file_was_new() {
+        assert_eq!(describe_load(10, 10), "10 events");
+        assert_eq!(describe_load(0, 0), "0 events");
+        assert_eq!(describe_load(10, 3), "3 events, after the 7 of an earlier load");
+        assert_eq!(
+            describe_load(10, 0),
+            "this content was loaded before, so nothing was added (--again adds it anyway)"
+        );
+    }
 }

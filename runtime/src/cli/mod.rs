@@ -36,6 +36,11 @@ use crate::support::clock::Clock;
 use crate::support::text::is_command;
 use crate::support::{describe, process};
 
+const EXIT_DONE: u8 = 0;
+const EXIT_FAILED: u8 = 1;
+/// The arguments or the config are wrong.
+const EXIT_WRONG_USAGE: u8 = 2;
+
 /// Takes sensor events, runs WebAssembly plugins on them, and lands each in a Delta lake exactly once.
 ///
 /// With no command, it runs the gateway. Exit codes: 0 done, 1 failed, 2 wrong usage or config.
@@ -90,7 +95,7 @@ enum Command {
     Man,
 }
 
-/// It lives as long as the process, whose threads use it to the end.
+/// Starts an async runtime. It is never dropped, because the process's threads use it to the end.
 fn runtime() -> Result<&'static Handle> {
     let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
     let runtime: Runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
@@ -99,45 +104,46 @@ fn runtime() -> Result<&'static Handle> {
 
 fn open_lake(config: &Config) -> Result<Lake> {
     if !config.lake.enabled {
-        return Err(
-            ConfigError("this config has the lake turned off; use that of a worker that writes it".into()).into()
-        );
+        let why = "this config has the lake turned off; use that of a worker that writes it";
+        return Err(ConfigError(why.into()).into());
     }
     Lake::open(&config.lake, &Clock::system())
 }
 
-fn dispatch(Cli { config, run, command, .. }: Cli) -> Result<()> {
-    let Some(command) = command else { return run::run(Config::load(&config)?.into(), &run) };
+fn dispatch(cli: Cli) -> Result<()> {
+    let Cli { config: paths, run, command, .. } = cli;
+    let clock = Clock::system();
+    let Some(command) = command else { return run::run(Config::load(&paths)?.into(), &run, &clock) };
     if run.once || run.simulate.is_some() {
         return Err(ConfigError("--simulate and --once are for running the gateway, with no command".into()).into());
     }
     match command {
         Command::Init(args) => init::run(&args),
-        Command::Check => check::run(&Config::load(&config)?),
-        Command::Load(args) => load::run(Config::load(&config)?.into(), &args),
-        Command::Show(args) => show::run(&Config::load(&config)?, &args),
-        Command::Tail(args) => tail::run(&config, &args),
-        Command::Report(args) => report::run(&Config::load(&config)?, &args),
-        Command::Status(args) => status::run(&config, &args),
-        Command::Audit(args) => audit::run(&Config::load(&config)?, &args),
-        Command::Replay(args) => replay::run(&Config::load(&config)?, &args),
-        Command::Refused(args) => refused::run(&Config::load(&config)?.into(), &args),
-        Command::Journal(command) => journal::run(&Config::load_data_dir(&config)?, &command),
-        Command::Plugin(command) => plugin::run(&config, command),
+        Command::Check => check::run(&Config::load(&paths)?, &clock),
+        Command::Load(args) => load::run(Config::load(&paths)?.into(), &args, &clock),
+        Command::Show(args) => show::run(&Config::load(&paths)?, &args),
+        Command::Tail(args) => tail::run(&paths, &args),
+        Command::Report(args) => report::run(&Config::load(&paths)?, &args),
+        Command::Status(args) => status::run(&paths, &args, &clock),
+        Command::Audit(args) => audit::run(&Config::load(&paths)?, &args),
+        Command::Replay(args) => replay::run(&Config::load(&paths)?, &args),
+        Command::Refused(args) => refused::run(&Config::load(&paths)?.into(), &args, &clock),
+        Command::Journal(command) => journal::run(&Config::load_data_dir(&paths)?, &command),
+        Command::Plugin(command) => plugin::run(&paths, command),
         Command::Schema => Ok(print::line(config_schema().trim_end())?),
         Command::Completions { shell } => Ok(manual::completions(shell)?),
         Command::Man => Ok(manual::man()?),
     }
 }
 
-/// Returns the exit code.
+/// Runs the command that the process's arguments name, and returns the exit code.
 pub fn run() -> u8 {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        // Its message quotes the arguments, which may be the names of other people's files.
-        Err(error) if error.use_stderr() && std::env::args_os().any(|it| it.to_string_lossy().contains(is_command)) => {
+        // The error's message quotes the arguments, which may be the names of other people's files.
+        Err(error) if error.use_stderr() && arguments_could_control_terminal() => {
             eprint!("{}", print::shown(&error.to_string()));
-            return 2;
+            return EXIT_WRONG_USAGE;
         }
         Err(error) => error.exit(),
     };
@@ -146,17 +152,22 @@ pub fn run() -> u8 {
     process::keep_heaps_small();
     process::raise_open_file_limit();
     match dispatch(cli) {
-        Ok(()) => 0,
-        // The reader of stdout has seen enough, as `head` does.
-        Err(error)
-            if error.chain().count() == 1
-                && error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) =>
-        {
-            0
-        }
+        Ok(()) => EXIT_DONE,
+        Err(error) if is_stdout_closed(&error) => EXIT_DONE,
         Err(error) => {
             logging::fatal(&describe(&error));
-            if error.is::<ConfigError>() { 2 } else { 1 }
+            if error.is::<ConfigError>() { EXIT_WRONG_USAGE } else { EXIT_FAILED }
         }
     }
+}
+
+fn arguments_could_control_terminal() -> bool {
+    std::env::args_os().any(|argument| argument.to_string_lossy().contains(is_command))
+}
+
+/// Whether the error only says that the reader of stdout has seen enough, as `head` does. A broken pipe that comes
+/// with a context is about something else.
+fn is_stdout_closed(error: &anyhow::Error) -> bool {
+    let has_context = error.chain().count() > 1;
+    !has_context && error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
 }

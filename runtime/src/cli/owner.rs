@@ -7,15 +7,15 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-/// For a command that writes to `data_dir`. It acts on this thread and on those that it starts, so
-/// it must be called before any other thread exists.
+/// Every command that writes to `data_dir` calls this. The change applies to the calling thread and to those that
+/// it starts later, so the call must come before any other thread exists.
 pub fn write_as_owner_of(data_dir: &Path) {
-    // SAFETY: it takes no arguments and cannot fail.
+    // SAFETY: `geteuid` takes no arguments and cannot fail.
     let is_root = unsafe { libc::geteuid() } == 0;
     // Where root made the lock or the last checkpoint, root is who runs the gateway, as in a container with a
     // mounted folder.
-    let is_roots = |name| fs::symlink_metadata(data_dir.join(name)).is_ok_and(|file| file.uid() == 0);
-    let is_run_by_root = is_roots("lock") || is_roots("outbox/state");
+    let is_owned_by_root = |name| fs::symlink_metadata(data_dir.join(name)).is_ok_and(|file| file.uid() == 0);
+    let is_run_by_root = is_owned_by_root("lock") || is_owned_by_root("outbox/state");
     let Ok(folder) = fs::metadata(data_dir) else { return };
     if !is_root || is_run_by_root || folder.uid() == 0 {
         return;
@@ -29,6 +29,7 @@ pub fn write_as_owner_of(data_dir: &Path) {
     }
 }
 
+/// Makes file access happen as this user and group. Returns whether the system allowed that.
 #[cfg(target_os = "linux")]
 fn write_as(user: libc::uid_t, group: libc::gid_t) -> bool {
     // SAFETY: no other thread exists that could overwrite what `getpwuid` returns, and the other
@@ -57,21 +58,22 @@ fn keep_reading_as_root() {
     const CAP_DAC_READ_SEARCH: u32 = 1 << 2;
 
     #[repr(C)]
-    struct Header {
+    struct CapabilityHeader {
         version: u32,
         thread: libc::c_int,
     }
 
     #[repr(C)]
     #[derive(Clone, Copy, Default)]
-    struct Sets {
+    struct CapabilitySets {
         effective: u32,
         permitted: u32,
         inheritable: u32,
     }
 
-    let mut header = Header { version: VERSION_3, thread: 0 };
-    let mut sets = [Sets::default(); 2];
+    let mut header = CapabilityHeader { version: VERSION_3, thread: 0 };
+    // The first element has capabilities 0 to 31, and the second has the rest.
+    let mut sets = [CapabilitySets::default(); 2];
     // SAFETY: the header and the two sets are live, and laid out as capget(2) says for version 3.
     unsafe {
         if libc::syscall(libc::SYS_capget, &raw mut header, sets.as_mut_ptr()) == 0 {

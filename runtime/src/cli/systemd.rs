@@ -1,6 +1,7 @@
 //! Notices for systemd. Without its `NOTIFY_SOCKET`, nothing is sent.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use sd_notify::NotifyState;
 
@@ -12,21 +13,31 @@ fn notify(states: &[NotifyState<'_>]) {
     }
 }
 
-/// Also feeds the watchdog from now on, for as long as the gateway shows signs of life.
+/// Tells systemd that the gateway takes events, and starts to feed systemd's watchdog if that is on.
 pub fn ready(gateway: &Arc<Gateway>) {
     notify(&[NotifyState::Ready, NotifyState::Status("Taking events")]);
-    let Some(limit) = sd_notify::watchdog_enabled() else { return };
-    let gateway = gateway.clone();
-    tokio::spawn(async move {
-        let mut last = None;
-        loop {
-            let pulse = gateway.pulse();
-            if pulse.is_none() || pulse != std::mem::replace(&mut last, pulse) {
-                _ = sd_notify::notify(&[NotifyState::Watchdog]);
+    if let Some(timeout) = sd_notify::watchdog_enabled() {
+        tokio::spawn(feed_watchdog(gateway.clone(), timeout));
+    }
+}
+
+/// Feeds the watchdog for as long as the pipeline is not stuck.
+async fn feed_watchdog(gateway: Arc<Gateway>, timeout: Duration) {
+    let mut last_heartbeat = None;
+    loop {
+        let is_alive = match gateway.heartbeat() {
+            Some(heartbeat) => {
+                let previous = last_heartbeat.replace(heartbeat);
+                previous != Some(heartbeat)
             }
-            tokio::time::sleep(limit / 3).await;
+            // The pipeline waits for the disk, which a restart would not mend.
+            None => true,
+        };
+        if is_alive {
+            _ = sd_notify::notify(&[NotifyState::Watchdog]);
         }
-    });
+        gateway.clock.sleep(timeout / 3).await;
+    }
 }
 
 pub fn stopping() {

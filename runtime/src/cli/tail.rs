@@ -1,15 +1,14 @@
-//! `edgehost tail`
+//! `edgehost tail`: prints a table's rows as the running gateway makes them.
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use arrow::ipc::reader::StreamReader;
 
 use super::logging;
 use super::rows::{Format, Printer};
 use crate::config::ConfigError;
 use crate::gateway::Config;
-use crate::gateway::control::{self, Call, Request};
+use crate::gateway::control::{self, Call, Request, TailFrame};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,20 +23,27 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
     let mut call = Call::open(&data_dir, &Request::Tail { table: args.table.clone() })?.with_context(|| {
         format!("no gateway is running in {}; `edgehost show` prints what the lake has", data_dir.display())
     })?;
-    call.answer::<Result<(), String>>()?.map_err(ConfigError)?;
+    let table_check: Result<(), String> = call.answer()?;
+    table_check.map_err(ConfigError)?;
     logging::note(format_args!("Rows of {} follow as they are made; Ctrl-C ends this.", args.table));
-    let (mut printer, mut frame) = (Printer::new(args.format), Vec::new());
+    let mut printer = Printer::new(args.format);
+    let mut frame = Vec::new();
+    // An error on the socket also means that the gateway has stopped.
     while control::read_frame(&mut call.socket, &mut frame).unwrap_or(false) {
-        let (skipped, rows) =
-            frame.split_first_chunk().context("the running gateway is another version of edgehost")?;
-        if let skipped @ 1.. = u64::from_le_bytes(*skipped) {
-            logging::note(format_args!("({skipped} rows came too fast to be shown)"));
-        }
-        for batch in (!rows.is_empty()).then(|| StreamReader::try_new(rows, None)).transpose()?.into_iter().flatten() {
-            let batch = batch?;
-            (0..batch.num_rows()).try_for_each(|row| printer.row(&batch, row))?;
-        }
-        printer.flush()?;
+        print_frame(&mut printer, &TailFrame::parse(&frame)?)?;
     }
     bail!("the gateway has stopped")
+}
+
+fn print_frame(printer: &mut Printer, frame: &TailFrame<'_>) -> Result<()> {
+    if frame.skipped_rows > 0 {
+        logging::note(format_args!("({} rows came too fast to be shown)", frame.skipped_rows));
+    }
+    for batch in frame.batches()? {
+        for row in 0..batch.num_rows() {
+            printer.row(&batch, row)?;
+        }
+    }
+    printer.flush()?;
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! What the HTTP listener shows of a running gateway: its status, its metrics and the console.
 //!
-//! All of it is read-only. The page is in `page/`, as it is served. It holds no data, and asks for that
-//! with the token. Its policy lets it load nothing from elsewhere, and make no markup out of text.
+//! All of it is read-only. The console's page is in `page/`, exactly as it is served. The page holds no data, and
+//! fetches the data with the token.
 
 mod overview;
 
@@ -15,74 +15,108 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::Value;
 
-use crate::gateway::{Gateway, row_json};
+use crate::gateway::{Gateway, Status, metrics, row_json};
 use crate::model::table::TableName;
 use crate::sources::http::{Failure, Pages};
 use crate::support::describe;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+/// This policy lets the page load nothing from elsewhere, and make no markup out of text.
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
-const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 12] = [
-    ("icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
-    ("style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
-    ("alerts.js", SCRIPT, include_str!("page/alerts.js")),
-    ("charts.js", SCRIPT, include_str!("page/charts.js")),
-    ("dom.js", SCRIPT, include_str!("page/dom.js")),
-    ("flow.js", SCRIPT, include_str!("page/flow.js")),
-    ("format.js", SCRIPT, include_str!("page/format.js")),
-    ("health.js", SCRIPT, include_str!("page/health.js")),
-    ("main.js", SCRIPT, include_str!("page/main.js")),
-    ("rates.js", SCRIPT, include_str!("page/rates.js")),
-    ("stream.js", SCRIPT, include_str!("page/stream.js")),
-    ("window.js", SCRIPT, include_str!("page/window.js")),
-];
-const PREVIEW_PATIENCE: Duration = Duration::from_millis(250);
+/// How long a request waits for the pipeline to preview the open windows. After that, it shows the last preview.
+const PREVIEW_TIMEOUT: Duration = Duration::from_millis(250);
 
-fn file(content_type: &'static str, body: impl IntoResponse) -> Response {
+/// A file that the page loads from `/console/NAME`.
+struct Asset {
+    name: &'static str,
+    content_type: &'static str,
+    text: &'static str,
+}
+
+impl Asset {
+    const fn script(name: &'static str, text: &'static str) -> Self {
+        Self { name, content_type: "text/javascript; charset=utf-8", text }
+    }
+}
+
+const ASSETS: &[Asset] = &[
+    Asset { name: "icon.svg", content_type: "image/svg+xml", text: include_str!("page/icon.svg") },
+    Asset { name: "style.css", content_type: "text/css; charset=utf-8", text: include_str!("page/style.css") },
+    Asset::script("alerts.js", include_str!("page/alerts.js")),
+    Asset::script("charts.js", include_str!("page/charts.js")),
+    Asset::script("dom.js", include_str!("page/dom.js")),
+    Asset::script("flow.js", include_str!("page/flow.js")),
+    Asset::script("format.js", include_str!("page/format.js")),
+    Asset::script("health.js", include_str!("page/health.js")),
+    Asset::script("main.js", include_str!("page/main.js")),
+    Asset::script("rates.js", include_str!("page/rates.js")),
+    Asset::script("stream.js", include_str!("page/stream.js")),
+    Asset::script("window.js", include_str!("page/window.js")),
+];
+
+pub fn routes(gateway: &Arc<Gateway>) -> Pages {
+    let guarded = Router::new()
+        .route("/v1/status", get(get_status))
+        .route("/metrics", get(get_metrics))
+        .route("/console/data", get(get_overview))
+        .route("/console/data/{*table}", get(get_table))
+        .with_state(gateway.clone());
+    let front = Router::new().route("/", get(get_page));
+    let mut public = Router::new();
+    for asset in ASSETS {
+        let path = format!("/console/{}", asset.name);
+        public = public.route(&path, get(async move || respond(asset.content_type, asset.text)));
+    }
+    Pages { guarded, front, public }
+}
+
+async fn get_page() -> Response {
+    respond("text/html; charset=utf-8", include_str!("page/index.html"))
+}
+
+async fn get_status(State(gateway): State<Arc<Gateway>>) -> Json<Status> {
+    Json(Status::of_gateway(&gateway))
+}
+
+async fn get_metrics(State(gateway): State<Arc<Gateway>>) -> Result<Response, Failure> {
+    let text =
+        metrics::render(&gateway).map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, describe(&error)))?;
+    Ok(respond("text/plain; version=0.0.4; charset=utf-8", text))
+}
+
+async fn get_overview(State(gateway): State<Arc<Gateway>>) -> Response {
+    respond_json(&overview::of(&gateway))
+}
+
+/// Answers with a table's columns and recent rows, and for gold also with the rows of the open windows.
+async fn get_table(State(gateway): State<Arc<Gateway>>, Path(name): Path<String>) -> Result<Response, Failure> {
+    let unknown = || Failure(StatusCode::NOT_FOUND, format!("this gateway has no table {name:?}"));
+    let table: TableName = name.parse().map_err(|_| unknown())?;
+    let schema = gateway.config.schema(&table).ok_or_else(unknown)?;
+    let mut view = gateway.taps.recent.view(&table, &schema);
+    if let TableName::Gold(window) = &table {
+        view["open"] = open_rows(&gateway, window).await.into();
+    }
+    Ok(respond_json(&view))
+}
+
+/// The rows that a window would give if it closed now.
+async fn open_rows(gateway: &Gateway, window: &str) -> Vec<Value> {
+    let preview = gateway.pipeline.previews.fetch(PREVIEW_TIMEOUT).await;
+    let Some(batch) = preview.get(window) else { return Vec::new() };
+    (0..batch.num_rows()).filter_map(|row| serde_json::from_slice(&row_json(batch, row)).ok()).collect()
+}
+
+fn respond(content_type: &'static str, body: impl IntoResponse) -> Response {
     let headers = [
         (header::CONTENT_TYPE, content_type),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
     ];
     (headers, body).into_response()
 }
 
-fn data(value: &Value) -> Response {
-    file("application/json", value.to_string())
-}
-
-async fn table(State(gateway): State<Arc<Gateway>>, Path(name): Path<String>) -> Result<Response, Failure> {
-    let unknown = || Failure(StatusCode::NOT_FOUND, format!("this gateway has no table {name:?}"));
-    let table: TableName = name.parse().map_err(|_| unknown())?;
-    let mut view = gateway.recent(&table).ok_or_else(unknown)?;
-    if let TableName::Gold(window) = &table {
-        let preview = gateway.pipeline.previews.fetch(PREVIEW_PATIENCE).await;
-        let rows = preview.get(window).into_iter().flat_map(|it| (0..it.num_rows()).map(move |row| row_json(it, row)));
-        view["open"] = rows.filter_map(|json| serde_json::from_slice::<Value>(&json).ok()).collect();
-    }
-    Ok(data(&view))
-}
-
-async fn metrics(State(gateway): State<Arc<Gateway>>) -> Result<Response, Failure> {
-    let text = gateway.metrics().map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, describe(&error)))?;
-    Ok(file("text/plain; version=0.0.4; charset=utf-8", text))
-}
-
-pub fn routes(gateway: &Arc<Gateway>) -> Pages {
-    let guarded = Router::new()
-        .route("/v1/status", get(async |State(gateway): State<Arc<Gateway>>| Json(gateway.status())))
-        .route("/metrics", get(metrics))
-        .route("/console/data", get(async |State(gateway): State<Arc<Gateway>>| data(&overview::of(&gateway))))
-        .route("/console/data/{*table}", get(table));
-    let files = FILES.into_iter().fold(Router::new(), |router, (name, content_type, text)| {
-        router.route(&format!("/console/{name}"), get(async move || file(content_type, text)))
-    });
-    Pages {
-        guarded: guarded.with_state(gateway.clone()),
-        front: Router::new()
-            .route("/", get(async || file("text/html; charset=utf-8", include_str!("page/index.html")))),
-        public: files,
-    }
+fn respond_json(value: &Value) -> Response {
+    respond("application/json", value.to_string())
 }

@@ -1,88 +1,106 @@
-//! What `edgehost refused` asks of a running gateway.
+//! Carries out what `edgehost refused` asks of a running gateway. Each call blocks until it is done.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::Gateway;
+use super::delivery::Delivery;
 use crate::outbox::Consumer;
-use crate::sinks::refused::{Refused, Retried};
+use crate::sinks::refused::{Refused, Retried, RetryRequest};
 
 const POLL_EVERY: Duration = Duration::from_millis(20);
-/// For a sink to finish the checkpoint that holds its newest refusals.
+/// How long a sink is given to finish the checkpoint that holds its newest refusals.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 
-impl Gateway {
-    /// With no name, those of every sink.
-    fn refused_of(&self, sink: Option<&str>) -> Result<Vec<(&String, &Refused)>> {
-        if let Some(name) = sink.filter(|name| !self.refused.contains_key(*name)) {
-            bail!("the running gateway has no sink {name:?}; restart it to use the new config");
-        }
-        let chosen = self.refused.iter().filter(|(name, _)| sink.is_none_or(|sink| sink == *name));
-        Ok(chosen.map(|(name, refused)| (name, &**refused)).collect())
-    }
+pub struct RefusedCommands<'a> {
+    delivery: &'a Delivery,
+}
 
-    /// Resolves once, for `patience`, kept rows have been on disk and no delivery could have freed any space.
-    pub(super) async fn only_kept_rows_remain(&self, patience: Duration) {
-        let mut hopeful_at = Instant::now();
-        while hopeful_at.elapsed() < patience {
-            let sealed = *self.outbox.sealed().borrow();
-            let has_kept_rows = self.refused.values().any(|refused| refused.counts().kept > 0);
-            if !has_kept_rows || !self.behind(sealed).is_empty() {
-                hopeful_at = Instant::now();
-            }
-            tokio::time::sleep(POLL_EVERY).await;
-        }
+/// A sink that has been asked to send its kept rows again.
+struct PendingRetry<'a> {
+    sink: &'a str,
+    refused: &'a Refused,
+    request: RetryRequest,
+}
+
+impl<'a> RefusedCommands<'a> {
+    pub fn new(delivery: &'a Delivery) -> Self {
+        Self { delivery }
     }
 
     /// Has the newest refusals written to disk, where `edgehost refused` reads them.
-    pub fn store_refused(&self) {
-        let is_unstored = || self.refused.values().any(|refused| refused.has_provisional_rows());
-        if is_unstored() {
-            drop(self.pipeline.commands.flush());
+    pub fn store(&self) {
+        let clock = &self.delivery.clock;
+        let has_unstored_rows = || self.delivery.refused.values().any(|refused| refused.has_provisional_rows());
+        if has_unstored_rows() {
+            drop(self.delivery.pipeline.commands.flush());
         }
-        let started = Instant::now();
-        while is_unstored() && started.elapsed() < STORE_TIMEOUT {
-            std::thread::sleep(POLL_EVERY);
+        let started = clock.instant();
+        while has_unstored_rows() && clock.since(started) < STORE_TIMEOUT {
+            clock.sleep_blocking(POLL_EVERY);
         }
     }
 
-    /// Sends the kept rows again, and waits for their fate. It fails once a sink has been unreachable for `patience`.
-    pub fn retry_refused(&self, sink: Option<&str>, patience: Duration) -> Result<BTreeMap<String, Retried>> {
-        self.store_refused();
-        self.hurry.send_replace(());
-        let requests: Vec<_> = self
-            .refused_of(sink)?
-            .into_iter()
-            .map(|(name, refused)| (name, refused, refused.ask_for_retry()))
-            .collect();
-        let mut outcomes = BTreeMap::new();
-        for (name, refused, request) in requests {
-            let mut reached_at = Instant::now();
-            let outcome = loop {
-                if let Some(outcome) = refused.outcome_of(&request) {
-                    break outcome;
-                }
-                match refused.outage() {
-                    Some(why) if reached_at.elapsed() >= patience => {
-                        return Err(anyhow!("{}: {why}", Consumer::sink(name).name()))
-                            .context("not all could be sent again, and the rest stay on disk");
-                    }
-                    Some(_) => {}
-                    None => reached_at = Instant::now(),
-                }
-                std::thread::sleep(POLL_EVERY);
-            };
-            outcomes.insert(name.clone(), outcome);
+    /// Sends the kept rows again, and returns what came of that for each sink. It fails once a sink has been
+    /// unreachable for `max_outage`.
+    pub fn retry(&self, only_sink: Option<&str>, max_outage: Duration) -> Result<BTreeMap<String, Retried>> {
+        self.store();
+        self.delivery.retry_now();
+        // Every sink is asked before any is waited for, so that they work side by side.
+        let mut pending = Vec::new();
+        for (sink, refused) in self.select(only_sink)? {
+            pending.push(PendingRetry { sink, refused, request: refused.ask_for_retry() });
         }
-        Ok(outcomes)
+        let mut retried = BTreeMap::new();
+        for retry in pending {
+            retried.insert(retry.sink.to_owned(), self.wait_for_retry(&retry, max_outage)?);
+        }
+        Ok(retried)
     }
 
-    /// Returns how many rows of each sink were dropped.
-    pub fn drop_refused(&self, sink: Option<&str>, also_held: bool) -> Result<BTreeMap<String, u64>> {
-        self.store_refused();
-        let sinks = self.refused_of(sink)?.into_iter();
-        sinks.map(|(name, refused)| Ok((name.clone(), refused.drop_rows(also_held)?))).collect()
+    fn wait_for_retry(&self, retry: &PendingRetry<'_>, max_outage: Duration) -> Result<Retried> {
+        let clock = &self.delivery.clock;
+        let mut last_reachable_at = clock.instant();
+        loop {
+            if let Some(retried) = retry.refused.outcome_of(&retry.request) {
+                return Ok(retried);
+            }
+            match retry.refused.outage() {
+                Some(why) if clock.since(last_reachable_at) >= max_outage => {
+                    return Err(anyhow!("{}: {why}", Consumer::sink(retry.sink).name()))
+                        .context("not all could be sent again, and the rest stay on disk");
+                }
+                Some(_) => {}
+                None => last_reachable_at = clock.instant(),
+            }
+            clock.sleep_blocking(POLL_EVERY);
+        }
+    }
+
+    /// Drops the kept rows, and with `also_held` the held ones too. Returns how many rows of each sink were dropped.
+    pub fn drop_rows(&self, only_sink: Option<&str>, also_held: bool) -> Result<BTreeMap<String, u64>> {
+        self.store();
+        let mut dropped = BTreeMap::new();
+        for (sink, refused) in self.select(only_sink)? {
+            dropped.insert(sink.to_owned(), refused.drop_rows(also_held)?);
+        }
+        Ok(dropped)
+    }
+
+    /// The refused rows of `only_sink`, or without it those of every sink, by the sink's name.
+    fn select(&self, only_sink: Option<&str>) -> Result<BTreeMap<&'a str, &'a Refused>> {
+        let mut selected = BTreeMap::new();
+        for (sink, refused) in &self.delivery.refused {
+            if only_sink.is_none_or(|only| only == sink) {
+                selected.insert(sink.as_str(), &**refused);
+            }
+        }
+        if let Some(sink) = only_sink
+            && selected.is_empty()
+        {
+            bail!("the running gateway has no sink {sink:?}; restart it to use the new config");
+        }
+        Ok(selected)
     }
 }

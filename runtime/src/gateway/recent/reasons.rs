@@ -3,21 +3,29 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use serde::Serialize;
 
-use super::Age;
+use super::Origin;
 use crate::model::load_report::kind_of_reason;
 use crate::model::render;
 use crate::model::table::RECEIVED_AT;
 use crate::support::text::clip;
 
-const KINDS: usize = 50;
-const REASON_BYTES: usize = 300;
-const PAYLOAD_BYTES: usize = 1000;
+/// Kinds beyond this number are counted together, as "other reasons".
+const MAX_KINDS: usize = 50;
+const MAX_REASON_BYTES: usize = 300;
+const MAX_PAYLOAD_BYTES: usize = 1000;
 
-#[derive(Default, Serialize)]
-pub struct Reason {
+/// A step, and a reason of that step without what is particular to one row. `Text` is `&str` or `String`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct ReasonKind<Text> {
+    step: Text,
+    reason: Text,
+}
+
+#[derive(Serialize)]
+pub struct ReasonSummary {
     step: String,
     reason: String,
     count: u64,
@@ -31,48 +39,74 @@ struct Example {
     received_at: String,
 }
 
-/// By step and kind of reason.
-#[derive(Default)]
-pub struct Reasons(BTreeMap<(String, String), Reason>);
-
-impl Reasons {
-    pub(super) fn take(&mut self, batch: &RecordBatch, rows: Range<usize>, age: Age) {
-        let cell = |name, row| batch.column_by_name(name).and_then(|it| render::cell(it, row)).unwrap_or_default();
-        let (Some(steps), Some(reasons)) = (batch.column_by_name("step"), batch.column_by_name("reason")) else {
-            return;
-        };
-        // How many of each kind, and the last.
-        let mut kinds = BTreeMap::<(&str, &str), (u64, usize)>::new();
-        for row in rows {
-            let [step, reason] = [steps, reasons].map(|it| it.as_string_opt::<i32>().map_or("", |it| it.value(row)));
-            let (count, last) = kinds.entry((step, kind_of_reason(reason))).or_default();
-            (*count, *last) = (*count + 1, row);
+impl Example {
+    fn of(batch: &RecordBatch, row: usize) -> Self {
+        let cell = |name| batch.column_by_name(name).and_then(|column| render::cell(column, row)).unwrap_or_default();
+        Self {
+            reason: clip(&cell("reason"), MAX_REASON_BYTES).into(),
+            payload: clip(&cell("payload"), MAX_PAYLOAD_BYTES).into(),
+            received_at: cell(RECEIVED_AT).into(),
         }
-        for ((step, kind), (count, row)) in kinds {
-            let mut id = (step.to_owned(), clip(kind, REASON_BYTES).into_owned());
-            if self.0.len() >= KINDS && !self.0.contains_key(&id) {
-                id = (String::new(), "other reasons".into());
-            }
-            let known = self.0.entry(id).or_insert_with_key(|(step, reason)| Reason {
-                step: step.clone(),
-                reason: reason.clone(),
-                ..Reason::default()
-            });
-            known.count += count;
-            if age == Age::Live || known.example.is_none() {
-                known.example = Some(Example {
-                    reason: clip(&cell("reason", row), REASON_BYTES).into(),
-                    payload: clip(&cell("payload", row), PAYLOAD_BYTES).into(),
-                    received_at: cell(RECEIVED_AT, row).into(),
-                });
+    }
+}
+
+/// The rows of one batch that have the same kind of reason.
+#[derive(Default)]
+struct RowGroup {
+    count: u64,
+    last_row: usize,
+}
+
+/// Groups a batch's rows first, so that texts are copied once for each kind and not for each row.
+fn group_by_kind(batch: &RecordBatch, rows: Range<usize>) -> BTreeMap<ReasonKind<&str>, RowGroup> {
+    let mut groups = BTreeMap::new();
+    let Some(steps) = batch.column_by_name("step") else { return groups };
+    let Some(reasons) = batch.column_by_name("reason") else { return groups };
+    for row in rows {
+        let kind = ReasonKind { step: text_at(steps, row), reason: kind_of_reason(text_at(reasons, row)) };
+        let group: &mut RowGroup = groups.entry(kind).or_default();
+        group.count += 1;
+        group.last_row = row;
+    }
+    groups
+}
+
+fn text_at(column: &ArrayRef, row: usize) -> &str {
+    column.as_string_opt::<i32>().map_or("", |texts| texts.value(row))
+}
+
+#[derive(Default)]
+pub struct RejectReasons(BTreeMap<ReasonKind<String>, ReasonSummary>);
+
+impl RejectReasons {
+    pub(super) fn add(&mut self, batch: &RecordBatch, rows: Range<usize>, origin: Origin) {
+        for (kind, group) in group_by_kind(batch, rows) {
+            let summary = self.summary_for(&kind);
+            summary.count += group.count;
+            if origin == Origin::Pipeline || summary.example.is_none() {
+                summary.example = Some(Example::of(batch, group.last_row));
             }
         }
     }
 
-    /// The commonest first.
-    pub fn view(&self) -> Vec<&Reason> {
-        let mut reasons: Vec<_> = self.0.values().collect();
-        reasons.sort_by_key(|reason| std::cmp::Reverse(reason.count));
-        reasons
+    fn summary_for(&mut self, kind: &ReasonKind<&str>) -> &mut ReasonSummary {
+        let mut kind =
+            ReasonKind { step: kind.step.to_owned(), reason: clip(kind.reason, MAX_REASON_BYTES).into_owned() };
+        if self.0.len() >= MAX_KINDS && !self.0.contains_key(&kind) {
+            kind = ReasonKind { step: String::new(), reason: "other reasons".into() };
+        }
+        self.0.entry(kind).or_insert_with_key(|kind| ReasonSummary {
+            step: kind.step.clone(),
+            reason: kind.reason.clone(),
+            count: 0,
+            example: None,
+        })
+    }
+
+    /// Lists the kinds of reason, the commonest first.
+    pub fn view(&self) -> Vec<&ReasonSummary> {
+        let mut summaries: Vec<_> = self.0.values().collect();
+        summaries.sort_by_key(|summary| std::cmp::Reverse(summary.count));
+        summaries
     }
 }

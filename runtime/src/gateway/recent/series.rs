@@ -1,4 +1,4 @@
-//! A window's last rows for each of some keys.
+//! A window's last rows for each of some keys, which the console draws as a chart.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,45 +7,64 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::TimestampMicrosecondType;
 use serde_json::Value;
 
-use super::newest::Newest;
+use super::newest::NewestRows;
 use crate::model::limits::KIB;
 use crate::model::render;
 use crate::model::table::{WINDOW_END, WINDOW_START};
 use crate::support::digest;
 
-const KEYS: usize = 24;
-const ROWS_PER_KEY: usize = 120;
-const BYTES_PER_KEY: usize = 48 * KIB;
-/// A key that has had no row for this many windows gives its place to a new one.
+const MAX_KEYS: usize = 24;
+const MAX_ROWS_PER_KEY: usize = 120;
+const MAX_BYTES_PER_KEY: usize = 48 * KIB;
+/// A key that has had no row for this many windows is evicted when a new key needs the room.
 const IDLE_WINDOWS: i64 = 10;
 
+/// A key is held as its digest, whose size is bounded.
+type KeyDigest = [u8; 16];
+
 #[derive(Default)]
-pub struct Series {
-    /// By the key's digest, and in the order of their ends.
-    keys: BTreeMap<[u8; 16], Newest>,
+pub struct WindowSeries {
+    /// Each key's rows, with the end of their window as the sort key.
+    by_key: BTreeMap<KeyDigest, NewestRows>,
+    /// Whether the window has had more keys than are kept.
     pub has_more_keys: bool,
 }
 
-impl Series {
-    pub fn take(&mut self, keys: &[String], batch: &RecordBatch, rows: Range<usize>) {
+fn key_digest(key_columns: &[String], batch: &RecordBatch, row: usize) -> KeyDigest {
+    let cells: Vec<_> = key_columns.iter().map(|name| render::cell(batch.column_by_name(name)?, row)).collect();
+    digest::of_parts(&[format!("{cells:?}").as_bytes()])
+}
+
+impl WindowSeries {
+    pub fn add(&mut self, key_columns: &[String], batch: &RecordBatch, rows: Range<usize>) {
         let times = |name| batch.column_by_name(name)?.as_primitive_opt::<TimestampMicrosecondType>();
-        let (Some(starts), Some(ends)) = (times(WINDOW_START), times(WINDOW_END)) else { return };
+        let Some(starts) = times(WINDOW_START) else { return };
+        let Some(ends) = times(WINDOW_END) else { return };
         for row in rows {
-            let key: Vec<_> = keys.iter().map(|name| render::cell(batch.column_by_name(name)?, row)).collect();
-            let (key, end) = (digest::of_parts(&[format!("{key:?}").as_bytes()]), ends.value(row));
-            if self.keys.len() >= KEYS && !self.keys.contains_key(&key) {
-                let idle_since = end - (end - starts.value(row)) * IDLE_WINDOWS;
-                self.keys.retain(|_, rows| rows.last_order() > Some(idle_since));
+            let key = key_digest(key_columns, batch, row);
+            let end = ends.value(row);
+            if !self.has_room_for(&key) {
                 self.has_more_keys = true;
-                if self.keys.len() >= KEYS {
+                let window_micros = end - starts.value(row);
+                self.evict_keys_idle_since(end - window_micros * IDLE_WINDOWS);
+                if !self.has_room_for(&key) {
                     continue;
                 }
             }
-            self.keys.entry(key).or_insert_with(|| Newest::new(ROWS_PER_KEY, BYTES_PER_KEY)).insert(end, batch, row);
+            let newest = self.by_key.entry(key).or_insert_with(|| NewestRows::new(MAX_ROWS_PER_KEY, MAX_BYTES_PER_KEY));
+            newest.insert(end, batch, row);
         }
     }
 
+    fn has_room_for(&self, key: &KeyDigest) -> bool {
+        self.by_key.len() < MAX_KEYS || self.by_key.contains_key(key)
+    }
+
+    fn evict_keys_idle_since(&mut self, micros: i64) {
+        self.by_key.retain(|_, rows| rows.newest_sort_key().is_some_and(|last_end| last_end > micros));
+    }
+
     pub fn view(&self) -> Vec<Value> {
-        self.keys.values().flat_map(Newest::view).collect()
+        self.by_key.values().flat_map(NewestRows::view).collect()
     }
 }
