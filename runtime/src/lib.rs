@@ -34,6 +34,8 @@ mod model;
 
 mod support;
 
+#[cfg(test)]
+mod layers;
 /// Public only for the fuzzer, which is a program of its own.
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]

@@ -154,7 +154,7 @@ impl Journal {
     /// Whether an entry of about `size_bytes` may be appended now.
     pub fn check_room(&self, size_bytes: usize) -> Result<(), AppendError> {
         let Shared { budget, queue, segments, .. } = &*self.0;
-        budget.look_at(&segments.dir);
+        budget.measure_free_space(&segments.dir);
         let size_bytes = size_bytes as u64;
         let queued_bytes = queue.lock().group.size_bytes;
         if size_bytes > budget.largest_append_bytes() {

@@ -107,3 +107,47 @@ impl UnsetClock {
         self.save(&periods)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::model::MICROS_PER_DAY;
+    use crate::support::clock::ManualClock;
+
+    const TRUE_TIME: i64 = clock::EARLIEST_SET_TIME + MICROS_PER_DAY;
+
+    /// A gateway that booted in 1970, and has had an event in `log` for a minute.
+    fn unset_for_a_minute(dir: &Path, log: LogId) -> ManualClock {
+        let time = ManualClock::new(0);
+        let unset = UnsetClock::load(dir, &time.clock());
+        unset.note(log).unwrap();
+        time.advance(Duration::from_secs(60));
+        assert_eq!(unset.corrections().unwrap(), []);
+        time
+    }
+
+    #[test]
+    fn the_error_is_known_once_the_clock_is_set_in_the_same_boot() {
+        let dir = tempfile::tempdir().unwrap();
+        let log = LogId::random();
+        let time = unset_for_a_minute(dir.path(), log);
+        time.set_wall_clock(TRUE_TIME);
+
+        let after_restart = UnsetClock::load(dir.path(), &time.clock());
+        let minute = 60 * MICROS_PER_SECOND;
+        let expected = [(log, TimeCorrection { stamps: -TOLERANCE..minute + TOLERANCE, shift: TRUE_TIME - minute })];
+        assert_eq!(after_restart.corrections().unwrap(), expected);
+        after_restart.forget(&expected).unwrap();
+        assert!(!dir.path().join(FILE).exists());
+    }
+
+    #[test]
+    fn after_a_reboot_the_error_can_no_longer_be_known() {
+        let dir = tempfile::tempdir().unwrap();
+        let time = unset_for_a_minute(dir.path(), LogId::random());
+        time.reboot(TRUE_TIME);
+        assert!(!UnsetClock::load(dir.path(), &time.clock()).is_pending());
+    }
+}

@@ -11,7 +11,7 @@ use crate::plugin::{Host, Plugin, Role, Step, StepOutput, StepOwner};
 use crate::support::health::Health;
 use crate::support::text::printable;
 
-/// By name.
+/// The steps of one stream or window in their order, each with its name.
 pub type Steps = Vec<(String, Step)>;
 
 pub fn keeps_state(steps: &Steps, name: &str) -> bool {
@@ -20,24 +20,27 @@ pub fn keeps_state(steps: &Steps, name: &str) -> bool {
 
 /// Starts the plugins of one stream or window.
 pub struct Starter<'a> {
-    /// `stream` or `window`.
+    /// What messages call the owner: `stream` or `window`.
     pub noun: &'static str,
+    /// The stream's or the window's name.
     pub owner: &'a str,
     pub timezone: &'static str,
     pub files: &'a Files,
     pub host: &'a Host,
-    /// One for each plugin that will be started, in that order.
+    /// The name of each plugin that will be started, in that order.
     pub names: std::vec::IntoIter<String>,
 }
 
 impl Starter<'_> {
+    /// Loads the next plugin, and has `start` make a step or a decoder of it. Returns that with its name.
     pub fn plugin<T>(
         &mut self,
         config: &At<StepConfig>,
         role: Role,
         start: impl FnOnce(Plugin, StepOwner<'_>) -> Result<T, String>,
     ) -> Result<(String, T), ConfigError> {
-        let (name, owner) = (self.names.next().unwrap_or_default(), self.owner);
+        let name = self.names.next().unwrap_or_default();
+        let owner = self.owner;
         let health = Health::new(&format!("steps.{owner}.{name}"), &self.host.clock);
         let plugin = self.host.load(self.files, config.get_ref(), role, self.timezone, health)?;
         match start(plugin, StepOwner { noun: self.noun, name: owner }) {
@@ -46,37 +49,39 @@ impl Starter<'_> {
         }
     }
 
-    /// Also returns the columns after the last step.
+    /// Starts steps whose first gets the columns `input`. Returns them, and the columns that the last one leaves.
     pub fn steps(&mut self, configs: &[At<StepConfig>], input: &[Column]) -> Result<(Steps, Vec<Column>), ConfigError> {
-        let (mut frame, mut steps) = (RowSet::empty(input), Steps::new());
+        // A set with no rows follows how each step changes the columns.
+        let mut rows = RowSet::empty(input);
+        let mut steps = Steps::new();
         for config in configs {
-            let input = [frame.columns(), vec![Column::new(RECEIVED_AT, ColumnType::Timestamp)]].concat();
+            let input = [rows.columns(), vec![Column::new(RECEIVED_AT, ColumnType::Timestamp)]].concat();
             let (name, step) = self.plugin(config, Role::Step, |plugin, owner| Step::start(plugin, owner, &input))?;
-            frame.apply(&step.plan, RowSet::empty(&step.plan.writes).into_arrays());
+            rows.apply(&step.plan, RowSet::empty(&step.plan.writes).into_arrays());
             steps.push((name, step));
         }
-        Ok((steps, frame.columns()))
+        Ok((steps, rows.columns()))
     }
 }
 
-/// `time` is the column that dates an alert.
+/// Runs `rows` through every step, and returns their alerts. `time` is the column that dates an alert.
 pub fn run(
     steps: &mut Steps,
-    frame: &mut RowSet,
+    rows: &mut RowSet,
     time: Option<&str>,
     bronze: &Bronze,
     rejects: &mut Rejects,
 ) -> Result<Alerts> {
     let mut alerts = Alerts::default();
     for (name, step) in steps {
-        let reads = step.plan.reads.iter().map(|name| frame.read(name, bronze)).collect::<Result<Vec<_>>>()?;
-        let outcome = match frame.rows() {
+        let reads = step.plan.reads.iter().map(|name| rows.read(name, bronze)).collect::<Result<Vec<_>>>()?;
+        let output = match rows.rows() {
             0 => StepOutput { columns: RowSet::empty(&step.plan.writes).into_arrays(), ..StepOutput::default() },
-            rows => step.run(&reads, rows)?,
+            count => step.run(&reads, count)?,
         };
-        frame.apply(&step.plan, outcome.columns);
-        alerts.extend(outcome.alerts, name, frame, time, bronze);
-        frame.retain(outcome.keep, outcome.rejections, name, rejects)?;
+        rows.apply(&step.plan, output.columns);
+        alerts.extend(output.alerts, name, rows, time, bronze);
+        rows.retain(output.keep, output.rejections, name, rejects)?;
     }
     Ok(alerts)
 }

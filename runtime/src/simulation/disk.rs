@@ -14,22 +14,23 @@ use std::path::{Path, PathBuf};
 use fastrand::Rng;
 
 use super::faults::{self, Sabotage};
+use crate::support::disk::hook::DiskHook;
 
 /// Smaller than any real sector, so that small writes tear too.
 const SECTOR_BYTES: usize = 64;
 
 struct Inode {
-    /// Keeps the content within reach, and the number from being used again.
+    /// The open file keeps the content readable, and keeps the inode's number from being used again.
     file: File,
     durable: Vec<u8>,
     /// A sync failed for these bytes. As on Linux, a later one does not write them.
     dropped: Option<Range<usize>>,
 }
 
-/// By name: a file's inode, or `None` for a folder.
+/// A folder's entries by name. Each is a file's inode, or `None` for a folder.
 type Listing = BTreeMap<OsString, Option<u64>>;
 
-pub struct Shadow {
+pub struct SimulatedDisk {
     root: PathBuf,
     inodes: HashMap<u64, Inode>,
     folders: HashMap<PathBuf, Listing>,
@@ -42,7 +43,8 @@ impl Inode {
     }
 
     fn after_power_cut(&self, rng: &mut Rng) -> io::Result<Vec<u8>> {
-        let (old, mut new) = (&self.durable, self.content()?);
+        let old = &self.durable;
+        let mut new = self.content()?;
         match rng.u8(..4) {
             0 => return Ok(old.clone()),
             1 => return Ok(new),
@@ -50,13 +52,15 @@ impl Inode {
             _ => {}
         }
         for sector in (0..new.len()).step_by(SECTOR_BYTES).filter(|_| rng.u8(..4) == 0) {
-            (sector..new.len().min(sector + SECTOR_BYTES)).for_each(|at| new[at] = old.get(at).copied().unwrap_or(0));
+            for (offset, byte) in new.iter_mut().enumerate().skip(sector).take(SECTOR_BYTES) {
+                *byte = old.get(offset).copied().unwrap_or(0);
+            }
         }
         Ok(new)
     }
 }
 
-impl Shadow {
+impl SimulatedDisk {
     pub fn new(root: &Path) -> Self {
         Self { root: root.to_owned(), inodes: HashMap::new(), folders: HashMap::new() }
     }
@@ -76,9 +80,32 @@ impl Shadow {
         entries.collect()
     }
 
+    fn sync_folder(&mut self, dir: &Path, fails: bool) -> io::Result<()> {
+        if !fails {
+            let listing = self.list(dir)?;
+            self.folders.insert(dir.to_owned(), listing);
+        }
+        Ok(())
+    }
+
+    fn sync_file(&mut self, path: &Path, fails: bool) -> io::Result<()> {
+        let (_, inode) = self.inode(path)?;
+        let mut content = inode.content()?;
+        if fails {
+            inode.dropped = Some(inode.durable.len().min(content.len())..content.len());
+            return Ok(());
+        }
+        if let Some(dropped) = inode.dropped.clone().and_then(|range| content.get_mut(range)) {
+            dropped.fill(0);
+        }
+        inode.durable = content;
+        Ok(())
+    }
+
     /// Each change to a folder survives or not by itself.
     fn survivors(&mut self, dir: &Path, rng: &mut Rng, all: &mut Vec<(PathBuf, Option<Vec<u8>>)>) -> io::Result<()> {
-        let (old, new) = (self.folders.remove(dir).unwrap_or_default(), self.list(dir)?);
+        let old = self.folders.remove(dir).unwrap_or_default();
+        let new = self.list(dir)?;
         for name in old.keys().chain(new.keys().filter(|name| !old.contains_key(*name))) {
             // A draft's name is random, and must not change what the seed draws.
             let listing = if name.as_encoded_bytes().starts_with(b".") || rng.bool() { &old } else { &new };
@@ -95,7 +122,8 @@ impl Shadow {
     }
 
     pub fn cut_power(&mut self, rng: &mut Rng) -> io::Result<()> {
-        let (root, mut all) = (self.root.clone(), Vec::new());
+        let root = self.root.clone();
+        let mut all = Vec::new();
         self.survivors(&root, rng, &mut all)?;
         *self = Self::new(&root);
         fs::remove_dir_all(&root)?;
@@ -117,40 +145,38 @@ impl Shadow {
     }
 }
 
-/// Stands in for the sync of a file or a folder. `None` on a thread that simulates nothing.
-pub fn sync(path: &Path) -> Option<io::Result<()>> {
-    if !faults::with(|world| path.starts_with(&world.disk.root))? {
-        return Some(Ok(()));
-    }
-    faults::step();
-    let (fails, is_folder) = (faults::fails(), path.is_dir());
-    faults::trace(format_args!("sync {}, fails: {fails}", path.display()));
-    let is_taken_out = faults::is_sabotaged(|sabotage| match sabotage {
-        Sabotage::FileSync(name) => !is_folder && path.parent().is_some_and(|dir| dir.ends_with(name)),
-        Sabotage::FolderSync(name) => is_folder && path.ends_with(name),
-        Sabotage::Txn => false,
-    });
-    faults::with(|faults::World { disk, .. }| {
-        if is_folder && !fails && !is_taken_out {
-            let listing = disk.list(path)?;
-            disk.folders.insert(path.to_owned(), listing);
-        } else if !is_folder && !is_taken_out {
-            let (_, inode) = disk.inode(path)?;
-            let mut content = inode.content()?;
-            if fails {
-                inode.dropped = Some(inode.durable.len().min(content.len())..content.len());
-            } else {
-                inode.dropped.clone().and_then(|range| content.get_mut(range)).into_iter().for_each(|it| it.fill(0));
-                inode.durable = content;
-            }
+/// Sends the syncs of the code under test to the simulation's disk.
+pub struct Hook;
+
+impl DiskHook for Hook {
+    fn sync(&self, path: &Path) -> io::Result<()> {
+        if faults::with(|world| path.starts_with(&world.disk.root)) != Some(true) {
+            return Ok(());
+        }
+        faults::step();
+        let fails = faults::fails();
+        let is_folder = path.is_dir();
+        faults::trace(format_args!("sync {}, fails: {fails}", path.display()));
+        let is_taken_out = faults::is_sabotaged(|sabotage| match sabotage {
+            Sabotage::FileSync(name) => !is_folder && path.parent().is_some_and(|dir| dir.ends_with(name)),
+            Sabotage::FolderSync(name) => is_folder && path.ends_with(name),
+            Sabotage::Txn => false,
+        });
+        if !is_taken_out {
+            let synced = faults::with(|world| {
+                if is_folder { world.disk.sync_folder(path, fails) } else { world.disk.sync_file(path, fails) }
+            });
+            synced.transpose()?;
         }
         if fails { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
-    })
-}
+    }
 
-/// Bytes that are written again after this are written for real.
-pub fn note_rewrite(path: &Path) {
-    faults::with(|world| world.disk.inode(path).map(|(_, inode)| inode.dropped = None));
-}
+    /// Bytes that a failed sync dropped are written for real if they are written again.
+    fn before_rewrite(&self, path: &Path) {
+        faults::with(|world| world.disk.inode(path).map(|(_, inode)| inode.dropped = None));
+    }
 
-pub use faults::step;
+    fn before_remove(&self) {
+        faults::step();
+    }
+}

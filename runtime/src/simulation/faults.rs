@@ -5,7 +5,8 @@ use std::path::Path;
 
 use fastrand::Rng;
 
-use super::disk::Shadow;
+use super::disk::{Hook, SimulatedDisk};
+use crate::support::disk::hook;
 
 /// Unwinds the simulated process.
 pub struct Crash;
@@ -13,27 +14,30 @@ pub struct Crash;
 /// Takes a safeguard out, to show that the simulation notices.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Sabotage {
-    /// In the folder of this name.
+    /// No file in the folder of this name is synced.
     FileSync(&'static str),
+    /// The folder of this name is not synced.
     FolderSync(&'static str),
+    /// Commits lose their `txn` actions.
     Txn,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Plan {
+pub struct FaultPlan {
     pub seed: u64,
     pub crash_at: Vec<u64>,
-    /// For each step.
+    /// The chance of a crash at each step.
     pub crash_chance: f64,
     pub failure_chance: f64,
     pub has_upkeep: bool,
     pub sabotage: Option<Sabotage>,
 }
 
-impl Plan {
+impl FaultPlan {
     pub fn random(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (crash_chance, failure_chance) = (rng.f64() * 0.06, rng.f64() * 0.1);
+        let crash_chance = rng.f64() * 0.06;
+        let failure_chance = rng.f64() * 0.1;
         Self { seed, crash_chance, failure_chance, has_upkeep: seed.is_multiple_of(4), ..Self::default() }
     }
 
@@ -43,9 +47,9 @@ impl Plan {
 }
 
 pub struct World {
-    pub plan: Plan,
+    pub plan: FaultPlan,
     pub rng: Rng,
-    pub disk: Shadow,
+    pub disk: SimulatedDisk,
     steps: u64,
     is_calm: bool,
     has_failed: bool,
@@ -63,12 +67,17 @@ pub struct Active;
 
 impl Drop for Active {
     fn drop(&mut self) {
+        hook::set(None);
         WORLD.set(None);
     }
 }
 
-pub fn activate(plan: Plan, data_dir: &Path) -> Active {
-    let (rng, disk) = (Rng::with_seed(!plan.seed), Shadow::new(data_dir));
+pub fn activate(plan: FaultPlan, data_dir: &Path) -> Active {
+    // The code under test draws the jitter of its retries from the thread's generator.
+    fastrand::seed(plan.seed);
+    hook::set(Some(&Hook));
+    let rng = Rng::with_seed(!plan.seed);
+    let disk = SimulatedDisk::new(data_dir);
     WORLD.set(Some(World { plan, rng, disk, steps: 0, is_calm: false, has_failed: false, has_just_failed: false }));
     Active
 }
@@ -92,7 +101,9 @@ pub fn step() {
     }
 }
 
-/// Never twice in a row: a write that can be neither synced nor taken back may turn up after a power
+/// Whether the next sync or request fails.
+///
+/// It never does twice in a row. A write that can be neither synced nor taken back may turn up after a power
 /// cut, though its sender was told that it failed.
 pub fn fails() -> bool {
     let fails = with(|world| {
@@ -117,6 +128,7 @@ pub fn take_failure() -> bool {
     with(|world| std::mem::take(&mut world.has_failed)) == Some(true)
 }
 
+/// One of `0..ways`, drawn from the seed.
 pub fn choose(ways: usize) -> usize {
     with(|world| world.rng.usize(..ways)).unwrap_or(0)
 }
@@ -134,7 +146,7 @@ pub fn steps() -> u64 {
     with(|world| world.steps).unwrap_or(0)
 }
 
-/// After a mere kill, what was not synced is still there, and is still not synced.
+/// Decides whether the crash was a power cut. After a mere kill, what was not synced is still there, and is still not synced.
 pub fn after_crash() -> std::io::Result<()> {
     let cut = with(|world| if world.rng.u8(..3) > 0 { world.disk.cut_power(&mut world.rng) } else { Ok(()) });
     cut.unwrap_or(Ok(()))

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
 
-use super::faults::{self, Plan};
-use super::model::{CONFIG, SINK, Sender};
+use super::faults::{self, FaultPlan};
+use super::model::{CONFIG, SINK, START, Sender};
 use super::sink::{Destination, UnreliableSink};
-use super::store::Unreliable;
+use super::store::UnreliableStore;
 use crate::config::CoreConfig;
 use crate::gateway::Config;
 use crate::journal::{self, Journal, Reader, Receipt, Recovered};
@@ -33,8 +33,13 @@ use crate::support::health::{Health, Monitor};
 
 /// The sink's driver must be done within so many turns once nothing goes wrong.
 const CALM_TURNS: usize = 200;
+const LONGEST_TURN: Duration = Duration::from_secs(2);
+/// It is a few turns, so that some checkpoints are cut because their time has come.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
 
-/// The flow keeps the plugin compiled.
+/// What all seeds share. The flow is kept only so that its plugin stays compiled.
+///
+/// A plugin's time limit is about real CPU time, so the host has the machine's clock.
 struct Shared {
     runtime: Runtime,
     host: Host,
@@ -48,28 +53,45 @@ static SHARED: LazyLock<Shared> = LazyLock::new(|| Shared {
 });
 
 /// What outlives a crash.
-pub struct Bench {
+pub struct Environment {
     pub config: Config,
     pub clock: Clock,
+    time: ManualClock,
     pub lake: Lake,
     pub destination: Arc<Mutex<Destination>>,
     has_upkeep: bool,
     _folder: tempfile::TempDir,
 }
 
-impl Bench {
-    pub fn new(plan: &Plan) -> Result<Self> {
+impl Environment {
+    pub fn new(plan: &FaultPlan) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let text = format!("data_dir = {:?}\n{CONFIG}", folder.path());
         let mut config = Config::parse(&[(Path::new("simulation.toml"), text)])?;
-        let clock = ManualClock::new(Clock::system().now_micros()).clock();
+        let time = ManualClock::new(START);
+        let clock = time.clock();
         if plan.has_upkeep {
-            (config.lake.upkeep.history, config.lake.upkeep.every_commits) = (Some(Duration::ZERO), 3);
+            config.lake.upkeep.history = Some(Duration::ZERO);
+            config.lake.upkeep.every_commits = 3;
             config.lake.upkeep.fewest_files = 2;
         }
         SHARED.flow.lock().get_or_insert_with(|| Flow::start(&config, &config.windows, &SHARED.host).unwrap());
-        let lake = Lake::on(Arc::new(Unreliable::default()), "memory:///lake/".parse()?, &config.lake, &clock);
-        Ok(Self { config, clock, lake, destination: Arc::default(), has_upkeep: plan.has_upkeep, _folder: folder })
+        let lake = Lake::on(Arc::new(UnreliableStore::default()), "memory:///lake/".parse()?, &config.lake, &clock);
+        Ok(Self {
+            config,
+            clock,
+            time,
+            lake,
+            destination: Arc::default(),
+            has_upkeep: plan.has_upkeep,
+            _folder: folder,
+        })
+    }
+
+    /// Moves the clock on by a time that the seed chooses.
+    pub fn let_time_pass(&self, longest: Duration) {
+        let millis = faults::choose(longest.as_millis() as usize);
+        self.time.advance(Duration::from_millis(millis as u64));
     }
 
     pub fn runtime(&self) -> &'static Runtime {
@@ -78,14 +100,14 @@ impl Bench {
 }
 
 pub struct Gateway<'a> {
-    bench: &'a Bench,
+    environment: &'a Environment,
     journal: Journal,
     journal_writer: journal::Writer,
-    /// For the requests after those that are acknowledged.
+    /// The receipts of the requests that were sent, and are not acknowledged yet.
     receipts: Vec<Receipt>,
     reader: Reader,
     pipeline: Pipeline,
-    remote: PipelineHandle,
+    handle: PipelineHandle,
     messages: Receiver<Message>,
     unsealed: Vec<Message>,
     checkpointer: Checkpointer,
@@ -97,40 +119,50 @@ pub struct Gateway<'a> {
 }
 
 impl<'a> Gateway<'a> {
-    pub fn start(bench: &'a Bench) -> Result<Self> {
-        let CoreConfig { data_dir, gateway, .. } = &*bench.config.core;
-        let clock = &bench.clock;
+    pub fn start(environment: &'a Environment) -> Result<Self> {
+        let CoreConfig { data_dir, gateway, .. } = &*environment.config.core;
+        let clock = &environment.clock;
         let health = || Health::new("simulation", clock);
-        damage::in_records(data_dir)?.iter().try_for_each(|damage| damage.set_aside(None))?;
-        let (state, budget) = (PipelineState::load(data_dir)?, Arc::new(Budget::new(bench.config.disk_limit.0)));
+        for damage in damage::in_records(data_dir)? {
+            damage.set_aside(None)?;
+        }
+        let state = PipelineState::load(data_dir)?;
+        let budget = Arc::new(Budget::new(environment.config.disk_limit.0));
         let outbox = Outbox::open(data_dir, &state, &[Consumer::lake(), Consumer::sink(SINK)], budget.clone(), clock)?;
-        let sink_config = &*bench.config.sinks[SINK];
+        let sink_config = &*environment.config.sinks[SINK];
         let refused = Refused::open(data_dir, SINK, sink_config, state.checkpoint, budget.clone(), health(), clock)?;
-        let (source_state_log, memory) = SourceStateLog::open(data_dir)?;
-        let (journal, journal_writer) =
-            Journal::recover(data_dir, &state.cursor, Recovered::new(memory, &state.totals), budget, health(), clock)?;
+        let (source_state_log, source_state) = SourceStateLog::open(data_dir)?;
+        let (journal, journal_writer) = Journal::recover(
+            data_dir,
+            &state.cursor,
+            Recovered::new(source_state, &state.totals),
+            budget,
+            health(),
+            clock,
+        )?;
         let settings = pipeline::Settings {
             gateway: gateway.clone(),
             data_dir: data_dir.clone(),
-            checkpoint_every: Duration::from_secs(3600),
+            checkpoint_every: CHECKPOINT_EVERY,
             wanted: None,
             has_sources: false,
         };
-        let ((to_outbox, messages), remote) = (sync_channel(1000), PipelineHandle::new(journal.clone()));
+        let (to_outbox, messages) = sync_channel(1000);
+        let handle = PipelineHandle::new(journal.clone());
         let reader = journal.reader(state.cursor.position);
-        let sink = Box::new(UnreliableSink::new(bench.destination.clone()));
+        let sink = Box::new(UnreliableSink::new(environment.destination.clone()));
         let feed = Arc::new(Feed::new(sink_config.routes(), &*sink, state.checkpoint));
         let driver = Driver::new(
             sink,
             feed.clone(),
             outbox.clone(),
             refused.clone(),
-            remote.checkpoints.clone(),
+            handle.checkpoints.clone(),
             &watch::Sender::default(),
         );
         let outlets =
             Outlets { tap: Box::new(move |checkpoint, rows| feed.offer(checkpoint, rows)), outbox: to_outbox };
-        let flow = Flow::start(&bench.config, &bench.config.windows, &SHARED.host)?;
+        let flow = Flow::start(&environment.config, &environment.config.windows, &SHARED.host)?;
         Ok(Self {
             pipeline: Pipeline::new(
                 settings,
@@ -138,20 +170,27 @@ impl<'a> Gateway<'a> {
                 state,
                 journal.clone(),
                 Monitor::new(clock),
-                remote.clone(),
+                handle.clone(),
                 outlets,
             )?,
-            lake_writer: lake::Writer::new(bench.lake.clone(), gateway, outbox.clone(), health(), Arc::default(), None),
+            lake_writer: lake::Writer::new(
+                environment.lake.clone(),
+                gateway,
+                outbox.clone(),
+                health(),
+                Arc::default(),
+                None,
+            ),
             checkpointer: Checkpointer::new(outbox.clone(), journal.clone(), source_state_log),
             driver: driver.run().boxed_local(),
             refused,
             outbox,
-            bench,
+            environment,
             journal,
             journal_writer,
             receipts: Vec::new(),
             reader,
-            remote,
+            handle,
             messages,
             unsealed: Vec::new(),
         })
@@ -160,7 +199,7 @@ impl<'a> Gateway<'a> {
     fn send(&mut self, sender: &Sender) {
         let request = sender.acknowledged + self.receipts.len();
         if request < sender.requests() {
-            self.receipts.push(self.journal.append(|memory| sender.entry(request, memory)));
+            self.receipts.push(self.journal.append(|state| sender.entry(request, state, &self.environment.clock)));
         }
     }
 
@@ -174,7 +213,7 @@ impl<'a> Gateway<'a> {
     }
 
     fn process(&mut self, seals: bool) -> Result<()> {
-        let _flushed = seals.then(|| self.remote.commands.flush());
+        let _flushed = seals.then(|| self.handle.commands.flush());
         self.pipeline.catch_up(&mut self.reader).map(drop)
     }
 
@@ -185,7 +224,7 @@ impl<'a> Gateway<'a> {
         compress(self.unsealed.drain(..sealed), last, |_| (), |checkpoint| self.checkpointer.store(checkpoint))
     }
 
-    /// Whether the lake then has every checkpoint.
+    /// Lets the lake writer deliver. Returns whether the lake then has every checkpoint.
     fn deliver(&mut self) -> Result<bool> {
         let sealed = *self.outbox.sealed().borrow();
         Ok(SHARED.runtime.block_on(self.lake_writer.deliver(sealed))? == sealed)
@@ -221,11 +260,12 @@ impl<'a> Gateway<'a> {
     }
 
     fn tend(&self) -> Result<()> {
-        let mut upkeep = Upkeep::new(self.bench.lake.clone(), "other", Health::new("upkeep", &self.bench.clock));
+        let mut upkeep =
+            Upkeep::new(self.environment.lake.clone(), "other", Health::new("upkeep", &self.environment.clock));
         SHARED.runtime.block_on(upkeep.tend(&TableName::of_stream("s")[faults::choose(2)]))
     }
 
-    /// Until all is acknowledged, and delivered to the lake and the sink.
+    /// Gives the parts turns until every request is acknowledged, and delivered to the lake and the sink.
     pub fn work(mut self, sender: &mut Sender) -> Result<()> {
         while sender.acknowledged < sender.requests() {
             faults::take_failure();
@@ -246,10 +286,11 @@ impl<'a> Gateway<'a> {
                     self.refused.ask_for_retry();
                     Ok(())
                 }
-                15 if self.bench.has_upkeep => self.tend(),
+                15 if self.environment.has_upkeep => self.tend(),
                 _ => Ok(()),
             };
             outcome.or_else(|error| if faults::take_failure() { Ok(()) } else { Err(error) })?;
+            self.environment.let_time_pass(LONGEST_TURN);
             faults::step();
         }
         self.process(true)?;

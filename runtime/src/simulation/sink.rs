@@ -67,7 +67,7 @@ impl Destination {
     }
 }
 
-/// As the Kafka sink does, it hands rows over and learns their fate later.
+/// A sink that hands rows over, and learns later whether they arrived.
 pub struct UnreliableSink {
     destination: Arc<Mutex<Destination>>,
     in_flight: Vec<(usize, Rows)>,

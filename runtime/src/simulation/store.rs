@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::faults::{self, Sabotage};
 
 #[derive(Debug, Default)]
-pub struct Unreliable {
+pub struct UnreliableStore {
     real: InMemory,
     /// Writes that timed out and are still on their way.
     stalled: Mutex<Vec<(Path, PutPayload, PutOptions)>>,
@@ -28,7 +28,7 @@ fn without_txn(commit: PutPayload) -> PutPayload {
     text.split_inclusive('\n').filter(|line| !line.starts_with("{\"txn\"")).collect::<String>().into()
 }
 
-impl Unreliable {
+impl UnreliableStore {
     async fn land_some(&self) {
         let landing: Vec<_> = self.stalled.lock().extract_if(.., |_| faults::choose(3) == 1).collect();
         for (location, payload, options) in landing {
@@ -37,14 +37,14 @@ impl Unreliable {
     }
 }
 
-impl std::fmt::Display for Unreliable {
+impl std::fmt::Display for UnreliableStore {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.real.fmt(f)
     }
 }
 
 #[async_trait]
-impl ObjectStore for Unreliable {
+impl ObjectStore for UnreliableStore {
     async fn put_opts(&self, location: &Path, mut payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         if location.extension() == Some("json") && faults::is_sabotaged(|it| it == Sabotage::Txn) {
             payload = without_txn(payload);

@@ -27,7 +27,7 @@ pub struct Budget {
     pub limit_bytes: u64,
     pub journal: Usage,
     pub outbox: Usage,
-    /// On the disk, at the last look.
+    /// The free space on the disk, as of the last [`Self::measure_free_space`].
     free_bytes: AtomicU64,
 }
 
@@ -39,15 +39,15 @@ impl Budget {
         Self { limit_bytes, journal: Usage::default(), outbox: Usage::default(), free_bytes: u64::MAX.into() }
     }
 
-    /// Notes how much the disk that holds `dir` has free. If it does not say, only the limit counts.
-    pub fn look_at(&self, dir: &Path) {
+    /// Notes how much the disk that holds `dir` has free. If the disk does not say, only the limit counts.
+    pub fn measure_free_space(&self, dir: &Path) {
         let free_bytes = CString::new(dir.as_os_str().as_bytes()).ok().and_then(|dir| {
             // SAFETY: `statvfs` is plain numbers, and the path ends in a NUL.
             let mut disk: libc::statvfs = unsafe { std::mem::zeroed() };
             let is_known = unsafe { libc::statvfs(dir.as_ptr(), &mut disk) } == 0 && disk.f_blocks > 0;
             is_known.then(|| u128::from(disk.f_bavail) * u128::from(disk.f_frsize))
         });
-        self.free_bytes.store(free_bytes.and_then(|it| it.try_into().ok()).unwrap_or(u64::MAX), Relaxed);
+        self.free_bytes.store(free_bytes.and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX), Relaxed);
     }
 
     /// The limit, or less if the disk cannot hold that.
@@ -55,7 +55,7 @@ impl Budget {
         self.limit_bytes.min(self.free_bytes.load(Relaxed).saturating_add(self.journal.bytes() + self.outbox.bytes()))
     }
 
-    /// What it takes for the journal to grow by `bytes` and still leave room for its checkpoints.
+    /// The space that is needed for the journal to grow by `bytes` and still leave room for its checkpoints.
     pub fn needed_bytes(&self, bytes: u64) -> u64 {
         self.outbox.bytes() + Self::COPIES * (self.journal.bytes() + bytes)
     }

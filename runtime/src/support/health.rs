@@ -1,5 +1,6 @@
-//! How each part of the gateway is doing. An occurrence is logged and counted here, once, and the
-//! repeats of a fault are logged as a count.
+//! How each part of the gateway is doing. A part is a source, a step, a sink, the lake or the like.
+//!
+//! The first fault of a kind is logged. Its repeats are only counted, and the count is logged now and then.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -35,38 +36,41 @@ pub struct Report {
 }
 
 /// A fault that has been logged, and whose repeats are only counted.
-struct Logged {
+struct LoggedFault {
     what: String,
     at: Instant,
     pause: Duration,
     repeats: u64,
 }
 
-struct Part {
+struct PartHealth {
     clock: Clock,
     report: Report,
-    /// By kind of fault.
-    logged: BTreeMap<&'static str, Logged>,
+    /// The faults that have been logged, by their kind.
+    logged: BTreeMap<&'static str, LoggedFault>,
     /// Why the part stays down, whatever else works again.
     held_down: Option<String>,
 }
 
-fn tidy(text: impl Display) -> String {
+/// Bounds a text that may come from outside, and makes it safe for a terminal.
+fn sanitized(text: impl Display) -> String {
     text::printable(&text::clip(&text.to_string(), 2000))
 }
 
-impl Logged {
-    fn sum_up(&mut self, part: &str, fault: &str, now: Instant) {
-        let (count, seconds) = (std::mem::take(&mut self.repeats), (now - self.at).as_secs());
+impl LoggedFault {
+    fn log_repeats(&mut self, part: &str, fault: &str, now: Instant) {
+        let count = std::mem::take(&mut self.repeats);
+        let seconds = (now - self.at).as_secs();
         if count > 0 {
             let times = if count == 1 { "time" } else { "times" };
             warn!(part, fault, count, "{part}: {count} more {times} in {seconds} s, faults like: {}", self.what);
         }
-        (self.at, self.pause) = (now, (self.pause * 2).min(LONGEST_PAUSE));
+        self.at = now;
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
     }
 }
 
-impl Part {
+impl PartHealth {
     /// Logs a fault, or counts it if one of its kind has been logged.
     fn log(&mut self, part: &str, fault: &'static str, what: impl FnOnce() -> String) {
         if let Some(logged) = self.logged.get_mut(fault) {
@@ -74,20 +78,20 @@ impl Part {
         } else {
             let what = what();
             warn!(part, fault, count = 1, "{part}: {what}");
-            self.logged.insert(fault, Logged { what, at: self.clock.instant(), pause: FIRST_PAUSE, repeats: 0 });
+            self.logged.insert(fault, LoggedFault { what, at: self.clock.instant(), pause: FIRST_PAUSE, repeats: 0 });
         }
     }
 
-    /// The next fault of this kind is news.
+    /// Logs the repeats of a fault so far, and has the next fault of its kind logged in full.
     fn forget(&mut self, part: &str, fault: &'static str) {
         if let Some(mut logged) = self.logged.remove(fault) {
-            logged.sum_up(part, fault, self.clock.instant());
+            logged.log_repeats(part, fault, self.clock.instant());
         }
     }
 
-    /// Returns the state before.
+    /// Changes the state, and returns the one before.
     fn enter(&mut self, state: State, detail: impl Display) -> State {
-        self.report.detail = tidy(detail);
+        self.report.detail = sanitized(detail);
         if self.report.state != state {
             self.report.since = text::time(self.clock.now_micros());
         }
@@ -95,15 +99,15 @@ impl Part {
     }
 }
 
-/// One part's handle.
+/// What a part reports its state and its faults to.
 #[derive(Clone)]
 pub struct Health {
     name: Arc<str>,
-    part: Arc<Mutex<Part>>,
+    part: Arc<Mutex<PartHealth>>,
 }
 
 impl Health {
-    /// `name` is the part's place in the config, such as `sinks.bus`.
+    /// `name` is the part's key in the config, such as `sinks.bus`.
     pub fn new(name: &str, clock: &Clock) -> Self {
         let report = Report {
             state: State::Starting,
@@ -113,7 +117,12 @@ impl Health {
         };
         Self {
             name: name.into(),
-            part: Arc::new(Mutex::new(Part { clock: clock.clone(), report, logged: BTreeMap::new(), held_down: None })),
+            part: Arc::new(Mutex::new(PartHealth {
+                clock: clock.clone(),
+                report,
+                logged: BTreeMap::new(),
+                held_down: None,
+            })),
         }
     }
 
@@ -121,7 +130,7 @@ impl Health {
         &self.name
     }
 
-    /// Logs only a recovery.
+    /// Reports that the part works. This is logged only if it was down.
     pub fn up(&self, detail: impl Display) {
         let mut part = self.part.lock();
         if let Some(why) = part.held_down.clone() {
@@ -143,7 +152,7 @@ impl Health {
     /// Keeps the part down for a reason that outlasts [`Self::up`]. `None` takes that reason away, and the
     /// part is then up with `detail`.
     pub fn hold_down(&self, why: Option<String>, detail: &str) {
-        let why = why.map(tidy);
+        let why = why.map(sanitized);
         let mut part = self.part.lock();
         let before = std::mem::replace(&mut part.held_down, why.clone());
         let is_shown = before.as_ref() == Some(&part.report.detail);
@@ -169,12 +178,13 @@ impl Health {
         (part.report.state == State::Down && !is_held).then(|| part.report.detail.clone())
     }
 
-    /// For an operator's own act, whose failure is always worth a line.
+    /// Like [`Self::down`], but always logged. It is for the failure of something that an operator asked for.
     pub fn down_anew(&self, detail: impl Display) {
         self.part.lock().forget(&self.name, DOWN);
         self.down(detail);
     }
 
+    /// Adds to one of the part's counters, and returns its new value.
     pub fn count(&self, counter: &str, amount: u64) -> u64 {
         let counts = &mut self.part.lock().report.counts;
         match counts.get_mut(counter) {
@@ -189,7 +199,7 @@ impl Health {
     /// Counts a fault that the part outlives.
     pub fn fault(&self, counter: &'static str, what: impl Display) {
         let count = self.count(counter, 1);
-        self.part.lock().log(&self.name, counter, || format!("{} ({counter}: {count})", tidy(what)));
+        self.part.lock().log(&self.name, counter, || format!("{} ({counter}: {count})", sanitized(what)));
     }
 
     /// Sums up the repeats that are due, or with `is_last` all. A fault that has ceased is forgotten.
@@ -197,9 +207,10 @@ impl Health {
         let mut part = self.part.lock();
         let now = part.clock.instant();
         part.logged.retain(|fault, logged| {
-            let (is_due, goes_on) = (is_last || now - logged.at >= logged.pause, logged.repeats > 0);
+            let is_due = is_last || now - logged.at >= logged.pause;
+            let goes_on = logged.repeats > 0;
             if is_due {
-                logged.sum_up(&self.name, fault, now);
+                logged.log_repeats(&self.name, fault, now);
             }
             !is_due || goes_on
         });
@@ -222,6 +233,7 @@ impl Monitor {
         Self { clock: clock.clone(), parts: Arc::default() }
     }
 
+    /// Makes the health of a new part, and lists it.
     pub fn part(&self, name: &str) -> Health {
         let health = Health::new(name, &self.clock);
         self.add(health.clone());
@@ -238,7 +250,9 @@ impl Monitor {
     }
 
     pub fn log_repeats(&self, is_last: bool) {
-        self.parts.lock().iter().for_each(|health| health.log_repeats(is_last));
+        for health in self.parts.lock().iter() {
+            health.log_repeats(is_last);
+        }
     }
 
     pub async fn keep_logging_repeats(self) {

@@ -11,9 +11,13 @@ pub mod text;
 
 /// An error and its causes on one line. Libraries often repeat a cause in their own text.
 pub fn describe(error: &anyhow::Error) -> String {
-    error.chain().map(ToString::to_string).fold(String::new(), |line, cause| match line.as_str() {
-        "" => cause,
-        _ if line.contains(&cause) => line,
-        _ => format!("{line}: {cause}"),
-    })
+    let mut line = String::new();
+    for cause in error.chain().map(ToString::to_string) {
+        if line.is_empty() {
+            line = cause;
+        } else if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    line
 }

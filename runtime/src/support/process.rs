@@ -14,8 +14,10 @@ pub fn raise_open_file_limit() {
     }
 }
 
-/// Left alone, glibc serves ever larger buffers from its per-thread heaps, which then stay large. A
-/// batch must still fit there, or each would cost hundreds of page faults.
+/// Fixes the size from which glibc maps a buffer on its own.
+///
+/// By default that size keeps growing, and the per-thread heaps then stay large. A batch must still fit in those heaps,
+/// or each batch would cost hundreds of page faults.
 pub fn keep_heaps_small() {
     #[cfg(target_env = "gnu")]
     // SAFETY: these only set two numbers in the allocator.
@@ -34,7 +36,7 @@ pub fn release_free_memory() {
     }
 }
 
-/// Of all threads, in the kernel too.
+/// The CPU time that the process has used, in all its threads and in the kernel.
 pub fn cpu_seconds() -> Option<f64> {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: it gets a pointer to a live `timespec`.
@@ -48,7 +50,7 @@ pub fn resident_bytes() -> Option<u64> {
     Some(kib.parse::<u64>().ok()? * 1024)
 }
 
-/// Ends the process without C's exit handlers: OpenSSL's would free what Kafka's threads still use.
+/// Ends the process without C's exit handlers: OpenSSL's would free what a C library's threads still use.
 pub fn exit(code: u8) -> ! {
     _ = std::io::stdout().flush();
     // SAFETY: it takes no pointers and does not return.

@@ -4,21 +4,21 @@ use std::borrow::Cow;
 
 use chrono::{DateTime, SecondsFormat};
 
-/// RFC 3339 in UTC, with microseconds.
+/// A time as RFC 3339 in UTC, with microseconds.
 pub fn time(micros: i64) -> String {
     DateTime::from_timestamp_micros(micros).unwrap_or_default().to_rfc3339_opts(SecondsFormat::Micros, true)
 }
 
-/// At most `most_bytes` of a text, with `…` where it was cut.
-pub fn clip(text: &str, most_bytes: usize) -> Cow<'_, str> {
-    if text.len() <= most_bytes {
+/// At most `max_bytes` of a text, with `…` where it was cut.
+pub fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
+    if text.len() <= max_bytes {
         text.into()
     } else {
-        format!("{}…", &text[..text.floor_char_boundary(most_bytes)]).into()
+        format!("{}…", &text[..text.floor_char_boundary(max_bytes)]).into()
     }
 }
 
-/// Whether a terminal would obey it, and not show it.
+/// Whether a terminal would obey a character, and not show it.
 pub fn is_command(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
@@ -55,7 +55,7 @@ pub fn suggestion<S: AsRef<str>>(name: &str, candidates: impl IntoIterator<Item 
     }
 }
 
-/// One word for a POSIX shell.
+/// Quotes a text so that a POSIX shell reads it as one word.
 pub fn shell_quote(text: &str) -> String {
     let is_plain = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-./".contains(&byte));
     if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
@@ -67,4 +67,34 @@ pub fn hex(bytes: &[u8]) -> String {
         .flat_map(|byte| [byte >> 4, byte & 15])
         .filter_map(|digit| char::from_digit(digit.into(), 16))
         .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_is_clipped_between_characters() {
+        assert_eq!(clip("naïve", 3), "na…");
+        assert_eq!(clip("naïve", 6), "naïve");
+    }
+
+    #[test]
+    fn a_terminal_gets_no_commands() {
+        assert_eq!(printable("a\x1b[2J\nb\u{202e}é"), r"a\u{1b}[2J\nb\u{202e}é");
+    }
+
+    #[test]
+    fn a_near_name_is_suggested_and_otherwise_all_are_listed() {
+        assert_eq!(suggestion("Sliver", ["bronze", "silver"]), r#"did you mean "silver"?"#);
+        assert_eq!(suggestion("gold", ["bronze", "silver"]), "expected one of: bronze, silver");
+        assert_eq!(suggestion("gold", [""; 0]), "there are none");
+    }
+
+    #[test]
+    fn a_quoted_text_stays_one_word() {
+        assert_eq!(shell_quote("configs/city.toml"), "configs/city.toml");
+        assert_eq!(shell_quote("it's $HOME"), r"'it'\''s $HOME'");
+        assert_eq!(shell_quote(""), "''");
+    }
 }
