@@ -1,4 +1,4 @@
-//! `edgehost audit`
+//! `edgehost audit`: audits each stream of the config, and prints the result. [`crate::lake::audit`] has the checks.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,8 @@ use serde_json::json;
 use super::print;
 use crate::gateway::control::{Call, Request};
 use crate::gateway::{Config, Status};
-use crate::lake::audit::{Audit, Problem};
+use crate::lake::Lake;
+use crate::lake::audit::{Audit, Problem, SeqRange};
 use crate::support::text::printable;
 
 #[derive(clap::Args)]
@@ -18,54 +19,102 @@ pub struct Args {
     json: bool,
 }
 
-fn describe(Problem { table, log, seqs, what }: &Problem) -> String {
-    let ranges =
-        seqs.iter().map(|[first, last]| if first == last { first.to_string() } else { format!("{first}..{last}") });
-    let ranges =
-        Some(ranges.collect::<Vec<_>>().join(", ")).filter(|it| !it.is_empty()).map(|it| format!(", _seq {it}"));
-    let place = log.as_ref().map(|log| format!(" (_log {log}{})", ranges.unwrap_or_default()));
-    printable(&format!("{table}: {what}{}", place.unwrap_or_default()))
+pub fn run(config: &Config, args: &Args) -> Result<()> {
+    let lake = super::open_lake(config)?;
+    let runtime = super::runtime()?;
+    let mut audits = BTreeMap::new();
+    for stream in config.streams.keys() {
+        let audit = runtime
+            .block_on(Audit::of(&lake, stream))
+            .map_err(|error| anyhow!("cannot audit {}: {}", lake.name(), lake.describe(&error)))?;
+        audits.insert(stream.as_str(), audit);
+    }
+    let is_whole = audits.values().all(|audit| audit.problems.is_empty());
+    // The lake may be audited from a machine that cannot see the gateway's disk.
+    let backlog = backlog_on_this_gateway(config).unwrap_or_default();
+
+    if args.json {
+        print::line(json!({"ok": is_whole, "streams": audits, "on_this_gateway": backlog}))?;
+    } else {
+        print_counts(&audits)?;
+        print::line("")?;
+        for (stream, events) in &backlog {
+            print::line(format_args!("{events} events of {stream} wait on this gateway's disk."))?;
+        }
+        for problem in audits.values().flat_map(|audit| &audit.problems) {
+            print::line(describe(problem))?;
+        }
+        if is_whole {
+            print_success(&lake, &audits)?;
+        }
+    }
+    ensure!(is_whole, "{} is not whole", lake.name());
+    Ok(())
 }
 
-/// What this gateway has accepted and the lake does not have yet, by stream.
-fn on_this_gateway(config: &Config) -> Result<BTreeMap<String, u64>> {
+/// How many events this gateway has accepted that the lake does not have yet, for each stream that has any.
+fn backlog_on_this_gateway(config: &Config) -> Result<BTreeMap<String, u64>> {
     let status: Status = match Call::open(&config.data_dir, &Request::Status)? {
         Some(mut call) => call.answer()?,
         None => Status::from_disk(config)?,
     };
-    Ok(status.streams.into_iter().map(|(name, it)| (name, it.pending)).filter(|(_, events)| *events > 0).collect())
+    let mut backlog = BTreeMap::new();
+    for (name, stream) in status.streams {
+        if stream.pending > 0 {
+            backlog.insert(name, stream.pending);
+        }
+    }
+    Ok(backlog)
 }
 
-pub fn run(config: &Config, args: &Args) -> Result<()> {
-    let (lake, runtime, mut streams) = (super::open_lake(config)?, super::runtime()?, BTreeMap::new());
-    for name in config.streams.keys() {
-        let audit = runtime.block_on(Audit::of(&lake, name));
-        streams
-            .insert(name, audit.map_err(|error| anyhow!("cannot audit {}: {}", lake.name(), lake.describe(&error)))?);
+fn print_counts(audits: &BTreeMap<&str, Audit>) -> Result<()> {
+    let mut rows = vec![["stream", "accepted", "written", "filtered", "rejected", "pending"].map(String::from)];
+    for (stream, audit) in audits {
+        rows.push([
+            stream.to_string(),
+            audit.accepted.to_string(),
+            audit.written.to_string(),
+            audit.filtered.to_string(),
+            audit.rejected.to_string(),
+            audit.pending.to_string(),
+        ]);
     }
-    let problems: Vec<_> = streams.values().flat_map(|audit| &audit.problems).collect();
-    // The lake may be audited from a machine that cannot see the gateway's disk.
-    let waiting = on_this_gateway(config).unwrap_or_default();
-    if args.json {
-        print::line(json!({"ok": problems.is_empty(), "streams": streams, "on_this_gateway": waiting}))?;
+    Ok(print::table("", rows)?)
+}
+
+fn print_success(lake: &Lake, audits: &BTreeMap<&str, Audit>) -> Result<()> {
+    if audits.values().all(|audit| audit.accepted == 0) {
+        print::line(format_args!("{} holds no event of these streams.", lake.name()))?;
     } else {
-        let header = ["stream", "accepted", "written", "filtered", "rejected", "pending"].map(String::from).to_vec();
-        let rows = streams.iter().map(|(name, it)| {
-            let counts = [it.accepted, it.written, it.filtered, it.rejected, it.pending];
-            std::iter::once(name.to_string()).chain(counts.map(|count| count.to_string())).collect()
-        });
-        print::table("", std::iter::once(header).chain(rows))?;
-        print::line("")?;
-        for (name, events) in &waiting {
-            print::line(format_args!("{events} events of {name} wait on this gateway's disk."))?;
-        }
-        problems.iter().try_for_each(|problem| print::line(describe(problem)))?;
-        if problems.is_empty() && streams.values().all(|audit| audit.accepted == 0) {
-            print::line(format_args!("{} holds no event of these streams.", lake.name()))?;
-        } else if problems.is_empty() {
-            print::line(format_args!("Every event in {} is accounted for, once.", lake.name()))?;
-        }
+        print::line(format_args!("Every event in {} is accounted for, once.", lake.name()))?;
     }
-    ensure!(problems.is_empty(), "{} is not whole", lake.name());
     Ok(())
+}
+
+/// A problem as one line of text.
+fn describe(problem: &Problem) -> String {
+    let Problem { table, log, seqs, what } = problem;
+    let ranges: Vec<String> = seqs.iter().map(SeqRange::to_string).collect();
+    let line = match log {
+        None => format!("{table}: {what}"),
+        Some(log) if ranges.is_empty() => format!("{table}: {what} (_log {log})"),
+        Some(log) => format!("{table}: {what} (_log {log}, _seq {})", ranges.join(", ")),
+    };
+    printable(&line)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_problem_names_as_much_as_is_known_of_its_events() {
+        let mut problem =
+            Problem { table: "silver/s".parse().unwrap(), log: None, seqs: Vec::new(), what: "bad".into() };
+        assert_eq!(describe(&problem), "silver/s: bad");
+        problem.log = Some("a1".into());
+        assert_eq!(describe(&problem), "silver/s: bad (_log a1)");
+        problem.seqs = vec![SeqRange { first: 1, last: 3 }, SeqRange { first: 7, last: 7 }];
+        assert_eq!(describe(&problem), "silver/s: bad (_log a1, _seq 1..3, 7)");
+    }
 }

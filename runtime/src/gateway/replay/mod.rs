@@ -1,9 +1,23 @@
-//! Rebuilds a stream's silver and rejects from bronze.
+//! Rebuilds a stream's silver and rejects from its bronze, with the current config and plugins.
 //!
-//! It takes only events that silver has passed, so rows that still wait in an outbox are never made
-//! twice, and it is one more writer of the lake to a gateway that runs. Nothing is changed before the
-//! two commits at its end, and running it again gives the same tables.
+//! 1. [`Replay::open`] reads silver's position in each log. Silver has *passed* the events below that position.
+//! 2. [`Replay::build`] reads bronze, and selects each event that silver has passed. It runs the selected events
+//!    through the stream, and uploads the rows that result. No reader sees those rows yet.
+//! 3. [`Replay::commit`] makes one commit to silver and then one to rejects. Each removes every old row of the
+//!    selected events, adds the new rows, and corrects the counts that `audit` checks. [`crate::lake::rewrite`] swaps
+//!    the rows, and [`recount`] works out the counts.
+//!
+//! Each event still ends up in the tables exactly once:
+//!
+//! - **Beside a running gateway.** A gateway only adds the rows of events that silver has not passed, and a replay
+//!   only touches those that it has passed. So a row that still waits in an outbox is never made twice.
+//! - **If bronze has an event twice.** The selection is a set of ids, and an event runs only when it enters the set.
+//! - **If the replay is killed.** Nothing changes before step 3. Between the two commits, an event may be in both
+//!   tables or in neither, and `audit` fails until the replay is run again.
+//! - **If the replay is run again.** Old rows are removed by their events' ids, whoever wrote them. So a second run
+//!   gives the same tables.
 
+mod commit;
 mod recount;
 
 use std::collections::BTreeMap;
@@ -15,194 +29,162 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{Date32Type, TimestampMicrosecondType};
 use chrono::NaiveDate;
 
-use self::recount::{After, Before, Remade, recount};
-use crate::lake::read::Contents;
-use crate::lake::rewrite::{Census, Rewrite, Selection, entry};
-use crate::lake::txn::{self, Ledger};
-use crate::lake::{Lake, actions, files};
-use crate::model::bronze::Bronze;
-use crate::model::table::{EVENT_DATE, INGEST_DATE, RECEIVED_AT};
-use crate::model::{Counts, is_unset_date, is_unset_receipt};
-use crate::outbox::Rows;
-use crate::pipeline::Stream;
+use recount::NewRows;
 
+use crate::lake::read::Contents;
+use crate::lake::rewrite::{Rewrite, Selection, log_entry};
+use crate::lake::{Lake, files};
+use crate::model::bronze::Bronze;
+use crate::model::table::{EVENT_DATE, INGEST_DATE, RECEIVED_AT, TableDef, TableName};
+use crate::model::{Counts, is_unset_date, is_unset_receipt};
+use crate::pipeline::{Stream, StreamOutput};
+
+/// A replay of one stream that has not been committed yet.
 pub struct Replay {
     lake: Lake,
     stream: Stream,
-    silver: Rewrite,
-    rejects: Rewrite,
-    /// Silver's position in each log, when the replay began.
-    passed: BTreeMap<String, u64>,
+    /// The events that have been replayed so far.
     selection: Selection,
-    /// For silver and for rejects, by log.
-    remade: [BTreeMap<String, Remade>; 2],
-    outcome: Outcome,
+    silver: TableRebuild,
+    rejects: TableRebuild,
+    report: ReplayReport,
 }
 
+/// What a replay has done, for the operator.
 #[derive(Default)]
-pub struct Outcome {
+pub struct ReplayReport {
+    /// What became of the events that were replayed.
     pub counts: Counts,
-    /// Events in bronze that silver had not passed.
+    /// How many events in bronze were left alone, because silver had not passed them.
     pub not_passed: u64,
 }
 
-/// Rows of dates that `keep` has dropped are not brought back.
-fn kept(lake: &Lake, rows: &Rows, remade: &mut BTreeMap<String, Remade>) -> Result<RecordBatch> {
-    let first = lake.first_kept(&rows.table).map(Date32Type::from_naive_date);
-    let dates = [EVENT_DATE, INGEST_DATE]
-        .into_iter()
-        .find_map(|name| rows.batch.column_by_name(name))
-        .context("it has no date")?;
-    let dates = dates.as_primitive::<Date32Type>();
-    let receipts = rows.batch.column_by_name(RECEIVED_AT).context("it has no times of receipt")?;
-    let receipts = receipts.as_primitive::<TimestampMicrosecondType>();
-    let is_kept = files::ids(&rows.batch)?.enumerate().map(|(row, (log, seq))| {
-        let date = dates.value(row);
-        let is_undated = is_unset_date(date) && is_unset_receipt(receipts.value(row), log);
-        let is_kept = is_undated || Some(date) >= first;
-        let Remade { added, dropped } = entry(remade, log);
-        if is_kept { added } else { dropped }.insert(seq);
-        Some(is_kept)
-    });
-    Ok(filter_record_batch(&rows.batch, &is_kept.collect::<BooleanArray>())?)
+/// How much of the bronze of the chosen dates has been replayed.
+pub struct ReplayProgress {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
 }
 
 impl Replay {
-    /// `None` if the stream has no silver yet.
+    /// Begins a replay. Returns `None` if the stream has no silver table yet.
     pub async fn open(lake: &Lake, stream: Stream) -> Result<Option<Self>> {
-        let (silver, silver_schema) = (&stream.tables.silver.name, &stream.tables.silver.schema);
-        let (rejects, rejects_schema) = (&stream.tables.rejects.name, &stream.tables.rejects.schema);
-        let Some(silver) = Rewrite::open(lake, silver, silver_schema).await? else { return Ok(None) };
-        let rejects = Rewrite::open(lake, rejects, rejects_schema)
-            .await?
-            .with_context(|| format!("{rejects} does not exist; it is made again when the gateway next commits"))?;
-        let (passed, lake) = (silver.positions(&stream.name), lake.clone());
-        Ok(Some(Self {
-            lake,
-            stream,
-            silver,
-            rejects,
-            passed,
-            selection: Selection::new(),
-            remade: Default::default(),
-            outcome: Outcome::default(),
-        }))
+        let tables = &stream.tables;
+        let Some(silver) = TableRebuild::open(lake, &tables.silver).await? else { return Ok(None) };
+        let rejects = TableRebuild::open(lake, &tables.rejects).await?.with_context(|| {
+            format!("{} does not exist; it is made again when the gateway next commits", tables.rejects.name)
+        })?;
+        let selection = Selection::below(silver.rewrite.positions(&stream.name));
+        Ok(Some(Self { lake: lake.clone(), stream, selection, silver, rejects, report: ReplayReport::default() }))
     }
 
-    /// The events of a batch that are to be replayed and have not been, which a repeat in bronze has.
-    fn select(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
-        let is_new = files::ids(batch)?.map(|(log, seq)| {
-            let is_passed = self.passed.get(log).is_some_and(|position| seq < *position);
-            self.outcome.not_passed += u64::from(!is_passed);
-            Some(is_passed && entry(&mut self.selection, log).insert(seq))
-        });
-        Ok(filter_record_batch(batch, &is_new.collect())?)
-    }
-
-    /// Runs the stream over these ingest dates, and uploads what it makes. `progress` is told the bytes
-    /// of bronze that are done, and those in all.
-    pub async fn build(&mut self, dates: RangeInclusive<NaiveDate>, progress: impl Fn(u64, u64)) -> Result<()> {
-        let table = self.stream.tables.bronze.name.clone();
-        let Some(mut bronze) = Contents::list(&self.lake, &table).await? else { return Ok(()) };
+    /// Runs the stream over the bronze of these ingest dates, and uploads the rows that it makes.
+    ///
+    /// `on_progress` is called after each file of bronze.
+    pub async fn build(
+        &mut self,
+        dates: RangeInclusive<NaiveDate>,
+        on_progress: impl Fn(ReplayProgress),
+    ) -> Result<()> {
+        let bronze_name = self.stream.tables.bronze.name.clone();
+        let Some(mut bronze) = Contents::list(&self.lake, &bronze_name).await? else { return Ok(()) };
         bronze.files.retain(|file| file.date().is_some_and(|date| dates.contains(&date)));
         bronze.files.sort_by_key(|file| file.date());
-        let (mut done_bytes, all_bytes) = (0, bronze.files.iter().map(|file| file.size_bytes).sum());
+
+        let total_bytes = bronze.files.iter().map(|file| file.size_bytes).sum();
+        let mut done_bytes = 0;
         for file in &bronze.files {
-            for batch in bronze.read(file).await.with_context(|| table.to_string())? {
-                let events = self.select(&batch?)?;
-                if events.num_rows() == 0 {
-                    continue;
-                }
-                let made = self.stream.process(&Bronze::from_batch(&events)?)?;
-                self.outcome.counts += made.counts;
-                let tables = [&mut self.silver, &mut self.rejects].into_iter().zip(&mut self.remade);
-                for ((rewrite, remade), table) in
-                    tables.zip([&self.stream.tables.silver.name, &self.stream.tables.rejects.name])
-                {
-                    for rows in made.rows.iter().filter(|rows| rows.table == *table) {
-                        rewrite.push(&kept(&self.lake, rows, remade)?, file.written_at).await?;
-                    }
-                }
+            for batch in bronze.read(file).await.with_context(|| bronze_name.to_string())? {
+                self.replay_batch(&batch?, file.written_at).await?;
             }
             done_bytes += file.size_bytes;
-            progress(done_bytes, all_bytes);
+            on_progress(ReplayProgress { done_bytes, total_bytes });
         }
+
         let written_at = bronze.files.last().map_or(0, |file| file.written_at);
-        self.silver.flush(written_at).await?;
-        self.rejects.flush(written_at).await
+        self.silver.rewrite.flush(written_at).await?;
+        self.rejects.rewrite.flush(written_at).await
     }
 
-    pub async fn commit(self, gateway: &str) -> Result<Outcome> {
-        let Self { stream, mut silver, mut rejects, passed, selection, remade, outcome, .. } = self;
-        if selection.is_empty() && !silver.is_migration {
-            return Ok(outcome);
+    /// Replays one batch of a bronze file that was written at `written_at`.
+    async fn replay_batch(&mut self, batch: &RecordBatch, written_at: i64) -> Result<()> {
+        let events = self.select_events(batch)?;
+        if events.num_rows() == 0 {
+            return Ok(());
         }
-        let (name, replays) = (&*stream.name, silver.replays.unwrap_or(0) + 1);
-        // After a replay that was killed between its commits, silver's count is not that of rejects.
-        let is_in_step = silver.replays == rejects.replays;
-        let counts = selection.keys().map(|log| {
-            (log, [txn::WRITTEN, txn::FILTERED, txn::REJECTED].map(|it| silver.ledger().note(log, name, it)))
-        });
-        let counts: BTreeMap<_, _> = counts.collect();
-        let uncounted = |log: &String| selection[log].len() as i64 - counts[log].iter().sum::<i64>();
-        let (nothing, none) = (Remade::default(), Default::default());
-        let after = |table: usize, log: &String, [own, other]: [&Census; 2], ledger: &Ledger<'_>| {
-            let before = Before {
-                counted: [Some(counts[log][0]), is_in_step.then_some(counts[log][2])][table],
-                expired: ledger.note(log, name, txn::EXPIRED),
-                expired_below: ledger.note(log, name, txn::EXPIRED_BELOW) as u64,
-                left: own.left.get(log).copied().unwrap_or(0),
-                own: own.replaced.get(log).unwrap_or(&none),
-                other: other.replaced.get(log).unwrap_or(&none),
-            };
-            recount(&before, remade[table].get(log).unwrap_or(&nothing), uncounted(log) >= 0)
-        };
-        let note_expired = |table: usize, log: &String, after: &After, ledger: &mut Ledger<'_>| {
-            let change = after.expired - ledger.note(log, name, txn::EXPIRED);
-            if change != 0 {
-                ledger.add(txn::note_id(log, name, txn::EXPIRED), change);
-                let last = remade[table].get(log).and_then(|it| it.dropped.max());
-                last.into_iter()
-                    .for_each(|last| ledger.raise(txn::note_id(log, name, txn::EXPIRED_BELOW), last as i64 + 1));
-            }
-        };
+        let output = self.stream.process(&Bronze::from_batch(&events)?)?;
+        self.report.counts += output.counts;
+        // The output's other rows are dropped: a replay writes no bronze and raises no alerts.
+        self.silver.add_rows(&self.lake, &output, written_at).await?;
+        self.rejects.add_rows(&self.lake, &output, written_at).await
+    }
 
-        let (in_silver, in_rejects) =
-            (silver.plan(&selection, &passed).await?, rejects.plan(&selection, &passed).await?);
-        let for_silver = |census: &Census, ledger: &mut Ledger<'_>| {
-            for (log, [written, _, rejected]) in &counts {
-                let now = after(0, log, [census, &in_rejects], ledger);
-                let rejected = after(1, log, [&in_rejects, census], &rejects.ledger()).counted - rejected;
-                let (written, filtered) =
-                    (now.counted - written, uncounted(log).max(0) - (now.counted - written) - rejected);
-                for (note, change) in [(txn::WRITTEN, written), (txn::FILTERED, filtered), (txn::REJECTED, rejected)] {
-                    ledger.add(txn::note_id(log, name, note), change);
-                }
-                note_expired(0, log, &now, ledger);
+    /// Adds to the selection the events of a batch that silver has passed, and returns those that were not in it yet.
+    fn select_events(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let mut to_replay = BooleanArray::builder(batch.num_rows());
+        for (log, seq) in files::ids(batch)? {
+            if self.selection.is_passed(log, seq) {
+                let is_first_copy = self.selection.insert(log, seq);
+                to_replay.append_value(is_first_copy);
+            } else {
+                self.report.not_passed += 1;
+                to_replay.append_value(false);
             }
-            ledger.raise(txn::REPLAYS.into(), replays);
-        };
-        let for_rejects = |census: &Census, ledger: &mut Ledger<'_>| {
-            for log in selection.keys() {
-                note_expired(1, log, &after(1, log, [census, &in_silver], ledger), ledger);
-                ledger.raise(txn::app_id(log, name), passed[log] as i64);
+        }
+        Ok(filter_record_batch(batch, &to_replay.finish())?)
+    }
+}
+
+/// Silver or rejects, while the replay makes its new rows.
+struct TableRebuild {
+    name: TableName,
+    rewrite: Rewrite,
+    /// The events that have got a new row so far, by log.
+    new_rows: BTreeMap<String, NewRows>,
+}
+
+impl TableRebuild {
+    /// Returns `None` if the table does not exist.
+    async fn open(lake: &Lake, table: &TableDef) -> Result<Option<Self>> {
+        let Some(rewrite) = Rewrite::open(lake, &table.name, &table.schema).await? else { return Ok(None) };
+        Ok(Some(Self { name: table.name.clone(), rewrite, new_rows: BTreeMap::new() }))
+    }
+
+    /// Takes the rows of the stream's output that belong in this table.
+    async fn add_rows(&mut self, lake: &Lake, output: &StreamOutput, written_at: i64) -> Result<()> {
+        for rows in &output.rows {
+            if rows.table == self.name {
+                let kept = self.drop_too_old(&rows.batch, lake.first_kept(&self.name))?;
+                self.rewrite.push(&kept, written_at).await?;
             }
-            ledger.raise(txn::REPLAYS.into(), replays);
-        };
-        let builds = stream.builds();
-        let info = actions::commit_info(
-            "REPLAY",
-            gateway,
-            &builds.iter().map(|(step, build)| (step, vec![build])).collect(),
-            &self.lake.clock,
-        );
-        let (silver_name, rejects_name) = (&stream.tables.silver.name, &stream.tables.rejects.name);
-        silver
-            .commit((&selection, &passed), info.clone(), for_silver)
-            .await
-            .with_context(|| silver_name.to_string())?;
-        let unfinished = || format!("silver is rebuilt, but not {rejects_name}; run this again");
-        rejects.commit((&selection, &passed), info, for_rejects).await.with_context(unfinished)?;
-        Ok(outcome)
+        }
+        Ok(())
+    }
+
+    /// Returns the rows that `keep` allows, so that a replay does not bring back dates that upkeep has dropped.
+    ///
+    /// Each row is entered in `new_rows`, as added or as too old. `first_kept` is `None` if the table keeps all dates.
+    fn drop_too_old(&mut self, batch: &RecordBatch, first_kept: Option<NaiveDate>) -> Result<RecordBatch> {
+        let first_kept = first_kept.map(Date32Type::from_naive_date);
+        // Silver is partitioned by event date, and rejects by ingest date.
+        let dates = batch.column_by_name(EVENT_DATE).or_else(|| batch.column_by_name(INGEST_DATE));
+        let dates = dates.context("it has no date")?.as_primitive::<Date32Type>();
+        let receipts = batch.column_by_name(RECEIVED_AT).context("it has no times of receipt")?;
+        let receipts = receipts.as_primitive::<TimestampMicrosecondType>();
+
+        let mut kept = BooleanArray::builder(batch.num_rows());
+        for (row, (log, seq)) in files::ids(batch)?.enumerate() {
+            let date = dates.value(row);
+            // A date from a clock that was not set says nothing about the row's age.
+            let is_undated = is_unset_date(date) && is_unset_receipt(receipts.value(row), log);
+            let is_kept = is_undated || first_kept.is_none_or(|first_kept| date >= first_kept);
+            let new_rows = log_entry(&mut self.new_rows, log);
+            if is_kept {
+                new_rows.added.insert(seq);
+            } else {
+                new_rows.too_old.insert(seq);
+            }
+            kept.append_value(is_kept);
+        }
+        Ok(filter_record_batch(batch, &kept.finish())?)
     }
 }
