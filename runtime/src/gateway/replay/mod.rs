@@ -37,7 +37,8 @@ use crate::lake::{Lake, files};
 use crate::model::bronze::Bronze;
 use crate::model::table::{EVENT_DATE, INGEST_DATE, RECEIVED_AT, TableDef, TableName};
 use crate::model::{Counts, is_unset_date, is_unset_receipt};
-use crate::pipeline::{Stream, StreamOutput};
+use crate::outbox::Rows;
+use crate::pipeline::Stream;
 
 /// A replay of one stream that has not been committed yet.
 pub struct Replay {
@@ -114,8 +115,8 @@ impl Replay {
         let output = self.stream.process(&Bronze::from_batch(&events)?)?;
         self.report.counts += output.counts;
         // The output's other rows are dropped: a replay writes no bronze and raises no alerts.
-        self.silver.add_rows(&self.lake, &output, written_at).await?;
-        self.rejects.add_rows(&self.lake, &output, written_at).await
+        self.silver.add_rows(&self.lake, &output.rows, written_at).await?;
+        self.rejects.add_rows(&self.lake, &output.rows, written_at).await
     }
 
     /// Adds to the selection the events of a batch that silver has passed, and returns those that were not in it yet.
@@ -150,8 +151,8 @@ impl TableRebuild {
     }
 
     /// Takes the rows of the stream's output that belong in this table.
-    async fn add_rows(&mut self, lake: &Lake, output: &StreamOutput, written_at: i64) -> Result<()> {
-        for rows in &output.rows {
+    async fn add_rows(&mut self, lake: &Lake, output: &[Rows], written_at: i64) -> Result<()> {
+        for rows in output {
             if rows.table == self.name {
                 let kept = self.drop_too_old(&rows.batch, lake.first_kept(&self.name))?;
                 self.rewrite.push(&kept, written_at).await?;
