@@ -1,222 +1,379 @@
-//! Starts reading this worker's partitions. It asks the lake, the group and the topic where each goes
-//! on, and says so loudly when records are gone.
+//! Starts reading this worker's partitions. No partition starts after a record that is not yet delivered.
+//!
+//! There are four steps, which follow each other down this file:
+//!
+//! 1. [`Planner::read_progress`] asks this worker's disk, the group and the lake how far each partition was read.
+//! 2. [`Planner::compare_with_topic`] asks Kafka which offsets it holds, and whether they are still the same records.
+//! 3. [`AssignmentPlan::add_partition`] picks each partition's first offset, with [`Progress::starting_point`]. That is
+//!    the first record that the lake or a sink is owed and that does not already wait on this worker's disk. A start
+//!    moves past that record only if Kafka has deleted it, and the gap is then journalled and reported.
+//! 4. [`AssignmentPlan::carry_out`] commits the group's offsets, writes the journal, and only then starts fetching.
+//!
+//! If a step fails, there is no assignment, so no record is journalled. The next attempt begins again at step 1.
+//!
+//! With `start = "latest"`, nobody is owed the records that a topic held before it was first read.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use tracing::info;
 
-use super::client;
-use super::config::Start;
-use super::probe::{Comparison, Topic};
-use super::queue::{Queue, Reading, memo_key};
-use super::reader::Reader;
-use super::resume::{GroupOffset, Known, Plan, Setup, base_generation};
+use super::assignment::{Assignment, Membership, WAITING_FOR_PARTITIONS};
+use super::client::Client;
+use super::commit::{self, OffsetCommit};
+use super::config::{KafkaConfig, Start};
+use super::probe::{Comparison, Probe, Topic};
+use super::queue::{PartitionQueue, Queues, progress_key};
+use super::resume::{DiskProgress, GroupOffset, Progress, StartPolicy, StartingPoint, base_generation};
+use super::review::Findings;
+use super::status::{Loss, SourceStatus};
+use super::writer::JournalWriter;
 use crate::journal::Entry;
+use crate::model::MICROS_PER_SECOND;
 use crate::model::external_log::{ExternalLog, LogOffset};
-use crate::model::{MICROS_PER_SECOND, now_micros};
+use crate::sources::Intake;
 
-/// All that was found out about one of this worker's partitions.
-struct Surveyed {
+/// Draws up an [`AssignmentPlan`]. Planning changes nothing, except in [`Self::commit_latest`].
+pub struct Planner<'a> {
+    pub config: &'a KafkaConfig,
+    pub intake: &'a Intake,
+    pub client: &'a Client,
+    pub probe: &'a Probe,
+    pub membership: &'a Membership,
+    pub findings: &'a Findings,
+}
+
+/// All that steps 1 and 2 found out about one of this worker's partitions.
+struct PartitionFacts {
     partition: ExternalLog,
-    known: Known,
+    progress: Progress,
     /// The offsets that Kafka holds.
     held: Range<u64>,
-    is_remade: bool,
+    /// Whether the topic was recreated or truncated since the partition was last read.
+    is_recreated: bool,
 }
 
-/// What must be done to start reading. It is drawn up whole before any of it is done.
-struct Assignment {
-    readings: Vec<Reading>,
-    leaderless: Vec<ExternalLog>,
-    partition_counts: Vec<usize>,
-    /// To commit as the group's offsets.
-    offsets: Vec<(ExternalLog, LogOffset)>,
-    /// For the journal: gaps, and the start of each new log.
-    entry: Entry,
-    /// To report, each with the counter that it adds to.
-    losses: Vec<(&'static str, String)>,
-}
-
-impl Assignment {
-    fn new(entry: Entry) -> Self {
-        Self {
-            readings: Vec::new(),
-            leaderless: Vec::new(),
-            partition_counts: Vec::new(),
-            offsets: Vec::new(),
-            entry,
-            losses: Vec::new(),
+impl Planner<'_> {
+    /// Plans each partition that is this worker's and has a leader.
+    pub fn plan(&self, journal: &JournalWriter) -> Result<AssignmentPlan> {
+        let mut plan = AssignmentPlan::new(journal.new_entry());
+        for (topic_name, stream) in &self.config.routes {
+            self.plan_topic(topic_name, stream, &mut plan)?;
         }
+        Ok(plan)
     }
 
-    fn add(&mut self, Surveyed { partition, known, held, is_remade }: Surveyed, setup: Setup) {
-        let Plan { delivered, resume } = known.plan(setup, held.start, is_remade);
-        if known.committed(setup).map(LogOffset::order) != Some(delivered.order()) {
-            self.offsets.push((partition.clone(), delivered));
-        }
-        if is_remade {
-            let what = format!(
-                "{partition} no longer holds the records that were read from it, so its topic was made again or \
-                 cut back; it is read from its start, as a new log"
-            );
-            self.losses.push(("topics_made_again", what));
-        }
-
-        // How far the lake or this worker has read this log before. A new log has no such offset.
-        let in_this_log = [known.lake, known.own].into_iter().flatten().filter(|it| it.generation == resume.generation);
-        let read_before = in_this_log.map(|place| place.next).max();
-
-        let mut reading = Reading::new(partition, resume, delivered, held.end);
-        reading.windowed_below = read_before.unwrap_or(0);
-        if resume.next < held.start {
-            let span = reading.move_on(LogOffset::at(resume.generation, held.start), &mut self.entry);
-            self.losses.push(("gaps", span.as_gap()));
-            self.entry.push_gap(span);
-        } else if read_before.is_none() {
-            // An empty span tells the lake where the log starts, even if no record follows.
-            let span = reading.move_on(resume, &mut self.entry);
-            self.entry.push_span(span, 0, Vec::new());
-        }
-        self.readings.push(reading);
-    }
-}
-
-impl Reader {
-    /// Starts fetching each partition that is this worker's and has a leader. After an error it can be
-    /// called again.
-    pub(super) fn assign(&mut self) -> Result<()> {
-        let mut assignment = Assignment::new(self.entry());
-        for (topic, stream) in &self.config.routes {
-            self.plan_topic(topic, stream, &mut assignment)?;
-        }
-
-        // First, since a lake that runs ahead of the sinks would otherwise hide where they stand.
-        client::commit(&self.client, assignment.offsets.iter().map(|(partition, place)| (partition, *place)))?;
-        self.append(assignment.entry)?;
-        for (counter, what) in assignment.losses {
-            self.report_loss(counter, what);
-        }
-        self.remade.clear();
-
-        let mut queue = Queue::new(assignment.readings);
-        queue.start_fetching(&self.client)?;
-        self.queue = queue;
-        self.leaderless = assignment.leaderless;
-        self.partition_counts = assignment.partition_counts;
-        info!("{}: {}", self.health.name(), self.describe_partitions());
-        Ok(())
-    }
-
-    fn plan_topic(&self, name: &str, stream: &str, assignment: &mut Assignment) -> Result<()> {
-        let topic = self.probe.topic(name, stream)?;
-        assignment.partition_counts.push(topic.partitions.len());
+    fn plan_topic(&self, topic_name: &str, stream: &str, plan: &mut AssignmentPlan) -> Result<()> {
+        let topic = self.probe.topic(topic_name, stream)?;
+        plan.partition_counts.push(topic.partitions.len());
 
         let mut readable = Vec::new();
-        for partition in topic.partitions.iter().filter(|partition| self.is_ours(partition)) {
+        for partition in topic.partitions.iter().filter(|partition| self.membership.owns(partition)) {
             if topic.has_leader_for(partition) {
                 readable.push(partition);
             } else {
                 // Windows and state take all partitions in order of time, so none may run ahead.
-                ensure!(!self.is_alone, "{partition} has no leader, and the others wait for it");
-                assignment.leaderless.push(partition.clone());
+                ensure!(!self.membership.is_alone(), "{partition} has no leader, and the others wait for it");
+                plan.leaderless.push(partition.clone());
             }
         }
         if readable.is_empty() {
             return Ok(());
         }
 
-        let setup = self.setup(stream);
-        let mut known = self.recall(stream, &topic.partitions, setup)?;
-        if setup.start == Start::Latest && known.iter().all(Known::is_nothing) {
-            self.commit_latest(name, &topic, setup, &mut known)?;
+        let policy = self.start_policy(stream);
+        let mut progress = self.read_progress(stream, &topic.partitions, policy)?;
+        if policy.start == Start::Latest && progress.iter().all(Progress::is_unknown) {
+            self.commit_latest(topic_name, &topic, policy, &mut progress)?;
         }
-        for surveyed in self.survey(&readable, &known, setup)? {
-            assignment.add(surveyed, setup);
+        for facts in self.compare_with_topic(&readable, &progress, policy)? {
+            plan.add_partition(facts, policy, self.intake.clock.instant());
         }
         Ok(())
     }
 
-    fn is_ours(&self, partition: &ExternalLog) -> bool {
-        let mut given = self.given.iter().flatten();
-        self.is_alone || given.any(|(topic, number)| *topic == partition.topic && *number == partition.number)
-    }
-
-    fn setup(&self, stream: &str) -> Setup {
+    fn start_policy(&self, stream: &str) -> StartPolicy {
         let has_lake = self.intake.downstream.has_lake();
         let base_generation = base_generation(stream);
-        // Only a lake remembers a topic that was deleted. Without one, the clock keeps ids from repeating.
-        let seconds = if has_lake { 0 } else { (now_micros() / MICROS_PER_SECOND) as u64 };
-        Setup {
+        let first_generation = if has_lake {
+            base_generation
+        } else {
+            // Only a lake remembers a topic that was deleted. Without one, the clock keeps ids from repeating.
+            let now_seconds = self.intake.clock.now_micros() / MICROS_PER_SECOND;
+            base_generation + now_seconds as u64
+        };
+        StartPolicy {
             has_lake,
             has_sinks: self.intake.downstream.has_sinks(),
+            is_alone: self.membership.is_alone(),
             start: self.config.start,
             base_generation,
-            first_generation: base_generation + seconds,
+            first_generation,
         }
     }
 
-    /// What this worker's disk, the group and the lake know of all of a topic's partitions.
-    fn recall(&self, stream: &str, partitions: &[ExternalLog], setup: Setup) -> Result<Vec<Known>> {
-        let downstream = &self.intake.downstream;
-        let own: Vec<Option<LogOffset>> =
-            partitions.iter().map(|it| self.intake.journal.recall(memo_key(it))).collect();
-        // Read before the lake is: what is delivered after this still counts as waiting.
-        let delivered: Vec<_> = partitions.iter().map(|it| downstream.delivered(it)).collect();
-        let handed_to_lake: Vec<_> = partitions.iter().map(|it| downstream.handed_to_lake(it)).collect();
-        let group = client::group_offsets(&self.client, partitions)?;
-        let lake = match downstream.in_lake(stream, partitions) {
-            // A worker that has every partition was the only one to write them, so it can go on alone.
-            Err(_) if self.is_alone && own.iter().all(Option::is_some) => handed_to_lake.clone(),
-            places => places.context("the lake must say where to go on")?,
-        };
+    /// Step 1: reads how far all of a topic's partitions were read. The result is indexed by partition number.
+    fn read_progress(&self, stream: &str, partitions: &[ExternalLog], policy: StartPolicy) -> Result<Vec<Progress>> {
+        // The disk is read before the lake, so rows that are delivered in between still count as waiting on disk.
+        let disk: Vec<DiskProgress> = partitions.iter().map(|partition| self.read_disk(partition)).collect();
+        let group = commit::read_group_offsets(self.client, partitions)?;
+        let lake = self.read_lake(stream, partitions, &disk)?;
 
-        let mut known = Vec::new();
-        for at in 0..partitions.len() {
-            let own_counts =
-                if setup.has_lake && lake[at].map(LogOffset::order) < handed_to_lake[at].map(LogOffset::order) {
-                    // The lake was off or has been replaced, so it lacks rows that no longer wait here.
-                    false
-                } else {
-                    let only_disk_knows = !setup.has_lake && group[at].is_none();
-                    let rows_wait = own[at] != delivered[at];
-                    only_disk_knows || rows_wait || self.is_alone
-                };
-            known.push(Known { lake: lake[at], group: group[at], own: own[at], own_counts });
+        let mut progress = Vec::new();
+        for number in 0..partitions.len() {
+            progress.push(Progress::new(lake[number], group[number], disk[number], policy));
         }
-        Ok(known)
+        Ok(progress)
     }
 
-    /// For `start = "latest"`, commits where the topic ends now. It does so for all partitions at once,
-    /// so that one which has no offset later is known to be new, and is read whole.
-    fn commit_latest(&self, name: &str, topic: &Topic, setup: Setup, known: &mut [Known]) -> Result<()> {
-        let partitions: Vec<_> = topic.partitions.iter().filter(|it| topic.has_leader_for(it)).collect();
-        let is_new_topic = self.awaited.contains(name);
-        let mut offsets = Vec::new();
-        for (partition, held) in partitions.iter().zip(self.probe.ranges(&partitions)?) {
-            let place = LogOffset::at(setup.first_generation, if is_new_topic { held.start } else { held.end });
-            known[partition.number as usize].group = Some(GroupOffset::Ours(place));
-            offsets.push((*partition, place));
+    fn read_disk(&self, partition: &ExternalLog) -> DiskProgress {
+        DiskProgress {
+            journalled: self.intake.journal.recall(progress_key(partition)),
+            delivered: self.intake.downstream.delivered(partition),
+            handed_to_lake: self.intake.downstream.handed_to_lake(partition),
         }
-        client::commit(&self.client, offsets)
     }
 
-    /// Compares what is `known`, by partition number, with what Kafka holds of some partitions.
-    fn survey(&self, partitions: &[&ExternalLog], known: &[Known], setup: Setup) -> Result<Vec<Surveyed>> {
-        let known_of = |partition: &ExternalLog| known[partition.number as usize];
+    /// Reads how far the lake has each partition. A worker in a group cannot start without the lake's answer.
+    fn read_lake(
+        &self,
+        stream: &str,
+        partitions: &[ExternalLog],
+        disk: &[DiskProgress],
+    ) -> Result<Vec<Option<LogOffset>>> {
+        let in_lake = self.intake.downstream.in_lake(stream, partitions);
+        // A worker that has read every partition alone was the only one to write them, so its disk knows as much.
+        let is_only_writer = self.membership.is_alone() && disk.iter().all(|disk| disk.journalled.is_some());
+        if in_lake.is_err() && is_only_writer {
+            return Ok(disk.iter().map(|disk| disk.handed_to_lake).collect());
+        }
+        in_lake.context("the lake must say where to go on")
+    }
+
+    /// For `start = "latest"`, commits where a topic that nobody has read ends now, and notes that in `progress`.
+    ///
+    /// It commits for other workers' partitions too. A partition that has no offset later is then known to be new,
+    /// and is read whole.
+    fn commit_latest(
+        &self,
+        topic_name: &str,
+        topic: &Topic,
+        policy: StartPolicy,
+        progress: &mut [Progress],
+    ) -> Result<()> {
+        let partitions: Vec<&ExternalLog> =
+            topic.partitions.iter().filter(|partition| topic.has_leader_for(partition)).collect();
+        let held_ranges = self.probe.held_offsets(&partitions)?;
+        // If the topic was created while this worker waited for it, none of its records is old.
+        let is_new_topic = self.findings.was_missing(topic_name);
+
+        let mut commits = Vec::new();
+        for (partition, held) in partitions.into_iter().zip(held_ranges) {
+            let next = if is_new_topic { held.start } else { held.end };
+            let offset = LogOffset::at(policy.first_generation, next);
+            progress[partition.number as usize].group = Some(GroupOffset::Ours(offset));
+            commits.push(OffsetCommit { partition: partition.clone(), offset });
+        }
+        commit::commit_offsets(self.client, &commits)
+    }
+
+    /// Step 2: compares what was read of some partitions with what Kafka holds of them now.
+    fn compare_with_topic(
+        &self,
+        partitions: &[&ExternalLog],
+        progress_by_number: &[Progress],
+        policy: StartPolicy,
+    ) -> Result<Vec<PartitionFacts>> {
+        let held_ranges = self.probe.held_offsets(partitions)?;
         let mut comparisons = Vec::new();
-        for (partition, held) in partitions.iter().zip(self.probe.ranges(partitions)?) {
-            let read = known_of(partition).farthest(setup).unwrap_or_default();
+        for (partition, held) in partitions.iter().zip(held_ranges) {
+            let read = progress_by_number[partition.number as usize].farthest(policy).unwrap_or_default();
             comparisons.push(Comparison { partition, read, held });
         }
-        let verdicts = self.probe.are_remade(&comparisons)?;
+        let are_recreated = self.probe.are_recreated(&comparisons)?;
 
-        let mut surveyed = Vec::new();
-        for (Comparison { partition, read, held }, differs) in comparisons.into_iter().zip(verdicts) {
-            let was_seen_to_end = self.remade.contains(&(partition.clone(), read.generation));
-            let is_remade = differs || was_seen_to_end;
-            surveyed.push(Surveyed { partition: partition.clone(), known: known_of(partition), held, is_remade });
+        let mut facts = Vec::new();
+        for (Comparison { partition, read, held }, looks_recreated) in comparisons.into_iter().zip(are_recreated) {
+            facts.push(PartitionFacts {
+                partition: partition.clone(),
+                progress: progress_by_number[partition.number as usize],
+                held,
+                is_recreated: looks_recreated || self.findings.has_ended(partition, read.generation),
+            });
         }
-        Ok(surveyed)
+        Ok(facts)
+    }
+}
+
+/// What must be done to start reading. The plan is drawn up whole before any of it is done.
+pub struct AssignmentPlan {
+    /// A queue for each partition that will be fetched, set to the partition's first offset.
+    queues: Vec<PartitionQueue>,
+    /// This worker's partitions that cannot be fetched, because they have no leader.
+    leaderless: Vec<ExternalLog>,
+    /// How many partitions each routed topic has.
+    partition_counts: Vec<usize>,
+    /// The offsets to commit as the group's.
+    commits: Vec<OffsetCommit>,
+    /// The journal entry that records each gap, and the start of each new log.
+    entry: Entry,
+    /// The losses to report to the operator.
+    losses: Vec<Loss>,
+}
+
+impl AssignmentPlan {
+    fn new(entry: Entry) -> Self {
+        Self {
+            queues: Vec::new(),
+            leaderless: Vec::new(),
+            partition_counts: Vec::new(),
+            commits: Vec::new(),
+            entry,
+            losses: Vec::new(),
+        }
+    }
+
+    /// Step 3: picks the partition's first offset.
+    fn add_partition(&mut self, facts: PartitionFacts, policy: StartPolicy, now: Instant) {
+        let PartitionFacts { partition, progress, held, is_recreated } = facts;
+        let StartingPoint { delivered, resume } = progress.starting_point(policy, held.start, is_recreated);
+
+        // The group gets `delivered` and never `resume`, since no other worker has the rows that wait on this disk.
+        let committed = progress.committed_by_worker(policy);
+        let is_committed = committed.is_some_and(|committed| committed.order() == delivered.order());
+        if !is_committed {
+            self.commits.push(OffsetCommit { partition: partition.clone(), offset: delivered });
+        }
+        if is_recreated {
+            self.losses.push(Loss::TopicRecreated(format!(
+                "{partition} no longer holds the records that were read from it, so its topic was made again or \
+                 cut back; it is read from its start, as a new log"
+            )));
+        }
+
+        let read_before = progress.read_before(resume.generation);
+        let mut queue = PartitionQueue::new(partition, resume, delivered, held.end, now);
+        queue.windowed_below = read_before.unwrap_or(0);
+
+        if resume.next < held.start {
+            // Kafka has deleted records that were never delivered. Only here does a start move past `resume`.
+            let first_held = LogOffset::at(resume.generation, held.start);
+            let gap = queue.advance_to(first_held, &mut self.entry);
+            self.losses.push(Loss::Gap(gap.as_gap()));
+            self.entry.push_gap(gap);
+        } else if read_before.is_none() {
+            // An empty range tells the lake where a new log starts, even if no record follows.
+            let empty_range = queue.advance_to(resume, &mut self.entry);
+            self.entry.push_span(empty_range, 0, Vec::new());
+        }
+        self.queues.push(queue);
+    }
+
+    /// Step 4: stores where each partition starts, and then starts fetching.
+    pub fn carry_out(
+        self,
+        client: &Client,
+        journal: &JournalWriter,
+        status: &mut SourceStatus,
+        findings: &mut Findings,
+    ) -> Result<Assignment> {
+        // The group's offsets go first. Without them, a lake that runs ahead of the sinks would hide where they stand.
+        commit::commit_offsets(client, &self.commits)?;
+        journal.append(self.entry)?;
+        for loss in self.losses {
+            status.report_loss(loss);
+        }
+        findings.forget_ended_generations();
+
+        let mut queues = Queues::new(self.queues);
+        queues.start_fetching(client)?;
+        let assignment = Assignment::new(queues, self.leaderless, self.partition_counts);
+        let reading = assignment.describe_reading();
+        info!("{}: {}", status.name(), reading.as_deref().unwrap_or(WAITING_FOR_PARTITIONS));
+        Ok(assignment)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sources::kafka::testing::{new_entry, now, partition};
+
+    const GENERATION: u64 = 1000;
+    const POLICY: StartPolicy = StartPolicy {
+        has_lake: true,
+        has_sinks: true,
+        is_alone: false,
+        start: Start::Earliest,
+        base_generation: GENERATION,
+        first_generation: GENERATION,
+    };
+
+    fn at(next: u64) -> LogOffset {
+        LogOffset::at(GENERATION, next)
+    }
+
+    fn progress(lake: u64, group: u64) -> Progress {
+        Progress { lake: Some(at(lake)), group: Some(GroupOffset::Ours(at(group))), ..Progress::default() }
+    }
+
+    /// Plans one partition, of which Kafka holds the offsets from 10 up to 100.
+    fn plan(progress: Progress, is_recreated: bool) -> AssignmentPlan {
+        let facts = PartitionFacts { partition: partition("t", 0), progress, held: 10..100, is_recreated };
+        let mut plan = AssignmentPlan::new(new_entry());
+        plan.add_partition(facts, POLICY, now());
+        plan
+    }
+
+    fn commits(plan: &AssignmentPlan) -> Vec<LogOffset> {
+        plan.commits.iter().map(|commit| commit.offset).collect()
+    }
+
+    #[test]
+    fn records_that_a_sink_lacks_are_read_again_but_not_windowed_again() {
+        let plan = plan(progress(50, 20), false);
+        assert_eq!(plan.queues[0].next_to_fetch(), 20);
+        assert_eq!(plan.queues[0].windowed_below, 50);
+        assert!(plan.commits.is_empty());
+        assert!(plan.entry.is_empty());
+        assert!(plan.losses.is_empty());
+    }
+
+    #[test]
+    fn the_group_is_told_what_is_delivered_and_not_what_waits_on_disk() {
+        let waiting = Progress { journal: Some(at(70)), can_resume_from_journal: true, ..progress(50, 90) };
+        let plan = plan(waiting, false);
+        assert_eq!(plan.queues[0].next_to_fetch(), 70);
+        assert_eq!(commits(&plan), [at(50)]);
+    }
+
+    #[test]
+    fn the_start_of_a_new_log_is_committed_and_journalled() {
+        let plan = plan(Progress::default(), false);
+        assert_eq!(plan.queues[0].next_to_fetch(), 10);
+        assert_eq!(commits(&plan), [at(10)]);
+        assert!(!plan.entry.is_empty());
+        assert!(plan.losses.is_empty());
+    }
+
+    #[test]
+    fn deleted_offsets_are_skipped_only_with_a_gap_in_the_journal() {
+        let plan = plan(progress(4, 4), false);
+        assert_eq!(plan.queues[0].next_to_fetch(), 10);
+        assert_eq!(plan.queues[0].committed, at(4));
+        assert!(!plan.entry.is_empty());
+        let message = "gap: Kafka deleted offsets 4 to 9 of partition 0 of topic \"t\" before they were delivered";
+        assert_eq!(plan.losses, [Loss::Gap(message.into())]);
+    }
+
+    #[test]
+    fn a_recreated_topic_is_read_from_its_start_in_the_next_generation() {
+        let plan = plan(progress(50, 50), true);
+        let start = LogOffset::at(GENERATION + 1, 10);
+        assert_eq!(plan.queues[0].journalled, start);
+        assert_eq!(plan.queues[0].windowed_below, 0);
+        assert_eq!(commits(&plan), [start]);
+        assert!(matches!(plan.losses[..], [Loss::TopicRecreated(_)]));
     }
 }

@@ -7,30 +7,47 @@
 use anyhow::{Result, ensure};
 
 use super::probe::{Found, Probe, Search};
-use super::reader::Reader;
+use super::queue::{CorruptBatch, Queues};
+use super::status::Loss;
+use crate::journal::Entry;
 use crate::model::external_log::LogOffset;
 
-/// The rule that also reports offsets which Kafka deleted before they were read.
+/// The alert's rule. The same rule reports offsets that Kafka deleted before they were read.
 const GAP_RULE: &str = "kafka_gap";
 
-pub struct CorruptBatch {
-    /// The first offset after it.
-    end: u64,
-    /// In librdkafka's words.
-    report: String,
+/// Finds the partitions in which a corrupt batch comes next, and notes each batch in its partition's queue.
+pub fn find_batches(queues: &mut Queues, probe: &Probe) -> Result<()> {
+    let suspects: Vec<_> =
+        queues.iter_mut().filter(|queue| queue.has_leader && queue.corrupt_batch.is_none()).collect();
+    let searches: Vec<Search<'_>> = suspects.iter().map(|queue| queue.search_for_next()).collect();
+    let answers = probe.find(&searches)?;
+    for (queue, found) in suspects.into_iter().zip(answers) {
+        if let Found::CorruptBatch(report) = found {
+            let end = find_end_of_batch(probe, queue.search_for_next(), &report)?;
+            queue.corrupt_batch = Some(CorruptBatch { end, report });
+        }
+    }
+    Ok(())
 }
 
-/// Finds where the batch ends that `search` ran into. A fetch from any of its offsets gives the same
-/// report, and one from a later offset does not.
-fn measure(probe: &Probe, search: Search<'_>, report: String) -> Result<CorruptBatch> {
+/// Finds the first offset after the corrupt batch that `search` ran into.
+///
+/// A fetch from any offset of the batch gives the same report, and a fetch from a later offset does not.
+fn find_end_of_batch(probe: &Probe, search: Search<'_>, report: &str) -> Result<u64> {
     let partition = search.partition;
     let is_in_batch = |from| -> Result<bool> {
-        Ok(matches!(probe.find_one(Search { partition, from })?, Found::CorruptBatch(it) if it == report))
+        let found = probe.find_one(Search { partition, from })?;
+        Ok(matches!(found, Found::CorruptBatch(other_report) if other_report == report))
     };
-    let mut inside = search.from;
-    let mut after = probe.ends(&[partition])?[0];
+    let partition_end = probe.ends(&[partition])?[0];
     // Damage that is not the same twice happened on the way here, and Kafka's copy may be whole.
-    ensure!(inside < after && is_in_batch(inside)?, "a batch of {partition} arrived damaged: {report}");
+    let is_same_again = search.from < partition_end && is_in_batch(search.from)?;
+    ensure!(is_same_again, "a batch of {partition} arrived damaged: {report}");
+    bisect(search.from, partition_end, is_in_batch)
+}
+
+/// Finds the first offset after a batch, given one offset inside the batch and one after it.
+fn bisect(mut inside: u64, mut after: u64, is_in_batch: impl Fn(u64) -> Result<bool>) -> Result<u64> {
     while after - inside > 1 {
         let middle = inside.midpoint(after);
         if is_in_batch(middle)? {
@@ -39,50 +56,58 @@ fn measure(probe: &Probe, search: Search<'_>, report: String) -> Result<CorruptB
             after = middle;
         }
     }
-    Ok(CorruptBatch { end: after, report })
+    Ok(after)
 }
 
-impl Reader {
-    /// After librdkafka reported a corrupt batch: finds it, and fetches the other partitions again.
-    pub(super) fn find_corrupt_batches(&mut self) -> Result<()> {
-        let readings = self.queue.readings.iter_mut();
-        let suspects: Vec<_> = readings.filter(|it| it.has_leader && it.corrupt_batch.is_none()).collect();
-        let searches: Vec<_> =
-            suspects.iter().map(|it| Search { partition: &it.partition, from: it.fetched() }).collect();
-        let answers = self.probe.find(&searches)?;
-        for (reading, found) in suspects.into_iter().zip(answers) {
-            if let Found::CorruptBatch(report) = found {
-                let search = Search { partition: &reading.partition, from: reading.fetched() };
-                reading.corrupt_batch = Some(measure(&self.probe, search, report)?);
-            }
+/// Moves past each corrupt batch whose partition has journalled all the records before it.
+///
+/// The skipped offsets and an alert go into `entry`. The result is to be reported once that entry is durable.
+pub fn skip_batches(queues: &mut Queues, entry: &mut Entry) -> Vec<Loss> {
+    let mut losses = Vec::new();
+    for queue in queues.iter_mut().filter(|queue| !queue.has_waiting()) {
+        let Some(CorruptBatch { end, report }) = queue.corrupt_batch.take() else { continue };
+        let skipped = queue.advance_to(LogOffset { next: end, ..queue.journalled }, entry);
+        let partition = &queue.partition;
+        let message = format!(
+            "gap: offsets {} to {} of {partition} are corrupt in Kafka, and were skipped: {report}",
+            skipped.from,
+            end - 1
+        );
+        entry.push_span(skipped, 0, Vec::new());
+        entry.push_alert(GAP_RULE, &format!("{}/{}", partition.topic, partition.number), &message);
+        losses.push(Loss::Gap(message));
+    }
+    losses
+}
+
+#[cfg(test)]
+mod tests {
+    use anyhow::bail;
+
+    use super::*;
+    use crate::model::limits::MIB;
+    use crate::sources::kafka::testing::{new_entry, now, queue, record};
+
+    #[test]
+    fn bisecting_finds_the_end_of_a_batch_of_any_length() {
+        for end in 11..=100 {
+            assert_eq!(bisect(10, 100, |offset| Ok(offset < end)).unwrap(), end);
         }
-        self.queue.start_fetching(&self.client)
+        assert_eq!(bisect(10, 100, |_| bail!("no broker")).unwrap_err().to_string(), "no broker");
     }
 
-    /// Moves past each corrupt batch whose partition has journalled all the records before it.
-    pub(super) fn skip_corrupt_batches(&mut self) -> Result<()> {
-        let mut entry = self.entry();
-        let mut losses = Vec::new();
-        for reading in self.queue.readings.iter_mut().filter(|it| !it.has_waiting()) {
-            let Some(CorruptBatch { end, report }) = reading.corrupt_batch.take() else { continue };
-            let span = reading.move_on(LogOffset { next: end, ..reading.journalled }, &mut entry);
-            let partition = &reading.partition;
-            let what = format!(
-                "gap: offsets {} to {} of {partition} are corrupt in Kafka, and were skipped: {report}",
-                span.from,
-                end - 1
-            );
-            entry.push_span(span, 0, Vec::new());
-            entry.push_alert(GAP_RULE, &format!("{}/{}", partition.topic, partition.number), &what);
-            losses.push(what);
-        }
-        if losses.is_empty() {
-            return Ok(());
-        }
-        self.append(entry)?;
-        for what in losses {
-            self.report_loss("gaps", what);
-        }
-        self.queue.start_fetching(&self.client).inspect_err(|_| self.unassign())
+    #[test]
+    fn a_batch_is_skipped_only_after_the_records_before_it() {
+        let mut damaged = queue("t", 0, 9);
+        damaged.push(record(0, 0, 1));
+        damaged.corrupt_batch = Some(CorruptBatch { end: 5, report: "bad CRC".into() });
+        let mut queues = Queues::new(vec![damaged]);
+        assert!(skip_batches(&mut queues, &mut new_entry()).is_empty());
+
+        queues.take_batch(false, MIB, &mut new_entry(), now());
+        let message =
+            "gap: offsets 1 to 4 of partition 0 of topic \"t\" are corrupt in Kafka, and were skipped: bad CRC";
+        assert_eq!(skip_batches(&mut queues, &mut new_entry()), [Loss::Gap(message.into())]);
+        assert_eq!(queues.find("t", 0).unwrap().next_to_fetch(), 5);
     }
 }

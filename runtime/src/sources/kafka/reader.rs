@@ -1,329 +1,324 @@
 //! The source's loop: follow the group, fetch, journal, and commit the group's offsets.
+//!
+//! The loop decides what happens when. It is also the only code that makes or drops the [`Assignment`].
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use rdkafka::TopicPartitionList;
 use rdkafka::consumer::Consumer;
 use tokio_util::sync::CancellationToken;
-use tracing::error;
 
 use super::KafkaConfig;
-use super::client::{self, Client, Rebalance};
+use super::assign::Planner;
+use super::assignment::{Assignment, Membership};
+use super::client::{self, Rebalance};
+use super::commit::{CHECK_DELIVERY_EVERY, Committer};
+use super::connection::Connection;
+use super::fetch::{Fetcher, StoreError};
 use super::probe::Probe;
-use super::queue::{Queue, Reading};
-use super::restart::Restart;
-use crate::journal::Entry;
-use crate::model::external_log::ExternalLog;
+use super::review::Reviewer;
+use super::status::SourceStatus;
+use super::writer::JournalWriter;
 use crate::sources::Intake;
 use crate::support::backoff::Backoff;
 use crate::support::describe;
 use crate::support::health::Health;
 
-pub(super) const POLL: Duration = Duration::from_millis(100);
 const REVIEW_EVERY: Duration = Duration::from_secs(5);
-/// With no record for this long, a partition that seems behind is asked whether it has any.
-pub(super) const QUIET: Duration = Duration::from_millis(300);
-/// How long the group is kept waiting for this worker's rows to be delivered.
-const HAND_OVER: Duration = Duration::from_secs(3);
+/// A review follows this soon after an error in fetching, since it may find the cause.
+const REVIEW_AFTER_ERROR: Duration = Duration::from_secs(1);
+/// A broker that keeps refusing an offset is asked no more often than this.
+const REASSIGN_PAUSE: Duration = Duration::from_secs(1);
+/// How long the group may take to grant partitions before the source is reported as down.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long `--once` waits for a Kafka that is down.
-const PATIENCE: Duration = Duration::from_secs(10);
+const ONCE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Reader {
-    name: Arc<str>,
-    pub(super) config: KafkaConfig,
-    pub(super) intake: Intake,
-    pub(super) health: Health,
-    pub(super) client: Client,
-    pub(super) probe: Probe,
-    pub(super) restart: Restart,
-    /// It takes every partition, in order of time, and joins no group.
-    pub(super) is_alone: bool,
-    /// The topics and partitions that the group gave this worker, once it has spoken.
-    pub(super) given: Option<Vec<(String, i32)>>,
-    /// Whether it has found where its partitions go on, and reads them.
-    pub(super) is_assigned: bool,
-    pub(super) queue: Queue,
-    /// This worker's partitions that are not in the queue, since they had no leader at the assignment.
-    pub(super) leaderless: Vec<ExternalLog>,
-    /// Of each routed topic, at the assignment.
-    pub(super) partition_counts: Vec<usize>,
-    /// Generations that were seen to end while they were being read.
-    pub(super) remade: Vec<(ExternalLog, u64)>,
-    /// Topics that were seen not to exist, so that all of their records are new.
-    pub(super) awaited: BTreeSet<String>,
-    /// It stays in `status`.
-    last_loss: Option<String>,
+    config: KafkaConfig,
+    intake: Intake,
+    journal: JournalWriter,
+
+    connection: Connection,
+    probe: Probe,
+    fetcher: Fetcher,
+    committer: Committer,
+    reviewer: Reviewer,
+    status: SourceStatus,
+
+    membership: Membership,
+    /// The partitions that are being read. It is `None` until the worker has found where they start.
+    assignment: Option<Assignment>,
+    /// When partitions were last assigned, or given back to the group.
+    last_rebalance: Instant,
+    /// When the next review is due. A worker with no assignment tries to make one just before each review.
+    review_due: Instant,
+    /// The pauses between reviews while steps keep failing.
     backoff: Backoff,
-    down_since: Option<Instant>,
-    /// When to assign the partitions, if they are not, and else when to review them.
-    pub(super) due: Instant,
-    commit_due: Instant,
-    pub(super) last_record: Instant,
-    pub(super) ends_asked: Instant,
-    /// When the partitions were last assigned, or given back to the group.
-    pub(super) last_rebalance: Instant,
-    /// With `--once`, where each partition ended at the assignment.
-    goals: Vec<u64>,
 }
 
 impl Reader {
-    pub fn new(name: &str, config: &KafkaConfig, intake: &Intake, health: Health) -> Result<Self> {
-        let now = Instant::now();
+    pub fn new(name: &str, config: &KafkaConfig, intake: &Intake, health: &Health) -> Result<Self> {
+        let clock = &intake.clock;
+        let now = clock.instant();
+        let is_alone = config.why_alone(&intake.single_process_streams).is_some();
+        let journal = JournalWriter::new(name, intake);
         Ok(Self {
-            name: name.into(),
-            client: client::connect(&config.client, &health)?,
-            probe: Probe::new(config, &health)?,
-            restart: Restart::default(),
-            is_alone: config.why_alone(&intake.single_process_streams).is_some(),
             config: config.clone(),
             intake: intake.clone(),
-            health,
-            given: None,
-            is_assigned: false,
-            queue: Queue::default(),
-            leaderless: Vec::new(),
-            partition_counts: Vec::new(),
-            remade: Vec::new(),
-            awaited: BTreeSet::new(),
-            last_loss: None,
-            backoff: Backoff::default(),
-            down_since: None,
-            due: now,
-            commit_due: now,
-            last_record: now,
-            ends_asked: now,
+            journal: journal.clone(),
+            connection: Connection::new(config, !is_alone, health, clock)?,
+            probe: Probe::new(config, health, clock)?,
+            fetcher: Fetcher::new(journal, is_alone, health, clock),
+            committer: Committer::new(intake, health),
+            reviewer: Reviewer::new(&config.routes),
+            status: SourceStatus::new(health, clock),
+            membership: if is_alone { Membership::Alone } else { Membership::Joining },
+            assignment: None,
             last_rebalance: now,
-            goals: Vec::new(),
+            review_due: now,
+            backoff: Backoff::default(),
         })
     }
 
-    /// Until the gateway stops or, with `--once`, until it has what the topics held.
+    /// Reads until the gateway stops or, with `--once`, until the journal has what the topics held.
     pub fn read(&mut self) -> Result<()> {
-        self.subscribe(&self.client)?;
-        while !(self.intake.stop.is_cancelled() || (self.intake.once && self.has_all())) {
+        self.connection.join_group()?;
+        while !self.is_finished() {
             if let Err(error) = self.step() {
                 self.back_off(&error)?;
             }
         }
-        match &self.last_loss {
-            Some(loss) if self.intake.once => bail!("{}: {loss}", self.health.name()),
+        match self.status.last_loss() {
+            Some(loss) if self.intake.once => bail!("{}: {loss}", self.status.name()),
             _ => Ok(()),
         }
     }
 
-    pub(super) fn subscribe(&self, client: &Client) -> Result<()> {
-        if !self.is_alone {
-            client.subscribe(&self.config.routes.keys().map(String::as_str).collect::<Vec<_>>())?;
+    /// Commits offsets while the gateway delivers what was read. It leaves the group when told to, by dropping the
+    /// consumer.
+    pub fn leave_group_when(mut self, told_to_leave: &CancellationToken) {
+        self.connection.client().context().set_closing();
+        while !told_to_leave.is_cancelled() {
+            self.commit_if_due();
+            self.intake.clock.sleep_blocking(CHECK_DELIVERY_EVERY);
         }
-        Ok(())
+        self.commit();
     }
 
-    /// Reports a failed step, and sets when to look again. It fails once `--once` has waited long enough.
-    fn back_off(&mut self, error: &anyhow::Error) -> Result<()> {
-        let probe_cause = self.probe.take_cause();
-        let consumer_cause = self.client.context().cause.lock().take();
-        let why = match probe_cause.or(consumer_cause) {
-            Some(cause) => format!("{} ({cause})", describe(error)),
-            None => describe(error),
-        };
-        self.health.down(&why);
-
-        let retry = Instant::now() + self.backoff.next_pause().min(REVIEW_EVERY);
-        // A step that keeps failing must not put off the review, which may find out why.
-        self.due = if self.is_assigned { self.due.min(retry) } else { retry };
-
-        let down_for = self.down_since.get_or_insert_with(Instant::now).elapsed();
-        let others_go_on = !self.has_reached_goals() && self.last_record.elapsed() < PATIENCE;
-        if self.intake.once && down_for >= PATIENCE && !others_go_on {
-            bail!("{}: {why}", self.health.name());
+    fn is_finished(&self) -> bool {
+        if self.intake.stop.is_cancelled() {
+            return true;
         }
-        Ok(())
+        self.intake.once && self.assignment.as_ref().is_some_and(Assignment::has_read_everything)
     }
 
-    fn has_reached_goals(&self) -> bool {
-        self.queue.readings.iter().zip(&self.goals).all(|(reading, goal)| reading.journalled.next >= *goal)
-    }
-
-    fn has_all(&self) -> bool {
-        let reads_everything = self.is_assigned && self.leaderless.is_empty() && !self.partition_counts.contains(&0);
-        reads_everything && self.has_reached_goals()
-    }
-
+    /// One turn of the loop.
     fn step(&mut self) -> Result<()> {
-        self.fetch();
-        if let Some((_, why)) = self.client.client().fatal_error() {
+        self.poll();
+        if let Some(why) = self.connection.fatal_error() {
             return self.restart_consumer(&why);
         }
-        let rebalance = self.client.context().rebalance.lock().take();
-        match rebalance {
-            Some(Rebalance::Given(partitions)) => {
-                self.unassign();
-                self.given = Some(partitions);
-                self.due = Instant::now();
-            }
-            Some(Rebalance::Taken) => self.hand_over(),
-            None => {}
-        }
-        // First, since records that come after a long pause may be of a topic that was made again.
-        let reviewed = if Instant::now() >= self.due { self.assign_and_review() } else { Ok(()) };
+        self.follow_rebalance();
+        // The review comes before the journal, since records that follow a long pause may be from a recreated topic.
+        let reviewed = self.assign_and_review_if_due();
+        // Neither a failed review nor a failed write stops the rest of the turn.
         let stored = self.store();
         self.throttle()?;
-        self.commit();
+        self.commit_if_due();
         reviewed.and(stored)
     }
 
-    fn assign_and_review(&mut self) -> Result<()> {
-        if !self.is_assigned && (self.is_alone || self.given.is_some()) {
-            self.assign()?;
-            self.is_assigned = true;
-            self.goals = self.queue.readings.iter().map(|reading| reading.end).collect();
-            self.last_rebalance = Instant::now();
-            self.last_record = Instant::now();
-            self.ends_asked = Instant::now();
-        }
-        let was_assigned = self.is_assigned;
-        let reviewed = self.review();
-        let must_assign_again = was_assigned && !self.is_assigned;
-        self.due = Instant::now() + if must_assign_again { Duration::ZERO } else { REVIEW_EVERY };
-        reviewed?;
+    /// Reports a failed step, and sets when to review. It fails once `--once` has waited long enough.
+    fn back_off(&mut self, error: &anyhow::Error) -> Result<()> {
+        let why = self.explain(error);
+        let down_for = self.status.report_down(&why);
 
-        let awaits_group = !self.is_alone && self.given.is_none();
-        if awaits_group && self.last_rebalance.elapsed() >= JOIN_TIMEOUT {
-            bail!("group {:?} does not say which partitions are this worker's", self.config.group);
+        let retry_at = self.now() + self.backoff.next_pause().min(REVIEW_EVERY);
+        if self.assignment.is_some() {
+            // A step that keeps failing must not put off the review, which may find out why.
+            self.review_due = self.review_due.min(retry_at);
+        } else {
+            self.review_due = retry_at;
         }
-        self.down_since = None;
-        self.backoff.reset();
-        self.report_up();
+
+        let has_more_to_read =
+            self.assignment.as_ref().is_some_and(|assignment| !assignment.has_reached_initial_ends());
+        let other_partitions_go_on = has_more_to_read && self.fetcher.idle_time() < ONCE_TIMEOUT;
+        if self.intake.once && down_for >= ONCE_TIMEOUT && !other_partitions_go_on {
+            bail!("{}: {why}", self.status.name());
+        }
         Ok(())
     }
 
-    fn report_up(&self) {
-        match &self.last_loss {
-            Some(loss) => self.health.up(format!("{}; {loss}", self.describe_partitions())),
-            None => self.health.up(self.describe_partitions()),
+    /// Describes an error, together with the last one that librdkafka reported, which is often its cause.
+    fn explain(&self, error: &anyhow::Error) -> String {
+        let probe_error = self.probe.take_last_error();
+        let consumer_error = self.connection.client().context().take_last_error();
+        match probe_error.or(consumer_error) {
+            Some(cause) => format!("{} ({cause})", describe(error)),
+            None => describe(error),
         }
     }
 
-    /// Logs and counts records that Kafka has lost.
-    pub(super) fn report_loss(&mut self, counter: &str, what: String) {
-        self.health.count(counter, 1);
-        error!("{}: {what}", self.health.name());
-        self.last_loss = Some(what);
+    /// Takes the place of all other work for as long as the consumer is one that has failed.
+    fn restart_consumer(&mut self, why: &str) -> Result<()> {
+        if self.connection.is_restart_scheduled() {
+            return self.connection.restart_if_due();
+        }
+        self.return_partitions_to_group();
+        self.connection.schedule_restart(why, &self.journal)
     }
 
-    /// Stops reading, so that the partitions are assigned afresh.
-    pub(super) fn unassign(&mut self) {
-        if self.is_assigned {
-            self.commit_now();
-            self.clear_assignment();
-            _ = self.client.assign(&TopicPartitionList::new());
+    fn follow_rebalance(&mut self) {
+        match self.connection.client().context().take_rebalance() {
+            Some(Rebalance::Granted(partitions)) => {
+                self.unassign();
+                self.membership.grant(partitions);
+                self.review_due = self.now();
+            }
+            Some(Rebalance::Revoked) => {
+                // This spares the next owner from reading, and from sending to the sinks, what this worker has read.
+                if let Some(assignment) = &self.assignment {
+                    self.committer.wait_for_delivery(&assignment.queues);
+                }
+                self.commit();
+                self.return_partitions_to_group();
+                // librdkafka also revokes the partitions when it has not reached the group for too long.
+                if !self.status.is_down() {
+                    self.status.report_up(None);
+                }
+            }
+            None => {}
         }
     }
 
-    /// Stops reading until the group gives this worker partitions again.
-    pub(super) fn leave_partitions(&mut self) {
-        self.clear_assignment();
-        self.given = None;
-        self.last_rebalance = Instant::now();
-        _ = self.client.unassign();
+    /// Assigns the partitions if they are not assigned, and reviews them. Only its success ends an outage.
+    fn assign_and_review_if_due(&mut self) -> Result<()> {
+        if self.now() < self.review_due {
+            return Ok(());
+        }
+        if self.assignment.is_none() && !self.membership.is_joining() {
+            self.assign()?;
+        }
+
+        let was_assigned = self.assignment.is_some();
+        let reviewed = self.review();
+        let must_assign_again = was_assigned && self.assignment.is_none();
+        self.review_due = if must_assign_again { self.now() } else { self.now() + REVIEW_EVERY };
+        reviewed?;
+
+        if self.membership.is_joining() && self.intake.clock.since(self.last_rebalance) >= JOIN_TIMEOUT {
+            bail!("group {:?} does not say which partitions are this worker's", self.config.group);
+        }
+        self.backoff.reset();
+        self.status.report_up(self.assignment.as_ref());
+        Ok(())
     }
 
-    fn clear_assignment(&mut self) {
-        self.is_assigned = false;
-        self.queue = Queue::default();
-        self.leaderless.clear();
-        self.due = Instant::now();
-    }
-
-    /// Spares the next owner from reading, and from sending to the sinks, what this worker has read.
-    fn hand_over(&mut self) {
-        let deadline = Instant::now() + HAND_OVER;
-        let is_delivered = |it: &Reading| {
-            it.journalled == it.committed || self.intake.downstream.delivered(&it.partition) == Some(it.journalled)
+    /// Finds where this worker's partitions start, and starts fetching them. After an error it can be called again.
+    fn assign(&mut self) -> Result<()> {
+        let client = self.connection.client();
+        let planner = Planner {
+            config: &self.config,
+            intake: &self.intake,
+            client,
+            probe: &self.probe,
+            membership: &self.membership,
+            findings: &self.reviewer.findings,
         };
-        if !self.queue.readings.iter().all(is_delivered) {
-            self.intake.downstream.flush();
+        let plan = planner.plan(&self.journal)?;
+        let assignment = plan.carry_out(client, &self.journal, &mut self.status, &mut self.reviewer.findings)?;
+        self.assignment = Some(assignment);
+        self.last_rebalance = self.now();
+        self.fetcher.reset_timers();
+        Ok(())
+    }
+
+    /// Drops an assignment that no longer fits the topics. It fails while a topic or a partition cannot be read.
+    fn review(&mut self) -> Result<()> {
+        let topics = self.reviewer.describe_topics(&self.probe)?;
+        if let Some(assignment) = &mut self.assignment
+            && !self.reviewer.can_keep(assignment, &topics, &self.probe)?
+        {
+            self.unassign();
         }
-        while !self.queue.readings.iter().all(is_delivered) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(10));
+        self.reviewer.check_topics_exist(&topics)?;
+        if let Some(assignment) = &self.assignment {
+            assignment.check_leaders(self.membership.is_alone())?;
         }
-        self.commit_now();
-        self.leave_partitions();
-        // librdkafka also takes the partitions away when it has not reached the group for too long.
-        if self.down_since.is_none() {
-            self.report_up();
+        Ok(())
+    }
+
+    /// Stops reading, so that the same partitions are assigned afresh.
+    fn unassign(&mut self) {
+        if self.assignment.is_none() {
+            return;
+        }
+        self.commit();
+        self.assignment = None;
+        self.review_due = self.now();
+        client::stop_fetching(self.connection.client());
+    }
+
+    /// Stops reading until the group grants this worker partitions again.
+    fn return_partitions_to_group(&mut self) {
+        self.assignment = None;
+        self.membership.revoke();
+        self.review_due = self.now();
+        self.last_rebalance = self.now();
+        _ = self.connection.client().unassign();
+    }
+
+    fn poll(&mut self) {
+        let queues = self.assignment.as_mut().map(|assignment| &mut assignment.queues);
+        let problems = self.fetcher.poll(self.connection.client(), queues);
+        if problems.has_error {
+            self.review_due = self.review_due.min(self.now() + REVIEW_AFTER_ERROR);
+        }
+        if problems.is_out_of_range {
+            // The records that were fetched are kept if they can be. The next assignment finds out what is missing.
+            _ = self.store();
+            self.unassign();
+            self.review_due = self.review_due.max(self.last_rebalance + REASSIGN_PAUSE);
         }
     }
 
-    pub(super) fn entry(&self) -> Entry {
-        Entry::new(&self.name, &self.intake.clock)
+    fn store(&mut self) -> Result<()> {
+        let Some(assignment) = &mut self.assignment else { return Ok(()) };
+        match self.fetcher.store(&mut assignment.queues, self.connection.client(), &self.probe, &mut self.status) {
+            Ok(()) => Ok(()),
+            Err(StoreError::Retry(error)) => Err(error),
+            Err(StoreError::Reassign(error)) => {
+                self.unassign();
+                Err(error)
+            }
+        }
     }
 
-    /// After a failed write the queue is ahead of the journal, so the partitions are assigned afresh.
-    pub(super) fn append(&mut self, entry: Entry) -> Result<()> {
-        let written = futures::executor::block_on(self.intake.journal.append(|_| entry).durable());
-        Ok(written.inspect_err(|_| self.unassign())?)
+    fn throttle(&mut self) -> Result<()> {
+        let Some(assignment) = &mut self.assignment else { return Ok(()) };
+        let throttled = assignment.queues.throttle(self.connection.client());
+        if throttled.is_err() {
+            // It is no longer known which partitions librdkafka has paused.
+            self.unassign();
+        }
+        throttled
+    }
+
+    fn commit_if_due(&mut self) {
+        if self.committer.is_due() {
+            self.commit();
+        }
     }
 
     fn commit(&mut self) {
-        if Instant::now() >= self.commit_due {
-            self.commit_now();
+        if let Some(assignment) = &mut self.assignment {
+            self.committer.commit_delivered(self.connection.client(), &mut assignment.queues);
         }
     }
 
-    /// Offsets go to the group last, once the lake and every sink have the rows.
-    fn commit_now(&mut self) {
-        let mut moved = Vec::new();
-        for reading in &mut self.queue.readings {
-            let Some(place) = self.intake.downstream.delivered(&reading.partition) else { continue };
-            let uncommitted = reading.committed.next + 1..=reading.journalled.next;
-            if place.generation == reading.journalled.generation && uncommitted.contains(&place.next) {
-                moved.push((reading, place));
-            }
-        }
-        let pause = match client::commit(&self.client, moved.iter().map(|(it, place)| (&it.partition, *place))) {
-            Ok(()) => {
-                for (reading, place) in moved {
-                    reading.committed = place;
-                }
-                POLL
-            }
-            Err(error) => {
-                self.health.fault("failed_commits", describe(&error));
-                10 * POLL
-            }
-        };
-        self.commit_due = Instant::now() + pause;
-    }
-
-    pub(super) fn describe_partitions(&self) -> String {
-        let readings: Vec<_> = self.queue.readings.iter().filter(|it| it.has_leader).collect();
-        let mut topics = Vec::new();
-        for of_topic in readings.chunk_by(|a, b| a.partition.topic == b.partition.topic) {
-            let numbers: Vec<_> = of_topic.iter().map(|it| it.partition.number).collect();
-            topics.push(format!("{} {numbers:?}", of_topic[0].partition.topic));
-        }
-        if !topics.is_empty() {
-            format!("reading {}", topics.join(", "))
-        } else if self.is_assigned {
-            "standing by, with no partition".into()
-        } else {
-            "waiting for partitions".into()
-        }
-    }
-
-    /// Commits offsets while the gateway delivers what was read, and then leaves the group.
-    pub fn leave_when(mut self, told: &CancellationToken) {
-        self.client.context().is_closing.store(true, SeqCst);
-        while !told.is_cancelled() {
-            self.commit();
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        self.commit_now();
+    fn now(&self) -> Instant {
+        self.intake.clock.instant()
     }
 }

@@ -1,129 +1,142 @@
-//! Finds out what fetching does not tell: where partitions end, whether they have a leader, and whether
-//! they are still the same.
+//! The periodic review. It looks for what a broker need not tell a consumer: new partitions, lost and new leaders,
+//! deleted offsets, and a topic that was recreated.
 
-use std::time::{Duration, Instant};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
+use indexmap::IndexMap;
 
-use super::probe::{Comparison, Found, Search, Topic};
-use super::reader::{QUIET, Reader};
-use crate::model::external_log::{ExternalLog, LogOffset};
-use crate::model::{MICROS_PER_SECOND, now_micros};
+use super::assignment::Assignment;
+use super::probe::{Comparison, Probe, Topic};
+use super::queue::{Queues, Sighting};
+use crate::model::external_log::ExternalLog;
 
-impl Reader {
-    /// A record past the known end may be one of a new backlog, which other partitions have too.
-    pub(super) fn ask_for_ends(&mut self) -> Result<()> {
-        let Some(oldest) = self.queue.oldest_past_end() else { return Ok(()) };
-        if now_micros() - oldest > MICROS_PER_SECOND || self.ends_asked.elapsed() > Duration::from_secs(1) {
-            let ends = self.probe.ends(&self.queue.partitions())?;
-            for (reading, end) in self.queue.readings.iter_mut().zip(ends) {
-                reading.end = end.max(reading.fetched());
-            }
-            self.ends_asked = Instant::now();
-        }
-        Ok(())
+/// What reviews have seen, and the next assignment could not find out for itself.
+#[derive(Default)]
+pub struct Findings {
+    /// The generations that were seen to end while they were being read.
+    ended_generations: Vec<EndedGeneration>,
+    /// The topics that were once seen not to exist.
+    missing_topics: BTreeSet<String>,
+}
+
+/// A partition whose topic was recreated or truncated, and the generation in which it was being read.
+struct EndedGeneration {
+    partition: ExternalLog,
+    generation: u64,
+}
+
+impl Findings {
+    pub fn has_ended(&self, partition: &ExternalLog, generation: u64) -> bool {
+        self.ended_generations.iter().any(|ended| ended.partition == *partition && ended.generation == generation)
     }
 
-    /// A transaction's markers take up offsets and are never fetched. Left at a partition's end,
-    /// they would hold up the others and show as lag.
-    pub(super) fn pass_empty_offsets(&mut self) -> Result<()> {
-        let mut entry = self.entry();
-        let readings = self.queue.readings.iter_mut();
-        let starved: Vec<_> =
-            readings.filter(|it| it.has_leader && it.is_starved() && it.heard.elapsed() >= QUIET).collect();
-        if starved.is_empty() {
-            return Ok(());
-        }
-        // Asked afresh: a new leader that is behind would find no record where there is one.
-        let ends = self.probe.ends(&starved.iter().map(|it| &it.partition).collect::<Vec<_>>())?;
-        let searches: Vec<_> =
-            starved.iter().map(|it| Search { partition: &it.partition, from: it.fetched() }).collect();
-        let answers = self.probe.find(&searches)?;
-        for ((reading, end), found) in starved.into_iter().zip(ends).zip(answers) {
-            reading.heard = Instant::now();
-            if found == Found::End && end >= reading.end {
-                let span = reading.move_on(LogOffset { next: reading.end, ..reading.journalled }, &mut entry);
-                entry.push_span(span, 0, Vec::new());
-            }
-        }
-        if entry.is_empty() { Ok(()) } else { self.append(entry) }
+    /// To be called once an assignment has stored the new generations.
+    pub fn forget_ended_generations(&mut self) {
+        self.ended_generations.clear();
     }
 
-    /// Looks for what a broker need not tell a consumer: new partitions, lost and new leaders, deleted
-    /// offsets, and a topic that was made again. It fails while a topic or a partition cannot be read.
-    pub(super) fn review(&mut self) -> Result<()> {
-        self.probe.take_cause();
-        let topics = self.config.routes.iter().map(|(topic, stream)| self.probe.topic(topic, stream));
-        let topics = topics.collect::<Result<Vec<_>>>()?;
-        for reading in &mut self.queue.readings {
-            reading.has_leader = topics.iter().any(|topic| topic.has_leader_for(&reading.partition));
-        }
-        if self.is_assigned && (self.have_partitions_changed(&topics) || !self.verify()?) {
-            self.unassign();
-        }
+    pub fn was_missing(&self, topic_name: &str) -> bool {
+        self.missing_topics.contains(topic_name)
+    }
+}
 
-        let mut missing = Vec::new();
-        for (name, topic) in self.config.routes.keys().zip(&topics) {
-            if topic.partitions.is_empty() {
-                self.awaited.insert(name.clone());
-                missing.push(name);
-            }
-        }
-        if let Some(topic) = missing.first() {
-            bail!("topic {topic:?} does not exist, and is read once it does");
-        }
-        self.check_leaders()
+pub struct Reviewer {
+    /// The stream that each topic is read into, by the topic's name.
+    routes: IndexMap<String, String>,
+    pub findings: Findings,
+}
+
+impl Reviewer {
+    pub fn new(routes: &IndexMap<String, String>) -> Self {
+        Self { routes: routes.clone(), findings: Findings::default() }
     }
 
-    fn have_partitions_changed(&self, topics: &[Topic]) -> bool {
-        let counts: Vec<_> = topics.iter().map(|topic| topic.partitions.len()).collect();
-        let exists = |partition: &ExternalLog| topics.iter().any(|topic| topic.contains(partition));
-        let has_leader = |partition: &ExternalLog| topics.iter().any(|topic| topic.has_leader_for(partition));
-        counts != self.partition_counts
-            || !self.queue.partitions().into_iter().all(exists)
-            || self.leaderless.iter().any(has_leader)
+    /// Asks Kafka to describe the routed topics, in the order of the routes.
+    pub fn describe_topics(&self, probe: &Probe) -> Result<Vec<Topic>> {
+        // An earlier error must not be given as the reason if this review fails.
+        probe.take_last_error();
+        self.routes.iter().map(|(topic_name, stream)| probe.topic(topic_name, stream)).collect()
     }
 
-    fn check_leaders(&self) -> Result<()> {
-        let lost_since = self.queue.readings.iter().filter(|it| !it.has_leader).map(|it| &it.partition);
-        let leaderless: Vec<_> = self.leaderless.iter().chain(lost_since).collect();
-        let which = match leaderless[..] {
-            [] => return Ok(()),
-            [only] => format!("{only} has no leader"),
-            [first, ..] => format!("{first} and {} more have no leader", leaderless.len() - 1),
-        };
-        if self.is_alone {
-            bail!("{which}, and the others wait for it");
+    /// Updates what the queues know of leaders and ends. Returns false if the partitions must be assigned afresh.
+    pub fn can_keep(&mut self, assignment: &mut Assignment, topics: &[Topic], probe: &Probe) -> Result<bool> {
+        for queue in assignment.queues.iter_mut() {
+            queue.has_leader = topics.iter().any(|topic| topic.has_leader_for(&queue.partition));
         }
-        bail!("{which}; {}", self.describe_partitions())
+        if assignment.have_partitions_changed(topics) {
+            return Ok(false);
+        }
+        self.verify_offsets(&mut assignment.queues, probe)
     }
 
-    /// Whether each partition can go on where it is. The place that is compared is one from before
-    /// the last look, since a later one may already lie in the new topic.
-    fn verify(&mut self) -> Result<bool> {
-        let readings: Vec<_> = self.queue.readings.iter_mut().filter(|it| it.has_leader).collect();
-        let ranges = self.probe.ranges(&readings.iter().map(|it| &it.partition).collect::<Vec<_>>())?;
+    /// Returns whether each partition can go on where it is: its topic is the same, and its next record is not deleted.
+    fn verify_offsets(&mut self, queues: &mut Queues, probe: &Probe) -> Result<bool> {
+        let readable: Vec<_> = queues.iter_mut().filter(|queue| queue.has_leader).collect();
+        let partitions: Vec<&ExternalLog> = readable.iter().map(|queue| &queue.partition).collect();
+        let held_ranges = probe.held_offsets(&partitions)?;
 
-        let mut changed = Vec::new();
-        for (reading, held) in readings.iter().zip(&ranges) {
-            if reading.verified != (reading.journalled, held.end) {
-                let (read, _) = reading.verified;
-                changed.push(Comparison { partition: &reading.partition, read, held: held.clone() });
+        let mut comparisons = Vec::new();
+        for (queue, held) in readable.iter().zip(&held_ranges) {
+            let has_moved = queue.journalled != queue.verified.read || held.end != queue.verified.end;
+            if has_moved {
+                // The offset to compare is the one of the last review. A later one may already lie in a new topic.
+                let read = queue.verified.read;
+                comparisons.push(Comparison { partition: &queue.partition, read, held: held.clone() });
             }
         }
-        let verdicts = self.probe.are_remade(&changed).context("cannot look at the topics")?;
-        for (comparison, is_remade) in changed.iter().zip(verdicts) {
-            if is_remade {
-                self.remade.push((comparison.partition.clone(), comparison.read.generation));
+        let are_recreated = probe.are_recreated(&comparisons).context("cannot look at the topics")?;
+        for (Comparison { partition, read, .. }, is_recreated) in comparisons.into_iter().zip(are_recreated) {
+            if is_recreated {
+                let ended = EndedGeneration { partition: partition.clone(), generation: read.generation };
+                self.findings.ended_generations.push(ended);
             }
         }
 
         let mut has_gap = false;
-        for (reading, held) in readings.into_iter().zip(ranges) {
-            has_gap |= reading.fetched() < held.start;
-            reading.verified = (reading.journalled, held.end);
-            reading.end = held.end;
+        for (queue, held) in readable.into_iter().zip(held_ranges) {
+            has_gap |= queue.next_to_fetch() < held.start;
+            queue.verified = Sighting { read: queue.journalled, end: held.end };
+            queue.end = held.end;
         }
-        Ok(self.remade.is_empty() && !has_gap)
+        Ok(self.findings.ended_generations.is_empty() && !has_gap)
+    }
+
+    /// Fails while a routed topic does not exist, and remembers each such topic.
+    pub fn check_topics_exist(&mut self, topics: &[Topic]) -> Result<()> {
+        let mut missing = Vec::new();
+        for (topic_name, topic) in self.routes.keys().zip(topics) {
+            if topic.partitions.is_empty() {
+                self.findings.missing_topics.insert(topic_name.clone());
+                missing.push(topic_name);
+            }
+        }
+        if let Some(topic_name) = missing.first() {
+            bail!("topic {topic_name:?} does not exist, and is read once it does");
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sources::kafka::testing::partition;
+
+    fn existing(name: &str) -> Topic {
+        Topic { partitions: vec![partition(name, 0)], leaderless: Vec::new() }
+    }
+
+    #[test]
+    fn the_first_missing_topic_is_named_and_all_are_remembered() {
+        let routes = ["t", "u", "v"].into_iter().map(|topic| (topic.to_owned(), "s".to_owned())).collect();
+        let mut reviewer = Reviewer::new(&routes);
+        let error = reviewer.check_topics_exist(&[existing("t"), Topic::default(), Topic::default()]).unwrap_err();
+        assert_eq!(error.to_string(), "topic \"u\" does not exist, and is read once it does");
+
+        reviewer.check_topics_exist(&[existing("t"), existing("u"), existing("v")]).unwrap();
+        assert!(!reviewer.findings.was_missing("t"));
+        assert!(reviewer.findings.was_missing("u"));
+        assert!(reviewer.findings.was_missing("v"));
     }
 }
