@@ -14,7 +14,7 @@ use async_trait::async_trait;
 
 use config::MqttConfig;
 pub use config::REGISTRATION;
-use session::{Blame, Failure, Receipt, Session};
+use session::{Blame, PublishFailure, PublishOutcome, Session};
 
 use super::row::{GATEWAY_HEADER, ID_HEADER, Row};
 use super::{Answer, Refusal, Retry, Sink, Undelivered};
@@ -22,15 +22,15 @@ use crate::clients::mqtt::Publish;
 use crate::outbox::Rows;
 use crate::support::describe;
 
-/// The most messages that are on their way at once.
-const LARGEST_WINDOW: usize = 32;
-/// A row is refused after it has failed so many times in a row, when the broker does not say why,
-const FAILURES_WITHOUT_REASON: u32 = 7;
-/// or so many, when the broker blames the message or has just done the same to the row before.
-const FAILURES_WITH_REASON: u32 = 2;
+/// The most messages that are in flight at once.
+const MAX_IN_FLIGHT: usize = 32;
+/// A row is refused after it has failed this many times in a row, if the broker does not say why.
+const MAX_FAILURES_WITHOUT_REASON: u32 = 7;
+/// A row is refused after this many failures, if the broker blames the message or the row before was just refused so.
+const MAX_FAILURES_WITH_REASON: u32 = 2;
 
 impl MqttConfig {
-    /// The session gives it its packet id.
+    /// The message for a row. The session fills in its packet id.
     fn message(&self, route: usize, row: Row<'_>) -> Publish {
         Publish {
             topic: self.topics[route].fill(row).into(),
@@ -49,33 +49,38 @@ pub struct MqttSink {
     session: Option<Session>,
     retry: Retry,
     /// How many messages go out together. After a failure it is 1, which shows whether that message is the cause.
-    window: usize,
-    /// A row was refused for failing again and again, and none has been taken since.
+    group_size: usize,
+    /// Whether a row was refused for failing again and again, and no row has been delivered since.
     is_refusing: bool,
     answers: Vec<Answer>,
 }
 
-/// One batch of rows on its way.
-struct Delivery<'a> {
+/// The progress of one batch of rows.
+struct BatchDelivery<'a> {
     route: usize,
-    started: Instant,
-    /// Neither taken nor refused yet, in order.
-    unsettled: VecDeque<Row<'a>>,
+    started_at: Instant,
+    /// The rows that are neither delivered nor refused yet, in order.
+    pending: VecDeque<Row<'a>>,
     refusals: Vec<Refusal>,
-    /// How often in a row the first unsettled row has failed in a way that may be its own fault.
+    /// How often in a row the first pending row has failed in a way that may be its own fault.
     failures: u32,
 }
 
-impl<'a> Delivery<'a> {
-    fn new(route: usize, rows: &'a Rows) -> Self {
-        Self { route, started: Instant::now(), unsettled: Row::all(rows).collect(), refusals: Vec::new(), failures: 0 }
+impl<'a> BatchDelivery<'a> {
+    fn new(route: usize, rows: &'a Rows, started_at: Instant) -> Self {
+        Self { route, started_at, pending: Row::all(rows).collect(), refusals: Vec::new(), failures: 0 }
     }
 
-    fn settle_first(&mut self, refusal: Option<String>) {
-        if let (Some(row), Some(why)) = (self.unsettled.pop_front(), refusal) {
+    /// Moves on from the first pending row, and returns it.
+    fn pop_first(&mut self) -> Option<Row<'a>> {
+        self.failures = 0;
+        self.pending.pop_front()
+    }
+
+    fn refuse_first(&mut self, why: String) {
+        if let Some(row) = self.pop_first() {
             self.refusals.push(Refusal { row: row.at, why });
         }
-        self.failures = 0;
     }
 }
 
@@ -85,7 +90,7 @@ impl MqttSink {
             config: config.clone(),
             session: None,
             retry,
-            window: LARGEST_WINDOW,
+            group_size: MAX_IN_FLIGHT,
             is_refusing: false,
             answers: Vec::new(),
         }
@@ -99,76 +104,98 @@ impl MqttSink {
         }
     }
 
-    /// Publishes one window of rows, and settles them up to the first that fails. Those behind that one go again
-    /// even if they were taken, so that the last message on a topic is still its newest row.
-    async fn publish_window(&mut self, delivery: &mut Delivery<'_>) -> Result<(), Failure> {
-        let mut session = match self.session.take() {
-            Some(session) => session,
-            None => Session::open(&self.config, &self.retry.clock)
-                .await
-                .map_err(|error| Failure::of_connection(Blame::Broker, describe(&error)))?,
-        };
-        let rows = delivery.unsettled.iter().take(self.window);
-        let receipts = session.publish(rows.map(|row| self.config.message(delivery.route, *row))).await;
-        let is_limit_current = session.opened_at >= delivery.started;
-        let is_lost = matches!(receipts.last(), Some(Receipt::Failed(failure)) if failure.has_lost_connection);
-        self.session = (!is_lost).then_some(session);
-        for receipt in receipts {
-            match receipt {
-                Receipt::Taken => {
+    /// Takes the open session, or connects.
+    async fn take_session(&mut self) -> Result<Session, PublishFailure> {
+        if let Some(session) = self.session.take() {
+            return Ok(session);
+        }
+        let opened = Session::open(&self.config, &self.retry.clock).await;
+        opened.map_err(|error| PublishFailure::lost_connection(Blame::Broker, describe(&error)))
+    }
+
+    /// Publishes one group of pending rows, and notes each as delivered or refused, up to the first that fails.
+    ///
+    /// The rows behind that one go again even if the broker took them, so that the last message on a topic is still
+    /// its newest row.
+    async fn publish_group(&mut self, delivery: &mut BatchDelivery<'_>) -> Result<(), PublishFailure> {
+        let mut session = self.take_session().await?;
+        let rows = delivery.pending.iter().take(self.group_size);
+        let outcomes = session.publish(rows.map(|row| self.config.message(delivery.route, *row))).await;
+        let is_size_limit_current = session.opened_at >= delivery.started_at;
+        let has_lost_connection = outcomes.last().is_some_and(PublishOutcome::has_lost_connection);
+        self.session = if has_lost_connection { None } else { Some(session) };
+        for outcome in outcomes {
+            match outcome {
+                PublishOutcome::Delivered => {
                     self.retry.health.count("delivered", 1);
                     self.is_refusing = false;
-                    delivery.settle_first(None);
+                    delivery.pop_first();
                 }
-                Receipt::Refused(why) => delivery.settle_first(Some(why)),
-                Receipt::TooLarge { most_bytes } if is_limit_current => {
-                    delivery.settle_first(Some(format!("it is over the broker's limit of {most_bytes} bytes")));
+                PublishOutcome::Refused(why) => delivery.refuse_first(why),
+                PublishOutcome::TooLarge { max_bytes } if is_size_limit_current => {
+                    delivery.refuse_first(format!("it is over the broker's limit of {max_bytes} bytes"));
                 }
-                // The limit may have been raised since the login, and only a new one would tell.
-                Receipt::TooLarge { .. } => self.session = None,
-                Receipt::Failed(failure) => return Err(failure),
+                // The limit may have been raised since the login, and only a new login would tell.
+                PublishOutcome::TooLarge { .. } => self.session = None,
+                PublishOutcome::Failed(failure) => return Err(failure),
             }
         }
         Ok(())
     }
 
-    /// Tries the next rows once. Returns a failure that calls for a pause before the next try.
-    async fn advance(&mut self, delivery: &mut Delivery<'_>) -> Result<(), Failure> {
-        self.session = self.session.take().filter(Session::is_fresh);
+    /// Tries the next pending rows once. Returns an error if the next try should wait for a pause.
+    async fn try_next_rows(&mut self, delivery: &mut BatchDelivery<'_>) -> Result<(), PublishFailure> {
+        if self.session.as_ref().is_some_and(Session::may_have_expired) {
+            self.session = None;
+        }
         let was_connected = self.session.is_some();
-        let was_alone = self.window == 1;
-        let Err(failure) = self.publish_window(delivery).await else {
-            self.window = (2 * self.window).min(LARGEST_WINDOW);
+        let was_one_message = self.group_size == 1;
+        let Err(failure) = self.publish_group(delivery).await else {
+            self.group_size = (2 * self.group_size).min(MAX_IN_FLIGHT);
             self.report_up();
             return Ok(());
         };
-        self.window = 1;
-        // The connection may have died while it was idle, or another row of the window may have been the cause.
-        if failure.has_lost_connection && (was_connected || (!was_alone && failure.blame != Blame::Broker)) {
+        self.group_size = 1;
+
+        // In these two cases the failure says nothing about the first row, which is tried again at once and alone.
+        let may_have_died_while_idle = failure.has_lost_connection && was_connected;
+        let may_be_another_rows_fault =
+            failure.has_lost_connection && !was_one_message && failure.blame != Blame::Broker;
+        if may_have_died_while_idle || may_be_another_rows_fault {
             return Ok(());
         }
-        let most_failures = match failure.blame {
+        self.count_failure(delivery, failure)
+    }
+
+    /// Counts a failure against the first pending row. Refuses the row if that was its last try, else returns the
+    /// failure. A failure that is the broker's own fault never leads to a refusal.
+    fn count_failure(
+        &mut self,
+        delivery: &mut BatchDelivery<'_>,
+        failure: PublishFailure,
+    ) -> Result<(), PublishFailure> {
+        let max_failures = match failure.blame {
             Blame::Broker => {
                 delivery.failures = 0;
                 return Err(failure);
             }
-            Blame::Unknown if !self.is_refusing => FAILURES_WITHOUT_REASON,
-            Blame::Unknown | Blame::Message => FAILURES_WITH_REASON,
+            Blame::Unknown if !self.is_refusing => MAX_FAILURES_WITHOUT_REASON,
+            Blame::Unknown | Blame::Message => MAX_FAILURES_WITH_REASON,
         };
         delivery.failures += 1;
-        if delivery.failures < most_failures {
+        if delivery.failures < max_failures {
             return Err(failure);
         }
-        delivery.settle_first(Some(format!("{}, on each of {most_failures} tries", failure.why)));
+        delivery.refuse_first(format!("{}, on each of {max_failures} tries", failure.why));
         self.is_refusing = true;
         self.retry.reset();
-        if delivery.unsettled.is_empty() {
+        if delivery.pending.is_empty() {
             self.report_up();
         }
         Ok(())
     }
 
-    async fn pause(&mut self, failure: &Failure) {
+    async fn pause(&mut self, failure: &PublishFailure) {
         self.retry.pause(format_args!("{}: {}", self.config.broker, failure.why), Duration::ZERO).await;
     }
 }
@@ -186,9 +213,9 @@ impl Sink for MqttSink {
     }
 
     async fn send(&mut self, route: usize, rows: &Rows) {
-        let mut delivery = Delivery::new(route, rows);
-        while !delivery.unsettled.is_empty() {
-            if let Err(failure) = self.advance(&mut delivery).await {
+        let mut delivery = BatchDelivery::new(route, rows, self.retry.clock.instant());
+        while !delivery.pending.is_empty() {
+            if let Err(failure) = self.try_next_rows(&mut delivery).await {
                 self.pause(&failure).await;
             }
         }
@@ -196,11 +223,12 @@ impl Sink for MqttSink {
     }
 
     async fn send_again(&mut self, route: usize, rows: &Rows) -> Result<Vec<Refusal>> {
-        let mut delivery = Delivery::new(route, rows);
-        while !delivery.unsettled.is_empty() {
-            if let Err(failure) = self.advance(&mut delivery).await {
-                // After an error the whole batch comes again, so under a quota a long one would never get through.
-                let has_begun = delivery.unsettled.len() < rows.batch.num_rows();
+        let mut delivery = BatchDelivery::new(route, rows, self.retry.clock.instant());
+        while !delivery.pending.is_empty() {
+            if let Err(failure) = self.try_next_rows(&mut delivery).await {
+                // After an error the whole batch comes again, and under a quota a long one would never get through.
+                // So an outage is an error only before the first row is done.
+                let has_begun = delivery.pending.len() < rows.batch.num_rows();
                 ensure!(has_begun || failure.blame != Blame::Broker, "{}: {}", self.config.broker, failure.why);
                 self.pause(&failure).await;
             }
@@ -212,6 +240,7 @@ impl Sink for MqttSink {
         std::mem::take(&mut self.answers)
     }
 
+    /// There is nothing to wait for, since `send` has waited for the answer to each row.
     async fn confirm(&mut self) -> Result<(), Undelivered> {
         Ok(())
     }

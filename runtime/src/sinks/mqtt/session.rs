@@ -1,4 +1,4 @@
-//! One connection of the MQTT sink: it publishes messages, and tells whose fault it is when one is not taken.
+//! One connection of the MQTT sink. It publishes messages, and tells whose fault it is when one is not delivered.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -13,78 +13,92 @@ use crate::support::clock::Clock;
 use crate::support::describe;
 
 const ACK_TIMEOUT: Duration = Duration::from_secs(30);
-/// The sink sends no pings. It connects anew once half of this has passed in silence.
+/// The sink sends no pings. It connects anew once half of the keep-alive has passed in silence.
 const KEEP_ALIVE_SECONDS: u16 = 120;
 
-#[derive(Clone, Copy, PartialEq)]
+/// Whose fault it is that a message was not delivered.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Blame {
-    /// It is away, busy or over a quota. The message goes again, however long that takes.
+    /// The broker is away, busy or over a quota. The message goes again, however long that takes.
     Broker,
+    /// The broker says that it will not take this message.
     Message,
     /// The broker does not say. Hanging up is the only way that MQTT 3.1.1 has to refuse a message.
     Unknown,
 }
 
-/// Why a message was neither taken nor refused.
-pub struct Failure {
+/// Why a message was neither delivered nor refused.
+#[derive(Debug, PartialEq)]
+pub struct PublishFailure {
     pub blame: Blame,
     pub why: String,
-    /// Then any of the messages on their way may have been the cause, or none.
+    /// If the connection is lost, any of the messages in flight may have been the cause, or none.
     pub has_lost_connection: bool,
 }
 
-pub enum Receipt {
-    Taken,
+/// What came of publishing one message.
+#[derive(Debug, PartialEq)]
+pub enum PublishOutcome {
+    Delivered,
+    /// The message was refused, for this reason.
     Refused(String),
-    /// It was not sent, because it is over the limit that the broker stated at the login.
+    /// The message was not sent, because it is over the limit that the broker stated at the login.
     TooLarge {
-        most_bytes: u32,
+        max_bytes: u32,
     },
-    Failed(Failure),
+    Failed(PublishFailure),
 }
 
 pub struct Session {
     wire: Wire,
+    /// The limits that the broker stated at the login.
     welcome: Welcome,
+    clock: Clock,
     pub opened_at: Instant,
-    last_used: Instant,
+    last_used_at: Instant,
 }
 
-fn blame(reason: &Reason) -> Blame {
-    match reason.code {
-        Reason::NOT_AUTHORIZED
-        | Reason::TOPIC_NAME_INVALID
-        | Reason::PACKET_TOO_LARGE
-        | Reason::PAYLOAD_FORMAT_INVALID
-        | Reason::NO_RETAIN => Blame::Message,
-        _ if reason.is_passing() => Blame::Broker,
-        _ => Blame::Unknown,
+impl Blame {
+    /// Reads the reason code of a PUBACK or a DISCONNECT.
+    fn from_reason(reason: &Reason) -> Self {
+        match reason.code {
+            Reason::NOT_AUTHORIZED
+            | Reason::TOPIC_NAME_INVALID
+            | Reason::PACKET_TOO_LARGE
+            | Reason::PAYLOAD_FORMAT_INVALID
+            | Reason::NO_RETAIN => Self::Message,
+            _ if reason.is_passing() => Self::Broker,
+            _ => Self::Unknown,
+        }
     }
 }
 
-impl Failure {
-    pub fn of_connection(blame: Blame, why: String) -> Self {
+impl PublishFailure {
+    pub fn lost_connection(blame: Blame, why: String) -> Self {
         Self { blame, why, has_lost_connection: true }
     }
 }
 
-impl Receipt {
-    fn of_puback(reason: &Reason) -> Self {
+impl PublishOutcome {
+    fn from_puback(reason: &Reason) -> Self {
         if !reason.is_failure() {
-            return Self::Taken;
+            return Self::Delivered;
         }
-        match blame(reason) {
-            Blame::Message => Self::Refused(reason.to_string()),
-            blame => {
-                let why = format!("it does not take a message: {reason}");
-                Self::Failed(Failure { blame, why, has_lost_connection: false })
-            }
+        let blame = Blame::from_reason(reason);
+        if blame == Blame::Message {
+            return Self::Refused(reason.to_string());
         }
+        let why = format!("it does not take a message: {reason}");
+        Self::Failed(PublishFailure { blame, why, has_lost_connection: false })
+    }
+
+    pub fn has_lost_connection(&self) -> bool {
+        matches!(self, Self::Failed(failure) if failure.has_lost_connection)
     }
 }
 
 impl Session {
-    /// Fails if the broker's limits rule out every message of this sink.
+    /// Connects and logs in. It also fails if the broker's limits rule out every message of this sink.
     pub async fn open(config: &MqttConfig, clock: &Clock) -> Result<Self> {
         let (wire, welcome) = config.broker.connect(&config.client_id, false, KEEP_ALIVE_SECONDS, clock).await?;
         ensure!(welcome.maximum_qos > 0, "the broker takes only QoS 0, which confirms nothing; allow QoS 1 there");
@@ -92,74 +106,129 @@ impl Session {
             welcome.has_retain || !config.retain,
             "the broker has no retained messages; allow them there, or set retain = false"
         );
-        Ok(Self { wire, welcome, opened_at: Instant::now(), last_used: Instant::now() })
+        let now = clock.instant();
+        Ok(Self { wire, welcome, clock: clock.clone(), opened_at: now, last_used_at: now })
     }
 
     pub fn version(&self) -> Version {
         self.wire.version
     }
 
-    /// Whether the broker is sure to have kept the connection, as far as the keep-alive goes.
-    pub fn is_fresh(&self) -> bool {
-        let seconds = self.welcome.keep_alive_seconds.filter(|it| *it > 0).unwrap_or(KEEP_ALIVE_SECONDS);
-        self.last_used.elapsed() < Duration::from_secs(seconds.into()) / 2
+    /// Whether the connection has been silent for so long that the broker's keep-alive could soon end it.
+    pub fn may_have_expired(&self) -> bool {
+        let keep_alive_seconds = match self.welcome.keep_alive_seconds {
+            None | Some(0) => KEEP_ALIVE_SECONDS,
+            Some(seconds) => seconds,
+        };
+        self.clock.since(self.last_used_at) >= Duration::from_secs(keep_alive_seconds.into()) / 2
     }
 
-    /// Publishes the first of `messages`, as many as the broker lets be on their way at once. Returns at least one
-    /// receipt, in the order of the messages. After one that has lost the connection, the session is useless.
-    pub async fn publish(&mut self, messages: impl Iterator<Item = Publish>) -> Vec<Receipt> {
-        let most_in_flight = self.welcome.most_in_flight.unwrap_or(u16::MAX).max(1);
-        let mut ids = Vec::new();
-        let mut unsent = None;
-        for (message, id) in messages.zip(1..=most_in_flight) {
-            unsent = self.queue(Publish { id, ..message });
-            if unsent.is_some() {
+    /// Publishes the first of `messages`, as many as the broker allows in flight at once.
+    ///
+    /// Returns at least one outcome, in the order of the messages. If the last one has lost the connection, the
+    /// session is useless.
+    pub async fn publish(&mut self, messages: impl Iterator<Item = Publish>) -> Vec<PublishOutcome> {
+        let max_in_flight = self.welcome.most_in_flight.unwrap_or(u16::MAX).max(1);
+        let mut packet_ids = Vec::new();
+        // The outcome of the message after the acknowledged ones, if it could not be sent or the connection was lost.
+        let mut last_outcome = None;
+        for (message, id) in messages.zip(1..=max_in_flight) {
+            if let Err(outcome) = self.queue(Publish { id, ..message }) {
+                last_outcome = Some(outcome);
                 break;
             }
-            ids.push(id);
+            packet_ids.push(id);
         }
 
         let mut acks = HashMap::new();
-        let lost = if ids.is_empty() { None } else { self.exchange(&ids, &mut acks).await.err() };
-        let mut receipts: Vec<Receipt> = ids.iter().map_while(|id| acks.get(id)).map(Receipt::of_puback).collect();
-        receipts.extend(lost.map(Receipt::Failed).or(unsent));
-        receipts
+        if !packet_ids.is_empty()
+            && let Err(failure) = self.flush_and_read_acks(&packet_ids, &mut acks).await
+        {
+            last_outcome = Some(PublishOutcome::Failed(failure));
+        }
+
+        let mut outcomes = Vec::new();
+        for id in &packet_ids {
+            let Some(reason) = acks.get(id) else { break };
+            outcomes.push(PublishOutcome::from_puback(reason));
+        }
+        outcomes.extend(last_outcome);
+        outcomes
     }
 
-    /// Returns a receipt if the message cannot be sent.
-    fn queue(&mut self, message: Publish) -> Option<Receipt> {
+    /// Adds a message to the write buffer. If the message cannot be sent, the error is its outcome.
+    fn queue(&mut self, message: Publish) -> Result<(), PublishOutcome> {
         if message.topic.len() > u16::MAX.into() {
-            return Some(Receipt::Refused("its topic is over MQTT's limit of 65,535 bytes".into()));
+            return Err(PublishOutcome::Refused("its topic is over MQTT's limit of 65,535 bytes".into()));
         }
         let limit = self.welcome.largest_packet_bytes;
-        match self.wire.publish(message, limit) {
-            Ok(fits) => limit.filter(|_| !fits).map(|most_bytes| Receipt::TooLarge { most_bytes }),
-            Err(error) => Some(Receipt::Refused(describe(&error))),
+        let fits = self.wire.publish(message, limit).map_err(|error| PublishOutcome::Refused(describe(&error)))?;
+        match limit {
+            Some(max_bytes) if !fits => Err(PublishOutcome::TooLarge { max_bytes }),
+            _ => Ok(()),
         }
     }
 
-    /// Writes what is queued, and reads until each of `ids` is in `acks`.
-    async fn exchange(&mut self, ids: &[u16], acks: &mut HashMap<u16, Reason>) -> Result<(), Failure> {
+    /// Writes what is queued, and reads until `acks` has the reason code for each of `packet_ids`.
+    async fn flush_and_read_acks(
+        &mut self,
+        packet_ids: &[u16],
+        acks: &mut HashMap<u16, Reason>,
+    ) -> Result<(), PublishFailure> {
         // A write also fails when the broker hangs up inside a large message. What it said before is still read.
         if let Err(error) = self.wire.flush().await
             && error.is::<Elapsed>()
         {
-            return Err(Failure::of_connection(Blame::Broker, describe(&error)));
+            return Err(PublishFailure::lost_connection(Blame::Broker, describe(&error)));
         }
-        while acks.len() < ids.len() {
-            let (blame, why) = match timeout(ACK_TIMEOUT, self.wire.receive()).await {
-                Ok(Ok(Packet::PubAck(id, reason))) if ids.contains(&id) => {
+        while acks.len() < packet_ids.len() {
+            match self.receive().await? {
+                Packet::PubAck(id, reason) if packet_ids.contains(&id) => {
                     acks.insert(id, reason);
-                    continue;
                 }
-                Ok(Ok(Packet::Disconnect { reason, .. })) => (blame(&reason), format!("it hung up: {reason}")),
-                Ok(Ok(_)) => continue,
-                Ok(Err(_)) => (Blame::Unknown, "it hung up, and gave no reason".to_owned()),
-                Err(_) => (Blame::Broker, "it does not acknowledge".to_owned()),
-            };
-            return Err(Failure::of_connection(blame, why));
+                Packet::Disconnect { reason, .. } => {
+                    let blame = Blame::from_reason(&reason);
+                    return Err(PublishFailure::lost_connection(blame, format!("it hung up: {reason}")));
+                }
+                _ => {}
+            }
         }
-        self.last_used = Instant::now();
+        self.last_used_at = self.clock.instant();
         Ok(())
+    }
+
+    async fn receive(&mut self) -> Result<Packet, PublishFailure> {
+        let Ok(received) = timeout(ACK_TIMEOUT, self.wire.receive()).await else {
+            return Err(PublishFailure::lost_connection(Blame::Broker, "it does not acknowledge".into()));
+        };
+        received.map_err(|_| PublishFailure::lost_connection(Blame::Unknown, "it hung up, and gave no reason".into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after_puback(code: u8) -> PublishOutcome {
+        PublishOutcome::from_puback(&Reason::new(code))
+    }
+
+    fn failed(blame: Blame, reason: &str) -> PublishOutcome {
+        let why = format!("it does not take a message: {reason}");
+        PublishOutcome::Failed(PublishFailure { blame, why, has_lost_connection: false })
+    }
+
+    #[test]
+    fn a_message_is_delivered_even_if_nobody_subscribes_to_it() {
+        assert_eq!(after_puback(0x00), PublishOutcome::Delivered);
+        assert_eq!(after_puback(0x10), PublishOutcome::Delivered);
+    }
+
+    #[test]
+    fn only_a_reason_about_the_message_refuses_it() {
+        assert_eq!(after_puback(0x87), PublishOutcome::Refused("not authorized".into()));
+        assert_eq!(after_puback(0x90), PublishOutcome::Refused("topic name invalid".into()));
+        assert_eq!(after_puback(0x97), failed(Blame::Broker, "quota exceeded"));
+        assert_eq!(after_puback(0x80), failed(Blame::Unknown, "no reason given"));
     }
 }

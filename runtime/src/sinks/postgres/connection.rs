@@ -9,20 +9,24 @@
 
 use std::cell::{Cell, RefCell};
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures::SinkExt;
 use futures::future::{join, join_all};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error, Row, Statement};
 
-/// PostgreSQL's timeouts are 32-bit milliseconds.
-const LONGEST_LIMIT: Duration = Duration::from_secs(24 * 3600);
+use crate::support::clock::Clock;
 
+/// PostgreSQL's timeouts are 32-bit milliseconds.
+const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+
+/// The first query on a connection. It asks for the [`ServerRole`] and the [`Backend`], and sets TCP keepalives.
+///
 /// The keepalives free an idle backend whose gateway has vanished. They are the only settings that
 /// outlast a transaction, and do no harm to a connection that a pooler passes on.
 const GREETING: &str = "\
@@ -31,7 +35,10 @@ const GREETING: &str = "\
     set_config('tcp_keepalives_idle', '30', false), set_config('tcp_keepalives_interval', '10', false), \
     set_config('tcp_keepalives_count', '6', false)";
 
-/// A backend that is idle between transactions may belong to a live gateway, unless it is `$1` and `$2`.
+/// Ends each backend of ours that has waited for its client for longer than the comment in its last request says.
+///
+/// A backend that is idle between transactions may belong to a live gateway. It is ended only if it is the one that
+/// this gateway has abandoned, whose id is `$1` and whose start is `$2`.
 const END_ORPHANS: &str = "\
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
     WHERE usename = session_user AND datname = current_database() AND wait_event = 'ClientRead' \
@@ -41,7 +48,7 @@ const END_ORPHANS: &str = "\
 
 pub type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
-/// A server's process. Its start tells it from a later one with the same id.
+/// The server's process for one connection. Its start time tells it from a later one with the same id.
 #[derive(Clone, Default)]
 pub struct Backend {
     pid: i32,
@@ -50,30 +57,32 @@ pub struct Backend {
 
 /// What `target_session_attrs` asks about a server.
 #[derive(Clone, Copy)]
-pub struct Standing {
+pub struct ServerRole {
     pub is_standby: bool,
     pub is_read_only: bool,
 }
 
 /// A COPY that the server has parsed. Drop it before the transaction ends, or a pooler would pass it on.
 pub struct PreparedCopy {
-    labelled_sql: String,
+    commented_sql: String,
     statement: Statement,
 }
 
 /// Dropping it closes the socket, and so ends any transaction.
 pub struct Connection {
-    /// Without the login.
+    /// The server's URL without the login, for messages.
     pub address: String,
     pub backend: Backend,
-    /// The limit of a request of ordinary size.
-    pub timeout: Duration,
-    /// The limit that is in force.
-    limit: Cell<Duration>,
-    last_answer: Cell<Instant>,
+    pub clock: Clock,
+    /// The time limit for a request of ordinary size.
+    pub base_timeout: Duration,
+    /// The time limit for the next requests.
+    current_timeout: Cell<Duration>,
+    last_answer_at: Cell<Instant>,
     client: Client,
+    /// The task that reads and writes the socket.
     socket: JoinHandle<()>,
-    /// Statements that leave just before the next request.
+    /// Statements that are sent just before the next request.
     queued: RefCell<Vec<String>>,
 }
 
@@ -84,7 +93,7 @@ impl Drop for Connection {
 }
 
 /// Awaits two requests together. The first one's error is the cause of any error of the second.
-pub async fn both<A, B>(
+pub async fn await_both<A, B>(
     first: impl Future<Output = Result<A>>,
     second: impl Future<Output = Result<B>>,
 ) -> Result<(A, B)> {
@@ -93,7 +102,7 @@ pub async fn both<A, B>(
 }
 
 /// Awaits many requests together, and reports the earliest error.
-pub async fn all<T>(requests: impl IntoIterator<Item = impl Future<Output = Result<T>>>) -> Result<Vec<T>> {
+pub async fn await_all<T>(requests: impl IntoIterator<Item = impl Future<Output = Result<T>>>) -> Result<Vec<T>> {
     join_all(requests).await.into_iter().collect()
 }
 
@@ -102,15 +111,17 @@ impl Connection {
         client: Client,
         socket: impl Future<Output = Result<(), Error>> + Send + 'static,
         address: &str,
-        timeout: Duration,
+        base_timeout: Duration,
+        clock: &Clock,
     ) -> Self {
-        let timeout = timeout.min(LONGEST_LIMIT);
+        let base_timeout = base_timeout.min(MAX_TIMEOUT);
         Self {
             address: address.to_owned(),
             backend: Backend::default(),
-            timeout,
-            limit: timeout.into(),
-            last_answer: Instant::now().into(),
+            clock: clock.clone(),
+            base_timeout,
+            current_timeout: Cell::new(base_timeout),
+            last_answer_at: Cell::new(clock.instant()),
             client,
             socket: tokio::spawn(async { _ = socket.await }),
             queued: RefCell::default(),
@@ -118,14 +129,16 @@ impl Connection {
     }
 
     /// Asks what kind of server this is, and ends the orphans on it.
-    pub async fn greet(&mut self, abandoned: Option<&Backend>) -> Result<Standing> {
+    ///
+    /// `abandoned` is the backend of the connection that this one replaces.
+    pub async fn greet(&mut self, abandoned: Option<&Backend>) -> Result<ServerRole> {
         let abandoned = abandoned.cloned().unwrap_or_default();
-        let abandoned: [Parameter<'_>; 2] = [(&abandoned.pid, Type::INT4), (&abandoned.started, Type::TEXT)];
+        let parameters: [Parameter<'_>; 2] = [(&abandoned.pid, Type::INT4), (&abandoned.started, Type::TEXT)];
         // A user who may not end backends can still deliver, so that request is allowed to fail.
-        let (answer, _) = join(self.query_one(GREETING, &[]), self.query(END_ORPHANS, &abandoned)).await;
+        let (answer, _) = join(self.query_one(GREETING, &[]), self.query(END_ORPHANS, &parameters)).await;
         let answer = answer?;
         self.backend = Backend { pid: answer.try_get(2)?, started: answer.try_get(3)? };
-        Ok(Standing { is_standby: answer.try_get(0)?, is_read_only: answer.try_get(1)? })
+        Ok(ServerRole { is_standby: answer.try_get(0)?, is_read_only: answer.try_get(1)? })
     }
 
     pub fn is_closed(&self) -> bool {
@@ -137,18 +150,19 @@ impl Connection {
         self.queued.borrow_mut().push(sql.into());
     }
 
-    fn set_limit(&self, limit: Duration) {
-        self.limit.set(limit);
+    fn set_timeout(&self, limit: Duration) {
+        self.current_timeout.set(limit);
         let limit_ms = limit.as_millis().max(1);
         self.queue(format!("SET LOCAL statement_timeout = {limit_ms}"));
         self.queue(format!("SET LOCAL idle_in_transaction_session_timeout = {limit_ms}"));
     }
 
-    /// Gives the next requests of this transaction so many times the ordinary limit.
-    pub fn stretch_limit(&self, times: usize) {
-        let limit = self.timeout.saturating_mul(times.max(1).try_into().unwrap_or(u32::MAX)).min(LONGEST_LIMIT);
-        if limit != self.limit.get() {
-            self.set_limit(limit);
+    /// Gives the next requests of this transaction `factor` times the ordinary time limit.
+    pub fn scale_timeout(&self, factor: usize) {
+        let factor = u32::try_from(factor.max(1)).unwrap_or(u32::MAX);
+        let limit = self.base_timeout.saturating_mul(factor).min(MAX_TIMEOUT);
+        if limit != self.current_timeout.get() {
+            self.set_timeout(limit);
         }
     }
 
@@ -158,27 +172,29 @@ impl Connection {
         self.queue("BEGIN ISOLATION LEVEL READ COMMITTED");
         // A deferred constraint would fail the commit, and not name its row.
         self.queue("SET CONSTRAINTS ALL IMMEDIATE");
-        self.queue(format!("SET LOCAL lock_timeout = {}", (self.timeout / 2).as_millis().max(1)));
-        self.set_limit(self.timeout);
+        self.queue(format!("SET LOCAL lock_timeout = {}", (self.base_timeout / 2).as_millis().max(1)));
+        self.set_timeout(self.base_timeout);
     }
 
-    fn labelled(&self, sql: &str) -> String {
-        format!("/* edgehost waits {} ms */ {sql}", self.limit.get().as_millis())
+    /// States the time limit in a comment before a statement, where [`END_ORPHANS`] finds it.
+    fn with_timeout_comment(&self, sql: &str) -> String {
+        format!("/* edgehost waits {} ms */ {sql}", self.current_timeout.get().as_millis())
     }
 
-    /// Waits for an answer. The limit starts again whenever an earlier request is answered.
-    async fn answer<T>(&self, request: impl Future<Output = Result<T, Error>>) -> Result<T> {
+    /// Waits for the answer to a request. The time limit starts again whenever an earlier request is answered.
+    async fn await_answer<T>(&self, request: impl Future<Output = Result<T, Error>>) -> Result<T> {
         // The margin lets the server's own timeout come first, since its error says more.
-        let patience = self.limit.get() + self.timeout / 4;
+        let max_silence = self.current_timeout.get() + self.base_timeout / 4;
         let mut request = pin!(request);
-        let mut deadline = Instant::now() + patience;
+        let mut time_left = max_silence;
         loop {
-            if let Ok(answer) = timeout_at(deadline, &mut request).await {
-                self.last_answer.set(Instant::now());
+            if let Ok(answer) = timeout(time_left, &mut request).await {
+                self.last_answer_at.set(self.clock.instant());
                 return Ok(answer?);
             }
-            deadline = self.last_answer.get() + patience;
-            ensure!(deadline > Instant::now(), "no answer within {patience:?}");
+            let silence = self.clock.since(self.last_answer_at.get());
+            ensure!(silence < max_silence, "no answer within {max_silence:?}");
+            time_left = max_silence - silence;
         }
     }
 
@@ -186,43 +202,45 @@ impl Connection {
     async fn request<T>(&self, request: impl Future<Output = Result<T, Error>>) -> Result<T> {
         let queued = self.queued.take();
         if queued.is_empty() {
-            return self.answer(request).await;
+            return self.await_answer(request).await;
         }
-        let queued = self.labelled(&queued.join("; "));
-        let ((), answer) = both(self.answer(self.client.batch_execute(&queued)), self.answer(request)).await?;
+        let queued = self.with_timeout_comment(&queued.join("; "));
+        let run_queued = self.await_answer(self.client.batch_execute(&queued));
+        let ((), answer) = await_both(run_queued, self.await_answer(request)).await?;
         Ok(answer)
     }
 
     /// Runs one or more statements that take no parameters.
     pub async fn execute(&self, sql: &str) -> Result<()> {
-        self.request(self.client.batch_execute(&self.labelled(sql))).await
+        self.request(self.client.batch_execute(&self.with_timeout_comment(sql))).await
     }
 
     pub async fn query(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>> {
-        self.request(self.client.query_typed(&self.labelled(sql), parameters)).await
+        self.request(self.client.query_typed(&self.with_timeout_comment(sql), parameters)).await
     }
 
     pub async fn query_one(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Row> {
         self.query(sql, parameters).await?.pop().context("a query gave no row")
     }
 
-    /// It takes no round trip if `earlier` is the same COPY, with the same limit.
+    /// Has the server parse a COPY. This takes no round trip if `earlier` is the same COPY, with the same limit.
     pub async fn prepare_copy(&self, sql: &str, earlier: Option<PreparedCopy>) -> Result<PreparedCopy> {
-        let labelled_sql = self.labelled(sql);
-        if let Some(earlier) = earlier.filter(|it| it.labelled_sql == labelled_sql) {
+        let commented_sql = self.with_timeout_comment(sql);
+        if let Some(earlier) = earlier.filter(|earlier| earlier.commented_sql == commented_sql) {
             return Ok(earlier);
         }
-        let statement = self.request(self.client.prepare(&labelled_sql)).await?;
-        Ok(PreparedCopy { labelled_sql, statement })
+        let statement = self.request(self.client.prepare(&commented_sql)).await?;
+        Ok(PreparedCopy { commented_sql, statement })
     }
 
-    /// It takes two round trips. The requests of `then` follow the data, and share the second.
+    /// Runs a COPY, in two round trips. The requests of `then` follow the data, and share the second.
     pub async fn copy(&self, copy: &PreparedCopy, data: Bytes, then: impl Future<Output = Result<()>>) -> Result<()> {
         let mut sink = pin!(self.request(self.client.copy_in(&copy.statement)).await?);
         let send = async {
             sink.send(data).await?;
             sink.as_mut().finish().await
         };
-        both(self.answer(send), then).await.map(drop)
+        await_both(self.await_answer(send), then).await?;
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 use tokio_postgres::Config;
@@ -12,19 +12,21 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_rustls::rustls;
 
-use super::connection::{Backend, Connection, Standing};
+use super::connection::{Backend, Connection, ServerRole};
 use super::url::ConnectionString;
+use crate::support::clock::Clock;
 use crate::support::describe;
 
-/// For each address, unless the URL has `connect_timeout`.
+const DEFAULT_PORT: u16 = 5432;
+/// The time limit for connecting to each address, unless the URL has `connect_timeout`.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// These two notice a server that has vanished.
+/// This default and the next let the kernel notice a server that has vanished.
 const KEEPALIVES_IDLE: Duration = Duration::from_secs(30);
 const TCP_USER_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// libpq's `target_session_attrs`.
+/// The kind of server that libpq's parameter `target_session_attrs` asks for.
 #[derive(Clone, Copy, PartialEq)]
-enum Wanted {
+enum SessionAttrs {
     Any,
     ReadWrite,
     ReadOnly,
@@ -33,7 +35,7 @@ enum Wanted {
     PreferStandby,
 }
 
-impl Wanted {
+impl SessionAttrs {
     fn parse(text: Option<&str>) -> Result<Self, &'static str> {
         Ok(match text {
             None | Some("any") => Self::Any,
@@ -48,13 +50,14 @@ impl Wanted {
         })
     }
 
-    fn objection(self, standing: Standing) -> Option<&'static str> {
+    /// Why a server is not of this kind, if it is not.
+    fn objection(self, role: ServerRole) -> Option<&'static str> {
         match self {
             Self::Any => None,
-            Self::ReadWrite => standing.is_read_only.then_some("it is read-only"),
-            Self::ReadOnly => (!standing.is_read_only).then_some("it is not read-only"),
-            Self::Primary => standing.is_standby.then_some("it is a standby"),
-            Self::Standby | Self::PreferStandby => (!standing.is_standby).then_some("it is not a standby"),
+            Self::ReadWrite => role.is_read_only.then_some("it is read-only"),
+            Self::ReadOnly => (!role.is_read_only).then_some("it is not read-only"),
+            Self::Primary => role.is_standby.then_some("it is a standby"),
+            Self::Standby | Self::PreferStandby => (!role.is_standby).then_some("it is not a standby"),
         }
     }
 }
@@ -62,7 +65,7 @@ impl Wanted {
 #[derive(Clone)]
 struct Server {
     host: Host,
-    /// From `hostaddr`. The host is then only the name in the certificate.
+    /// The address from the parameter `hostaddr`. The host is then only the name in the certificate.
     ip: Option<IpAddr>,
     port: u16,
 }
@@ -70,17 +73,19 @@ struct Server {
 #[derive(Clone)]
 pub struct Servers {
     all: Vec<Server>,
+    /// Whether servers and addresses are tried in random order, for `load_balance_hosts=random`.
     is_shuffled: bool,
-    wanted: Wanted,
+    session_attrs: SessionAttrs,
     /// The settings that all servers share. It names no host.
     login: Config,
-    /// The second, if there is one, is tried when a server turns the first down.
+    /// The ways to encrypt a connection. The second, if there is one, is tried when a server turns the first down.
     ssl_modes: &'static [SslMode],
     tls: MakeRustlsConnect,
     connect_timeout: Duration,
 }
 
-fn list(url: &ConnectionString) -> Result<Vec<Server>, &'static str> {
+/// Pairs each host of a connection string with its address and port.
+fn list_servers(url: &ConnectionString) -> Result<Vec<Server>, &'static str> {
     let ips = url.parsed.get_hostaddrs();
     let mut hosts = url.parsed.get_hosts().to_vec();
     if hosts.is_empty() {
@@ -90,24 +95,30 @@ fn list(url: &ConnectionString) -> Result<Vec<Server>, &'static str> {
         return Err("url needs one hostaddr for each host");
     }
     let mut ports = url.parsed.get_ports();
-    // The parameter overrides the ports before the `?`, but tokio-postgres appends it to them.
-    if let Some(written) = url.get("port").filter(|_| ports.len() != hosts.len()) {
-        ports = &ports[ports.len() - written.split(',').count()..];
+    // The parameter `port` overrides the ports before the `?`, but tokio-postgres appends it to them.
+    if ports.len() != hosts.len()
+        && let Some(written) = url.get("port")
+    {
+        let written_count = written.split(',').count();
+        ports = &ports[ports.len() - written_count..];
     }
     if ports.len() > 1 && ports.len() != hosts.len() {
         return Err("url needs one port, or one for each host");
     }
-    let servers = hosts.into_iter().enumerate().map(|(at, host)| Server {
+    let servers = hosts.into_iter().enumerate().map(|(index, host)| Server {
         host,
-        ip: ips.get(at).copied(),
-        port: ports.get(at).or(ports.first()).copied().unwrap_or(5432),
+        ip: ips.get(index).copied(),
+        port: ports.get(index).or(ports.first()).copied().unwrap_or(DEFAULT_PORT),
     });
     Ok(servers.collect())
 }
 
+/// The settings that all servers share. `password` goes before any in the connection string.
+///
 /// A `Config` cannot be told to forget its hosts, so all else is copied to a new one.
 fn login(url: &ConnectionString, password: Option<&str>) -> Config {
     let parsed = &url.parsed;
+    let has_keepalives_idle = url.get("keepalives_idle").is_some();
     let mut login = Config::new();
     login
         .application_name(parsed.get_application_name().unwrap_or("edgehost"))
@@ -115,7 +126,7 @@ fn login(url: &ConnectionString, password: Option<&str>) -> Config {
         .channel_binding(parsed.get_channel_binding())
         .tcp_user_timeout(parsed.get_tcp_user_timeout().copied().unwrap_or(TCP_USER_TIMEOUT))
         .keepalives(parsed.get_keepalives())
-        .keepalives_idle(url.get("keepalives_idle").map_or(KEEPALIVES_IDLE, |_| parsed.get_keepalives_idle()));
+        .keepalives_idle(if has_keepalives_idle { parsed.get_keepalives_idle() } else { KEEPALIVES_IDLE });
     if let Some(interval) = parsed.get_keepalives_interval() {
         login.keepalives_interval(interval);
     }
@@ -140,8 +151,8 @@ fn login(url: &ConnectionString, password: Option<&str>) -> Config {
 /// Whether the TLS handshake failed, or `pg_hba.conf` has no rule for a connection that is encrypted this way.
 fn is_about_encryption(error: &tokio_postgres::Error) -> bool {
     let io_error = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<std::io::Error>());
-    io_error.and_then(|it| it.get_ref()).is_some_and(|cause| cause.is::<rustls::Error>())
-        || error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION)
+    let is_tls_error = io_error.and_then(std::io::Error::get_ref).is_some_and(|cause| cause.is::<rustls::Error>());
+    is_tls_error || error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION)
 }
 
 impl Servers {
@@ -152,9 +163,9 @@ impl Servers {
         tls: rustls::ClientConfig,
     ) -> Result<Self, &'static str> {
         Ok(Self {
-            all: list(url)?,
+            all: list_servers(url)?,
             is_shuffled: url.parsed.get_load_balance_hosts() == LoadBalanceHosts::Random,
-            wanted: Wanted::parse(url.get("target_session_attrs"))?,
+            session_attrs: SessionAttrs::parse(url.get("target_session_attrs"))?,
             login: login(url, password),
             ssl_modes,
             tls: MakeRustlsConnect::new(tls),
@@ -162,7 +173,7 @@ impl Servers {
         })
     }
 
-    /// Without the login.
+    /// A server's URL without the login, for messages.
     fn address(&self, server: &Server) -> String {
         let host = match &server.host {
             Host::Tcp(name) if name.contains(':') => format!("[{name}]"),
@@ -198,57 +209,130 @@ impl Servers {
         Ok(ips.into_iter().map(|ip| config.clone().hostaddr(ip).clone()).collect())
     }
 
-    async fn log_in(&self, mut config: Config, address: &str, step_timeout: Duration) -> Result<Connection> {
+    /// Connects to one address, with each allowed kind of encryption in turn.
+    async fn log_in(
+        &self,
+        mut config: Config,
+        address: &str,
+        request_timeout: Duration,
+        clock: &Clock,
+    ) -> Result<Connection> {
         let is_unix_socket = config.get_hostaddrs().is_empty();
         let modes = if is_unix_socket { &[SslMode::Disable] } else { self.ssl_modes };
-        let mut refusals = Vec::new();
+        let mut errors = Vec::new();
         for mode in modes {
             match config.ssl_mode(*mode).connect(self.tls.clone()).await {
-                Ok((client, socket)) => return Ok(Connection::new(client, socket, address, step_timeout)),
+                Ok((client, socket)) => return Ok(Connection::new(client, socket, address, request_timeout, clock)),
                 Err(error) => {
                     let may_try_again = is_about_encryption(&error);
-                    refusals.push(describe(&error.into()));
+                    errors.push(describe(&error.into()));
                     if !may_try_again {
                         break;
                     }
                 }
             }
         }
-        refusals.dedup();
-        bail!(refusals.join("; then "))
+        errors.dedup();
+        bail!(errors.join("; then "))
     }
 
-    /// Tries each address in turn. `abandoned` is the backend of the connection that this one replaces.
-    pub async fn connect(&self, step_timeout: Duration, abandoned: Option<&Backend>) -> Result<Connection> {
+    /// Logs in at one address and greets the server, all within the time limit for connecting.
+    async fn try_address(
+        &self,
+        config: Config,
+        address: &str,
+        request_timeout: Duration,
+        abandoned: Option<&Backend>,
+        clock: &Clock,
+    ) -> Result<(Connection, ServerRole)> {
+        let attempt = async {
+            let mut connection = self.log_in(config, address, request_timeout, clock).await?;
+            let role = connection.greet(abandoned).await?;
+            Ok((connection, role))
+        };
+        match timeout(self.connect_timeout, attempt).await {
+            Ok(result) => result,
+            Err(_) => bail!("no answer within {:?}", self.connect_timeout),
+        }
+    }
+
+    /// Tries each address in turn, until one has a server of the wanted kind.
+    ///
+    /// `abandoned` is the backend of the connection that this one replaces.
+    pub async fn connect(
+        &self,
+        request_timeout: Duration,
+        abandoned: Option<&Backend>,
+        clock: &Clock,
+    ) -> Result<Connection> {
         let mut servers: Vec<&Server> = self.all.iter().collect();
         if self.is_shuffled {
             fastrand::shuffle(&mut servers);
         }
-        let mut failures = Vec::new();
-        let mut second_best = None;
+        let mut errors = Vec::new();
+        // For `prefer-standby`: the first server that works but is no standby.
+        let mut fallback = None;
         for server in servers {
             let address = self.address(server);
-            let configs = self.resolve(server).await.unwrap_or_else(|error| {
-                failures.push(format!("{address}: {}", describe(&error)));
-                Vec::new()
-            });
+            let configs = match self.resolve(server).await {
+                Ok(configs) => configs,
+                Err(error) => {
+                    errors.push(format!("{address}: {}", describe(&error)));
+                    continue;
+                }
+            };
             for config in configs {
-                let attempt = timeout(self.connect_timeout, async {
-                    let mut connection = self.log_in(config, &address, step_timeout).await?;
-                    let standing = connection.greet(abandoned).await?;
-                    anyhow::Ok((connection, standing))
-                });
-                match attempt.await.unwrap_or_else(|_| Err(anyhow!("no answer within {:?}", self.connect_timeout))) {
-                    Ok((connection, standing)) => match self.wanted.objection(standing) {
-                        None => return Ok(connection),
-                        Some(_) if self.wanted == Wanted::PreferStandby => _ = second_best.get_or_insert(connection),
-                        Some(why) => failures.push(format!("{address}: {why}, against target_session_attrs")),
-                    },
-                    Err(error) => failures.push(format!("{address}: {}", describe(&error))),
+                match self.try_address(config, &address, request_timeout, abandoned, clock).await {
+                    Ok((connection, role)) => {
+                        let Some(why) = self.session_attrs.objection(role) else { return Ok(connection) };
+                        if self.session_attrs != SessionAttrs::PreferStandby {
+                            errors.push(format!("{address}: {why}, against target_session_attrs"));
+                        } else if fallback.is_none() {
+                            fallback = Some(connection);
+                        }
+                    }
+                    Err(error) => errors.push(format!("{address}: {}", describe(&error))),
                 }
             }
         }
-        failures.dedup();
-        second_best.with_context(|| failures.join("; "))
+        errors.dedup();
+        fallback.with_context(|| errors.join("; "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ports_of(url: &str) -> Result<Vec<u16>, &'static str> {
+        let servers = list_servers(&ConnectionString::parse(url).unwrap())?;
+        Ok(servers.iter().map(|server| server.port).collect())
+    }
+
+    #[test]
+    fn each_host_has_its_own_port_or_the_common_one() {
+        assert_eq!(ports_of("postgres://a:1,b:2/db"), Ok(vec![1, 2]));
+        assert_eq!(ports_of("host=a,b"), Ok(vec![5432, 5432]));
+        assert_eq!(ports_of("host=a,b port=7"), Ok(vec![7, 7]));
+        assert_eq!(ports_of("postgres://a:1/db?port=7"), Ok(vec![7]));
+    }
+
+    #[test]
+    fn ports_and_addresses_must_fit_the_hosts() {
+        assert_eq!(ports_of("host=a,b,c port=1,2"), Err("url needs one port, or one for each host"));
+        assert_eq!(ports_of("host=a,b hostaddr=127.0.0.1"), Err("url needs one hostaddr for each host"));
+    }
+
+    #[test]
+    fn a_server_must_be_of_the_kind_that_target_session_attrs_names() {
+        let objection = |written, role| SessionAttrs::parse(written).unwrap().objection(role);
+        let primary = ServerRole { is_standby: false, is_read_only: false };
+        let standby = ServerRole { is_standby: true, is_read_only: true };
+        assert_eq!(objection(None, standby), None);
+        assert_eq!(objection(Some("read-write"), primary), None);
+        assert_eq!(objection(Some("read-write"), standby), Some("it is read-only"));
+        assert_eq!(objection(Some("primary"), standby), Some("it is a standby"));
+        assert_eq!(objection(Some("prefer-standby"), primary), Some("it is not a standby"));
+        assert!(SessionAttrs::parse(Some("fastest")).is_err());
     }
 }

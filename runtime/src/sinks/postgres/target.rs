@@ -1,4 +1,4 @@
-//! A table in the database: making it, and matching a lake table's columns to it.
+//! A route's table in the database: its name, creating it, and matching the rows' columns to its own.
 
 use anyhow::{Result, bail, ensure};
 use tokio_postgres::types::Type;
@@ -7,12 +7,14 @@ use super::connection::Connection;
 use crate::model::table::{Column, ColumnType, WINDOW_END, WINDOW_START};
 
 /// The comment on a table that edgehost made, and therefore adds new columns to.
-const OWN_TABLE: &str = "Made by edgehost, which adds new columns to it while this comment stands.";
+const OWN_TABLE_COMMENT: &str = "Made by edgehost, which adds new columns to it while this comment stands.";
 
-pub fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
+/// An identifier in double quotes, which SQL takes exactly as it is.
+fn quoted(identifier: &str) -> String {
+    format!("\"{}\"", identifier.replace('"', "\"\""))
 }
 
+/// The name of a table in the database, with or without its schema.
 #[derive(Clone)]
 pub struct Name {
     schema: Option<String>,
@@ -20,6 +22,7 @@ pub struct Name {
 }
 
 impl Name {
+    /// Reads `TABLE` or `SCHEMA.TABLE`.
     pub fn of(written: &str) -> Self {
         match written.split_once('.') {
             Some((schema, table)) => Self { schema: Some(schema.to_owned()), table: table.to_owned() },
@@ -27,6 +30,7 @@ impl Name {
         }
     }
 
+    /// The schema, if there is one, and then the table.
     pub fn parts(&self) -> impl Iterator<Item = &String> {
         self.schema.iter().chain([&self.table])
     }
@@ -35,28 +39,33 @@ impl Name {
         &self.table
     }
 
-    /// Another table in the same schema.
-    pub fn beside(&self, table: &str) -> Self {
+    /// The name of another table in the same schema.
+    pub fn sibling(&self, table: &str) -> Self {
         Self { schema: self.schema.clone(), table: table.to_owned() }
     }
 
+    /// The name in quotes, for use in a statement.
     pub fn sql(&self) -> String {
-        self.parts().map(|part| quoted(part)).collect::<Vec<_>>().join(".")
+        match &self.schema {
+            Some(schema) => format!("{}.{}", quoted(schema), quoted(&self.table)),
+            None => quoted(&self.table),
+        }
     }
 
     pub async fn exists(&self, db: &Connection) -> Result<bool> {
         Ok(db.query_one("SELECT to_regclass($1) IS NOT NULL", &[(&self.sql(), Type::TEXT)]).await?.get(0))
     }
 
-    /// Queues the making of the table if it is missing, and returns whether it is. One that exists
-    /// needs no right to create.
-    pub async fn create(&self, db: &Connection, definition: &str) -> Result<bool> {
+    /// Queues the creation of the table and its schema, as far as they are missing. Returns whether the table was.
+    ///
+    /// It looks first, so that a table that exists needs no right to create.
+    pub async fn create_if_missing(&self, db: &Connection, definition: &str) -> Result<bool> {
         let schema = self.schema.as_deref().map(quoted);
         let query = "SELECT to_regclass($1) IS NULL, to_regnamespace($2) IS NULL";
         let missing = db.query_one(query, &[(&self.sql(), Type::TEXT), (&schema, Type::TEXT)]).await?;
         let lacks_table: bool = missing.get(0);
         let lacks_schema: bool = missing.get(1);
-        if let Some(schema) = schema.filter(|_| lacks_schema) {
+        if lacks_schema && let Some(schema) = schema {
             db.queue(format!("CREATE SCHEMA {schema}"));
         }
         if lacks_table {
@@ -66,38 +75,103 @@ impl Name {
     }
 }
 
-/// A column of the database that rows fill.
-pub struct Filled {
-    /// Its place in the rows.
-    pub source: usize,
-    pub sql: String,
-    pub is_bytes: bool,
-    /// Gold is upserted by these.
-    pub is_identity: bool,
-}
-
-pub struct Target {
-    pub name: Name,
-    pub columns: Vec<Filled>,
-}
-
-struct Existing {
+/// A column that the database has.
+struct ExistingColumn {
     name: String,
-    is_bytes: bool,
+    is_bytea: bool,
+    /// Whether the database computes the column itself, and takes no value for it.
     is_generated: bool,
+    /// Whether the column is NOT NULL and has no default.
     needs_value: bool,
 }
 
 /// What the database has under a table's name.
-pub struct Description {
-    /// Empty if the table is missing.
-    columns: Vec<Existing>,
-    /// Whether edgehost made the table.
+pub struct ExistingTable {
+    /// The table's columns. There are none if the table is missing.
+    columns: Vec<ExistingColumn>,
+    /// Whether edgehost made the table, and so may add columns to it.
     is_own: bool,
 }
 
-fn definition(column: &Column) -> String {
-    let kind = match column.kind {
+impl ExistingTable {
+    pub async fn read(db: &Connection, name: &Name) -> Result<Self> {
+        let query = "SELECT attname::text, atttypid = 'bytea'::regtype, attgenerated <> '' OR attidentity = 'a', \
+                     attnotnull AND NOT atthasdef AND attidentity = '', obj_description(attrelid, 'pg_class') \
+                     FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped";
+        let rows = db.query(query, &[(&name.sql(), Type::TEXT)]).await?;
+        let columns = rows.iter().map(|row| ExistingColumn {
+            name: row.get(0),
+            is_bytea: row.get(1),
+            is_generated: row.get(2),
+            needs_value: row.get(3),
+        });
+        let table_comment: Option<&str> = rows.first().and_then(|row| row.get(4));
+        Ok(Self { columns: columns.collect(), is_own: table_comment == Some(OWN_TABLE_COMMENT) })
+    }
+
+    /// The index of a column. A name with no exact match is matched in any case, since SQL without quotes turns
+    /// `VendorID` into `vendorid`.
+    fn position(&self, name: &str) -> Option<usize> {
+        if let Some(index) = self.columns.iter().position(|column| column.name == name) {
+            return Some(index);
+        }
+        let lowercase_name = name.to_lowercase();
+        self.columns.iter().position(|column| column.name.to_lowercase() == lowercase_name)
+    }
+
+    /// Removes a column from this description and returns it, so that it is matched only once.
+    fn take_column(&mut self, name: &str) -> Option<ExistingColumn> {
+        let index = self.position(name)?;
+        Some(self.columns.swap_remove(index))
+    }
+}
+
+/// A column of the database that the sink writes.
+#[derive(Debug)]
+pub struct TargetColumn {
+    /// The index of the batch's column that has its values.
+    pub batch_index: usize,
+    pub quoted_name: String,
+    pub is_bytea: bool,
+    /// Whether it is one of the columns by which gold is upserted.
+    pub is_upsert_key: bool,
+}
+
+/// A table that is ready for rows of one schema.
+pub struct TargetTable {
+    pub name: Name,
+    pub columns: Vec<TargetColumn>,
+}
+
+impl TargetTable {
+    /// Creates the table if it is missing, adds new columns to it if edgehost made it, and matches the columns.
+    ///
+    /// `columns` are those of the rows. `upsert_key` is `None` for a table to which rows are appended.
+    pub async fn open(
+        db: &Connection,
+        name: &Name,
+        mut existing: ExistingTable,
+        columns: &[Column],
+        upsert_key: Option<&[String]>,
+    ) -> Result<Self> {
+        if existing.columns.is_empty() {
+            create_table(db, name, columns, upsert_key).await?;
+            existing = ExistingTable::read(db, name).await?;
+        }
+        if existing.is_own {
+            let new_columns = columns.iter().filter(|column| existing.position(&column.name).is_none());
+            let definitions: Vec<String> = new_columns.map(column_definition).collect();
+            if !definitions.is_empty() {
+                db.queue(format!("ALTER TABLE {} ADD COLUMN {}", name.sql(), definitions.join(", ADD COLUMN ")));
+                existing = ExistingTable::read(db, name).await?;
+            }
+        }
+        Ok(Self { name: name.clone(), columns: match_columns(existing, columns, upsert_key)? })
+    }
+}
+
+fn column_definition(column: &Column) -> String {
+    let sql_type = match column.kind {
         ColumnType::String => "text",
         ColumnType::Long => "bigint",
         ColumnType::Double => "double precision",
@@ -106,90 +180,161 @@ fn definition(column: &Column) -> String {
         ColumnType::Binary => "bytea",
         ColumnType::Date => "date",
     };
-    format!("{} {kind}", quoted(&column.name))
+    format!("{} {sql_type}", quoted(&column.name))
 }
 
-pub async fn describe(db: &Connection, name: &Name) -> Result<Description> {
-    let query = "SELECT attname::text, atttypid = 'bytea'::regtype, attgenerated <> '' OR attidentity = 'a', \
-                 attnotnull AND NOT atthasdef AND attidentity = '', obj_description(attrelid, 'pg_class') \
-                 FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped";
-    let rows = db.query(query, &[(&name.sql(), Type::TEXT)]).await?;
-    let columns = rows.iter().map(|it| Existing {
-        name: it.get(0),
-        is_bytes: it.get(1),
-        is_generated: it.get(2),
-        needs_value: it.get(3),
-    });
-    let is_own = rows.first().is_some_and(|row| row.get::<_, Option<&str>>(4) == Some(OWN_TABLE));
-    Ok(Description { columns: columns.collect(), is_own })
-}
-
-async fn make(db: &Connection, name: &Name, columns: &[Column], identity: Option<&[String]>) -> Result<()> {
-    if !name.create(db, &columns.iter().map(definition).collect::<Vec<_>>().join(", ")).await? {
+async fn create_table(db: &Connection, name: &Name, columns: &[Column], upsert_key: Option<&[String]>) -> Result<()> {
+    let definitions: Vec<String> = columns.iter().map(column_definition).collect();
+    let is_new = name.create_if_missing(db, &definitions.join(", ")).await?;
+    if !is_new {
         return Ok(());
     }
-    db.queue(format!("COMMENT ON TABLE {} IS '{OWN_TABLE}'", name.sql()));
-    // With the window first, it also serves queries over a span of time. It is not unique,
-    // since the window may get another key.
-    if let Some(names) = identity {
-        let rest = names.iter().map(String::as_str).filter(|it| *it != WINDOW_END);
-        let names: Vec<_> = [WINDOW_END].into_iter().chain(rest).map(quoted).collect();
-        db.queue(format!("CREATE INDEX ON {} ({})", name.sql(), names.join(", ")));
+    db.queue(format!("COMMENT ON TABLE {} IS '{OWN_TABLE_COMMENT}'", name.sql()));
+    if let Some(upsert_key) = upsert_key {
+        // With the window's end first, the index also serves queries over a span of time. It is not unique, since
+        // the window may get another key.
+        let mut indexed = vec![quoted(WINDOW_END)];
+        indexed.extend(upsert_key.iter().filter(|key| *key != WINDOW_END).map(|key| quoted(key)));
+        db.queue(format!("CREATE INDEX ON {} ({})", name.sql(), indexed.join(", ")));
     }
     Ok(())
 }
 
-impl Target {
-    /// Makes the table if need be. A name with no exact match is matched in any case, since SQL
-    /// without quotes turns `VendorID` into `vendorid`.
-    pub async fn open(
-        db: &Connection,
-        name: &Name,
-        mut found: Description,
-        columns: &[Column],
-        identity: Option<&[String]>,
-    ) -> Result<Self> {
-        if found.columns.is_empty() {
-            make(db, name, columns, identity).await?;
-            found = describe(db, name).await?;
-        }
-        let find = |existing: &[Existing], column: &Column| {
-            let loosely = || existing.iter().position(|it| it.name.to_lowercase() == column.name.to_lowercase());
-            existing.iter().position(|it| it.name == column.name).or_else(loosely)
-        };
-        let new: Vec<String> =
-            columns.iter().filter(|it| found.is_own && find(&found.columns, it).is_none()).map(definition).collect();
-        if !new.is_empty() {
-            db.queue(format!("ALTER TABLE {} ADD COLUMN {}", name.sql(), new.join(", ADD COLUMN ")));
-            found = describe(db, name).await?;
-        }
+fn is_window_bound(column_name: &str) -> bool {
+    column_name == WINDOW_START || column_name == WINDOW_END
+}
 
-        let mut existing = found.columns;
-        let mut filled = Vec::new();
-        for (source, column) in columns.iter().enumerate() {
-            let is_identity = identity.is_some_and(|names| names.contains(&column.name));
-            match find(&existing, column).map(|at| existing.swap_remove(at)).filter(|it| !it.is_generated) {
-                Some(found) => {
-                    filled.push(Filled { source, sql: quoted(&found.name), is_bytes: found.is_bytes, is_identity })
-                }
-                None if is_identity
-                    && !column.name.starts_with('_')
-                    && ![WINDOW_START, WINDOW_END].contains(&&*column.name) =>
-                {
-                    bail!("it lacks the window's key {:?}, so rows would overwrite each other", column.name)
-                }
-                None => {}
-            }
+/// Pairs the rows' columns with the table's by name. A column that the table lacks, or computes itself, is left out.
+fn match_columns(
+    mut existing: ExistingTable,
+    columns: &[Column],
+    upsert_key: Option<&[String]>,
+) -> Result<Vec<TargetColumn>> {
+    let mut matched = Vec::new();
+    let mut has_window_bound = false;
+    for (batch_index, column) in columns.iter().enumerate() {
+        let is_upsert_key = upsert_key.is_some_and(|names| names.contains(&column.name));
+        if let Some(found) = existing.take_column(&column.name)
+            && !found.is_generated
+        {
+            has_window_bound |= is_window_bound(&column.name);
+            let quoted_name = quoted(&found.name);
+            matched.push(TargetColumn { batch_index, quoted_name, is_bytea: found.is_bytea, is_upsert_key });
+            continue;
         }
-        ensure!(!filled.is_empty(), "none of its columns is named as one of the rows' is");
-        ensure!(
-            identity.is_none()
-                || filled.iter().any(|it| [WINDOW_START, WINDOW_END].contains(&&*columns[it.source].name)),
-            "it needs the column {WINDOW_START} or {WINDOW_END}, to tell windows apart"
+        // A table may do without `_gateway` and one of the window's bounds, but not without a column of its `by`.
+        let is_window_key = is_upsert_key && !column.name.starts_with('_') && !is_window_bound(&column.name);
+        ensure!(!is_window_key, "it lacks the window's key {:?}, so rows would overwrite each other", column.name);
+    }
+    ensure!(!matched.is_empty(), "none of its columns is named as one of the rows' is");
+    ensure!(
+        upsert_key.is_none() || has_window_bound,
+        "it needs the column {WINDOW_START} or {WINDOW_END}, to tell windows apart"
+    );
+    if let Some(unmatched) = existing.columns.iter().find(|column| column.needs_value) {
+        bail!("its column {:?} is NOT NULL with no default, and the rows have none of that name", unmatched.name);
+    }
+    Ok(matched)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn table(names: &[&str]) -> ExistingTable {
+        let columns = names.iter().map(|name| ExistingColumn {
+            name: (*name).to_owned(),
+            is_bytea: false,
+            is_generated: false,
+            needs_value: false,
+        });
+        ExistingTable { columns: columns.collect(), is_own: false }
+    }
+
+    fn columns(names: &[&str]) -> Vec<Column> {
+        names.iter().map(|name| Column::new(name, ColumnType::String)).collect()
+    }
+
+    /// Each match as the index in the batch and the quoted name, with a star for a column of the upsert's key.
+    fn describe_matches(matched: Result<Vec<TargetColumn>>) -> String {
+        let matched = match matched {
+            Ok(matched) => matched,
+            Err(error) => return error.to_string(),
+        };
+        let described = matched.iter().map(|column| {
+            let star = if column.is_upsert_key { "*" } else { "" };
+            format!("{}:{}{star}", column.batch_index, column.quoted_name)
+        });
+        described.collect::<Vec<_>>().join(" ")
+    }
+
+    fn match_silver(existing: ExistingTable, names: &[&str]) -> String {
+        describe_matches(match_columns(existing, &columns(names), None))
+    }
+
+    fn match_gold(existing: &[&str]) -> String {
+        let upsert_key = ["site", WINDOW_END, WINDOW_START, "_gateway"].map(String::from);
+        let columns = columns(&[WINDOW_START, WINDOW_END, "site", "mean", "_gateway"]);
+        describe_matches(match_columns(table(existing), &columns, Some(&upsert_key)))
+    }
+
+    #[test]
+    fn a_name_is_split_at_its_first_dot_and_quoted() {
+        assert_eq!(Name::of("Readings").sql(), r#""Readings""#);
+        assert_eq!(Name::of("city.air.v2").sql(), r#""city"."air.v2""#);
+        assert_eq!(Name::of("city.air.v2").table(), "air.v2");
+        assert_eq!(Name::of(r#"my "best"; table"#).sql(), r#""my ""best""; table""#);
+        assert_eq!(Name::of("city.").parts().collect::<Vec<_>>(), ["city", ""]);
+    }
+
+    #[test]
+    fn a_sibling_is_in_the_same_schema() {
+        assert_eq!(Name::of("city.air").sibling("other").sql(), r#""city"."other""#);
+        assert_eq!(Name::of("air").sibling("other").sql(), r#""other""#);
+    }
+
+    #[test]
+    fn a_new_column_has_the_nearest_type_of_the_database() {
+        let definition = |kind| column_definition(&Column::new("Value", kind));
+        assert_eq!(definition(ColumnType::Double), r#""Value" double precision"#);
+        assert_eq!(definition(ColumnType::Timestamp), r#""Value" timestamptz"#);
+        assert_eq!(definition(ColumnType::Binary), r#""Value" bytea"#);
+    }
+
+    #[test]
+    fn columns_match_exactly_or_else_in_any_case() {
+        assert_eq!(match_silver(table(&["vendorid", "spare"]), &["other", "VendorID"]), r#"1:"vendorid""#);
+        assert_eq!(match_silver(table(&["vendorid", "VendorID"]), &["VendorID"]), r#"0:"VendorID""#);
+    }
+
+    #[test]
+    fn a_generated_column_is_left_to_the_database() {
+        let mut existing = table(&["id", "pm"]);
+        existing.columns[0].is_generated = true;
+        assert_eq!(match_silver(existing, &["id", "pm"]), r#"1:"pm""#);
+    }
+
+    #[test]
+    fn a_table_that_could_take_no_row_is_an_error() {
+        assert_eq!(match_silver(table(&["other"]), &["pm"]), "none of its columns is named as one of the rows' is");
+        let mut existing = table(&["owner", "pm"]);
+        existing.columns[0].needs_value = true;
+        assert_eq!(
+            match_silver(existing, &["pm"]),
+            r#"its column "owner" is NOT NULL with no default, and the rows have none of that name"#
         );
-        if let Some(unfilled) = existing.iter().find(|column| column.needs_value) {
-            bail!("its column {:?} is NOT NULL with no default, and the rows have none of that name", unfilled.name);
-        }
-        Ok(Self { name: name.clone(), columns: filled })
+    }
+
+    #[test]
+    fn gold_needs_its_keys_and_one_bound_of_the_window() {
+        assert_eq!(match_gold(&[WINDOW_END, "site", "mean"]), r#"1:"window_end"* 2:"site"* 3:"mean""#);
+        assert_eq!(
+            match_gold(&[WINDOW_END, "mean"]),
+            r#"it lacks the window's key "site", so rows would overwrite each other"#
+        );
+        assert_eq!(
+            match_gold(&["site", "mean"]),
+            "it needs the column window_start or window_end, to tell windows apart"
+        );
     }
 }

@@ -41,37 +41,62 @@ const FIXED: [(&str, &str); 6] = [
 ];
 
 pub struct ConnectionString {
+    /// The parts that tokio-postgres has read.
     pub parsed: Config,
-    /// By name, with the last value of each.
+    /// The last value of each parameter, by name.
     parameters: IndexMap<String, String>,
 }
 
-type Parameters = Vec<(String, String)>;
-
-/// Splits a URL into what precedes its query, and the query's parameters.
-fn split_url(url: &str) -> Option<(&str, Parameters)> {
-    // A `?` belongs to a password if it is inside the login, or if no parameter follows it.
-    let login_end = url.find('@').filter(|at| url[..*at].matches('/').count() == 2).unwrap_or(0);
-    let is_in_name = |it: char| it.is_ascii_alphanumeric() || "_%&".contains(it);
-    let begins_query = |at: &usize| *at > login_end && url[at + 1..].trim_start_matches(is_in_name).starts_with('=');
-    let Some(at) = url.match_indices('?').map(|(at, _)| at).find(begins_query) else { return Some((url, Vec::new())) };
-    let decoded = |text: &str| Some(percent_decode_str(text).decode_utf8().ok()?.into_owned());
-    let mut parameters = Vec::new();
-    for pair in url[at + 1..].split('&').filter(|pair| !pair.is_empty()) {
-        let (key, value) = pair.split_once('=')?;
-        parameters.push((decoded(key)?, decoded(value)?));
-    }
-    Some((&url[..at], parameters))
+/// A connection string that is split up, but not checked yet.
+struct SplitString<'a> {
+    /// The URL up to its query.
+    base: &'a str,
+    /// The key and value of each parameter, in the order in which they are written.
+    parameters: Vec<(String, String)>,
 }
 
-/// Splits `host=db password='a b'`, in which a backslash escapes the next character.
-fn split_pairs(mut text: &str) -> Option<Parameters> {
+/// The index of the `?` that begins a URL's query.
+///
+/// A `?` belongs to a password if it is inside the login, or if no parameter follows it.
+fn find_query(url: &str) -> Option<usize> {
+    let login_end = match url.find('@') {
+        // The only slashes before the end of a login are the two of `postgres://`.
+        Some(at_sign) if url[..at_sign].matches('/').count() == 2 => at_sign,
+        _ => 0,
+    };
+    let is_in_key = |character: char| character.is_ascii_alphanumeric() || "_%&".contains(character);
+    for (index, _) in url.match_indices('?') {
+        let after_key = url[index + 1..].trim_start_matches(is_in_key);
+        if index > login_end && after_key.starts_with('=') {
+            return Some(index);
+        }
+    }
+    None
+}
+
+fn percent_decoded(text: &str) -> Option<String> {
+    Some(percent_decode_str(text).decode_utf8().ok()?.into_owned())
+}
+
+/// Splits `postgres://db/city?sslmode=require`. `None` if its query is malformed.
+fn split_url(url: &str) -> Option<SplitString<'_>> {
+    let mut parameters = Vec::new();
+    let Some(question_mark) = find_query(url) else { return Some(SplitString { base: url, parameters }) };
+    for pair in url[question_mark + 1..].split('&').filter(|pair| !pair.is_empty()) {
+        let (key, value) = pair.split_once('=')?;
+        parameters.push((percent_decoded(key)?, percent_decoded(value)?));
+    }
+    Some(SplitString { base: &url[..question_mark], parameters })
+}
+
+/// Splits `host=db password='a b'`, in which a backslash escapes the next character. `None` if it is malformed.
+fn split_pairs(mut text: &str) -> Option<SplitString<'static>> {
     let mut parameters = Vec::new();
     while !text.trim().is_empty() {
         let (key, rest) = text.split_once('=')?;
         let rest = rest.trim_start();
         let is_quoted = rest.starts_with('\'');
-        let mut characters = rest[usize::from(is_quoted)..].chars();
+        let mut characters = rest.strip_prefix('\'').unwrap_or(rest).chars();
         let mut value = String::new();
         loop {
             match characters.next() {
@@ -86,15 +111,30 @@ fn split_pairs(mut text: &str) -> Option<Parameters> {
         parameters.push((key.trim().to_owned(), value));
         text = characters.as_str();
     }
-    Some(parameters)
+    Some(SplitString { base: "postgres://", parameters })
 }
 
 /// One parameter as tokio-postgres takes it in a URL, where a `host` may name only one host.
-fn encoded(key: &str, value: &str) -> String {
+fn as_query(key: &str, value: &str) -> String {
     let values = if key == "host" { value.split(',').collect() } else { vec![value] };
-    values.into_iter().map(|it| format!("{key}={}&", utf8_percent_encode(it, NON_ALPHANUMERIC))).collect()
+    values.into_iter().map(|value| format!("{key}={}&", utf8_percent_encode(value, NON_ALPHANUMERIC))).collect()
 }
 
+/// Turns the other spellings of a parameter into the one that is read.
+fn canonical<'a>(key: &'a str, value: &'a str) -> (&'a str, &'a str) {
+    match key {
+        "ssl" if value == "true" => ("sslmode", "require"),
+        "keepalives_count" => ("keepalives_retries", value),
+        _ => (key, value),
+    }
+}
+
+/// Whether a parameter only asks for what happens anyway.
+fn has_fixed_value(key: &str, value: &str) -> bool {
+    FIXED.iter().any(|(name, fixed_value)| *name == key && fixed_value.eq_ignore_ascii_case(value))
+}
+
+/// The error message for a parameter that is not supported.
 fn unsupported(key: &str) -> String {
     if let Some((_, value)) = FIXED.iter().find(|(name, _)| *name == key) {
         return format!("url's parameter {key} is supported only as {key}={value}");
@@ -110,33 +150,28 @@ fn unsupported(key: &str) -> String {
 impl ConnectionString {
     pub fn parse(text: &str) -> Result<Self, String> {
         let is_url = text.starts_with("postgres://") || text.starts_with("postgresql://");
-        let split = if is_url { split_url(text) } else { split_pairs(text).map(|pairs| ("postgres://", pairs)) };
-        let (base, written) = split.ok_or(MALFORMED)?;
+        let split = if is_url { split_url(text) } else { split_pairs(text) };
+        let SplitString { base, parameters: written } = split.ok_or(MALFORMED)?;
         // With a second `@`, the host and the database that are found could be part of a password.
         if base.matches('@').count() > 1 {
             return Err(MALFORMED.into());
         }
-        // So could a parameter's name, if the login has not ended before it.
+        // A parameter's name could be part of a password too, if the login has not ended before it.
         let may_be_in_password = is_url && !base.contains('@') && text.contains('@');
 
+        // The parameters that tokio-postgres reads are passed on to it as the query of a URL.
         let mut query = String::new();
         let mut parameters = IndexMap::new();
         for (key, value) in written {
-            let (key, value) = match (key.as_str(), value.as_str()) {
-                ("ssl", "true") => ("sslmode", "require"),
-                ("keepalives_count", count) => ("keepalives_retries", count),
-                other => other,
-            };
+            let (key, value) = canonical(&key, &value);
             if READ_BY_TOKIO_POSTGRES.contains(&key) {
-                let pair = encoded(key, value);
+                let pair = as_query(key, value);
                 if format!("postgres://?{pair}").parse::<Config>().is_err() {
                     return Err(format!("url's parameter {key} has a value that it cannot take"));
                 }
                 query.push_str(&pair);
-            } else if !READ_BY_US.contains(&key)
-                && !FIXED.iter().any(|(name, only)| *name == key && only.eq_ignore_ascii_case(value))
-            {
-                let is_a_name = key.chars().all(|it| it.is_ascii_alphanumeric() || it == '_');
+            } else if !READ_BY_US.contains(&key) && !has_fixed_value(key, value) {
+                let is_a_name = key.chars().all(|character| character.is_ascii_alphanumeric() || character == '_');
                 return Err(if is_a_name && !may_be_in_password { unsupported(key) } else { MALFORMED.into() });
             }
             parameters.insert(key.to_owned(), value.to_owned());
@@ -150,6 +185,7 @@ impl ConnectionString {
         Ok(Self { parsed, parameters })
     }
 
+    /// The last value that is written for a parameter.
     pub fn get(&self, key: &str) -> Option<&str> {
         self.parameters.get(key).map(String::as_str)
     }
@@ -165,9 +201,26 @@ mod tests {
         let pairs = r"user=me password = 'a \'b' host=x,y port=1,2 dbname=db sslmode=verify-full sslcert=a&b";
         let pairs = ConnectionString::parse(pairs).unwrap();
         assert_eq!(url.parsed, pairs.parsed);
-        for it in [url, pairs] {
-            assert_eq!(it.get("sslmode"), Some("verify-full"));
-            assert_eq!(it.get("sslcert"), Some("a&b"));
+        for form in [url, pairs] {
+            assert_eq!(form.get("sslmode"), Some("verify-full"));
+            assert_eq!(form.get("sslcert"), Some("a&b"));
+        }
+    }
+
+    #[test]
+    fn other_spellings_and_fixed_values_are_accepted() {
+        let url = ConnectionString::parse("postgres://x/db?ssl=true&keepalives_count=3&client_encoding=utf8").unwrap();
+        assert_eq!(url.get("sslmode"), Some("require"));
+        assert_eq!(url.parsed.get_keepalives_retries(), Some(3));
+    }
+
+    #[test]
+    fn an_error_names_the_parameter_unless_that_could_be_part_of_a_password() {
+        let error_of = |text| ConnectionString::parse(text).err().unwrap();
+        assert_eq!(error_of("host=x port=secret"), "url's parameter port has a value that it cannot take");
+        assert_eq!(error_of("host=x sslsni=0"), "url's parameter sslsni is supported only as sslsni=1");
+        for text in ["postgres://me:a/b?secret=c@x/db", "postgres://me:a@b@x/db", "host=x password='a", "user=me"] {
+            assert_eq!(error_of(text), MALFORMED, "{text}");
         }
     }
 

@@ -1,183 +1,222 @@
 //! Puts rows into a table with COPY, and finds the rows that the database refuses.
 //!
-//! While a piece is written, an empty savepoint is open. A try that works replaces it with a new
-//! one, and a try that is refused rolls back to it.
+//! While a chunk of rows is written, an empty savepoint is open. A try that works replaces it with a new one, and a
+//! try that is refused rolls back to it.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use futures::future::join;
 use tokio_postgres::types::Type;
 
-use super::connection::{Connection, Parameter, PreparedCopy, all, both};
-use super::encode::{self, Value};
-use super::pace::Pace;
-use super::target::{Filled, Target};
+use super::chunk_size::ChunkSizer;
+use super::connection::{Connection, Parameter, PreparedCopy, await_all, await_both};
+use super::encode::{TextValue, copy_line};
+use super::target::{TargetColumn, TargetTable};
 use crate::sinks::Refusal;
 
-/// Gold is copied here, and then upserted.
-const STAGE: &str = "pg_temp.edgehost_stage";
+/// Gold is copied to this table, and then upserted from it.
+const STAGING_TABLE: &str = "pg_temp.edgehost_stage";
 const KEEP_TRY: &str = "RELEASE edgehost; SAVEPOINT edgehost";
 const UNDO_TRY: &str = "ROLLBACK TO edgehost";
-/// A refused COPY of more rows is halved. Fewer are inserted one by one, all in one round trip.
-const MOST_SINGLE_ROWS: usize = 256;
+/// A refused COPY of more rows than this is halved. Fewer rows are inserted one by one, all in one round trip.
+const MAX_SINGLE_INSERTS: usize = 256;
+/// An error whose SQLSTATE begins with one of these is about a row, and not about the table or the server.
+const ROW_ERROR_CODES: [&str; 5] = [
+    "22",    // The data is bad.
+    "23",    // A constraint is broken, or a partition is missing.
+    "44",    // A view's check fails.
+    "54000", // An index entry is too large.
+    "P0001", // A trigger has raised an exception.
+];
 
-/// The server's message, if an error is about a row: bad data, a broken constraint, a missing
-/// partition, a view's check, an index entry that is too large, or a trigger's exception.
-fn reason_of_refusal(error: &anyhow::Error) -> Option<String> {
+/// The server's message, if an error is about a row.
+fn refusal_reason(error: &anyhow::Error) -> Option<String> {
     let error = error.downcast_ref::<tokio_postgres::Error>()?.as_db_error()?;
-    let is_about_a_row = ["22", "23", "44", "54000", "P0001"].iter().any(|it| error.code().code().starts_with(it));
+    let sqlstate = error.code().code();
+    let is_about_a_row = ROW_ERROR_CODES.iter().any(|prefix| sqlstate.starts_with(prefix));
     is_about_a_row.then(|| error.message().to_owned())
 }
 
-impl Target {
-    fn identity(&self) -> impl Iterator<Item = &Filled> {
-        self.columns.iter().filter(|column| column.is_identity)
+/// The statements that write to a table.
+impl TargetTable {
+    fn upsert_key(&self) -> impl Iterator<Item = &TargetColumn> {
+        self.columns.iter().filter(|column| column.is_upsert_key)
     }
 
     fn is_upserted(&self) -> bool {
-        self.identity().next().is_some()
+        self.upsert_key().next().is_some()
     }
 
-    fn names(&self) -> String {
-        self.columns.iter().map(|column| column.sql.as_str()).collect::<Vec<_>>().join(", ")
+    fn column_list(&self) -> String {
+        let names: Vec<&str> = self.columns.iter().map(|column| column.quoted_name.as_str()).collect();
+        names.join(", ")
     }
 
-    /// The table that rows are sent to, with its columns.
-    fn inlet(&self) -> String {
-        let table = if self.is_upserted() { STAGE.to_owned() } else { self.name.sql() };
-        format!("{table} ({})", self.names())
+    /// The table that COPY and INSERT write to, with its columns in brackets.
+    fn input_table(&self) -> String {
+        let table = if self.is_upserted() { STAGING_TABLE.to_owned() } else { self.name.sql() };
+        format!("{table} ({})", self.column_list())
     }
 
     pub fn copy_sql(&self) -> String {
-        format!("COPY {} FROM STDIN", self.inlet())
+        format!("COPY {} FROM STDIN", self.input_table())
     }
 
     fn insert_sql(&self) -> String {
         let parameters: Vec<_> = (1..=self.columns.len()).map(|number| format!("${number}")).collect();
-        format!("INSERT INTO {} VALUES ({})", self.inlet(), parameters.join(", "))
+        format!("INSERT INTO {} VALUES ({})", self.input_table(), parameters.join(", "))
     }
 
-    /// It needs no unique index, and takes a null key for a key like any other.
+    /// Moves the staged rows into the table. This needs no unique index, and takes a null for a key like any other.
     fn upsert_sql(&self, batch: &RecordBatch) -> String {
-        let same = self.identity().map(|Filled { sql, source, .. }| {
-            let operator = if batch.column(*source).null_count() > 0 { "IS NOT DISTINCT FROM" } else { "=" };
-            format!("t.{sql} {operator} s.{sql}")
-        });
-        let same = same.collect::<Vec<_>>().join(" AND ");
+        let mut comparisons = Vec::new();
+        for TargetColumn { quoted_name, batch_index, .. } in self.upsert_key() {
+            let has_nulls = batch.column(*batch_index).null_count() > 0;
+            let operator = if has_nulls { "IS NOT DISTINCT FROM" } else { "=" };
+            comparisons.push(format!("t.{quoted_name} {operator} s.{quoted_name}"));
+        }
+        let same_key = comparisons.join(" AND ");
+        let assignments: Vec<_> = self
+            .columns
+            .iter()
+            .map(|TargetColumn { quoted_name, .. }| format!("{quoted_name} = s.{quoted_name}"))
+            .collect();
+        let assignments = assignments.join(", ");
         let table = self.name.sql();
-        let names = self.names();
-        let changes: Vec<_> = self.columns.iter().map(|Filled { sql, .. }| format!("{sql} = s.{sql}")).collect();
+        let columns = self.column_list();
         format!(
-            "UPDATE {table} AS t SET {} FROM {STAGE} AS s WHERE {same}; \
-             INSERT INTO {table} ({names}) SELECT {names} FROM {STAGE} AS s WHERE NOT EXISTS (SELECT FROM {table} AS t WHERE {same}); \
-             DELETE FROM {STAGE}",
-            changes.join(", ")
+            "UPDATE {table} AS t SET {assignments} FROM {STAGING_TABLE} AS s WHERE {same_key}; \
+             INSERT INTO {table} ({columns}) SELECT {columns} FROM {STAGING_TABLE} AS s \
+             WHERE NOT EXISTS (SELECT FROM {table} AS t WHERE {same_key}); \
+             DELETE FROM {STAGING_TABLE}"
         )
     }
 }
 
-/// A row, by its index in the batch, as a line of COPY's data.
-struct Line {
+/// A row as a line of COPY's data.
+struct CopyLine {
+    /// The row's index in its batch.
     row: usize,
     text: Vec<u8>,
 }
 
-/// Writes to one table within one transaction.
-pub struct Writer<'a> {
+/// Writes to one table within one transaction. Drop it before the commit, as it holds a [`PreparedCopy`].
+pub struct TableWriter<'a> {
     db: &'a Connection,
-    target: Target,
-    copy: Option<PreparedCopy>,
+    target: TargetTable,
+    prepared_copy: Option<PreparedCopy>,
 }
 
-impl<'a> Writer<'a> {
-    /// `guess` saves a round trip if it is the COPY that this target needs.
-    pub fn new(db: &'a Connection, target: Target, guess: Option<PreparedCopy>) -> Self {
+impl<'a> TableWriter<'a> {
+    /// `prepared_copy` saves a round trip if it is the COPY that this target needs.
+    pub fn new(db: &'a Connection, target: TargetTable, prepared_copy: Option<PreparedCopy>) -> Self {
         if target.is_upserted() {
-            let columns = format!("SELECT {} FROM {}", target.names(), target.name.sql());
-            db.queue(format!("CREATE TEMP TABLE {STAGE} ON COMMIT DROP AS {columns} WITH NO DATA"));
+            let select = format!("SELECT {} FROM {}", target.column_list(), target.name.sql());
+            db.queue(format!("CREATE TEMP TABLE {STAGING_TABLE} ON COMMIT DROP AS {select} WITH NO DATA"));
         }
-        Self { db, target, copy: guess }
+        Self { db, target, prepared_copy }
     }
 
-    /// Writes the chosen rows of a batch, but for those that the database refuses, which it returns in order.
+    /// Writes the chosen rows of a batch. Returns the refusals, in order, of those that the database does not take.
     pub async fn write(
         &mut self,
         batch: &RecordBatch,
         rows: impl Iterator<Item = usize>,
-        pace: &mut Pace,
+        sizer: &mut ChunkSizer,
     ) -> Result<Vec<Refusal>> {
         let mut refusals = Vec::new();
-        let mut piece = Vec::new();
-        let mut piece_bytes = 0;
+        let mut chunk = Vec::new();
+        let mut chunk_bytes = 0;
         for row in rows {
-            let text = encode::line(self.target.columns.iter(), batch, row);
-            if !piece.is_empty() && piece_bytes + text.len() > pace.piece_bytes() {
-                refusals.extend(self.write_piece(batch, &piece, pace).await?);
-                piece.clear();
-                piece_bytes = 0;
+            let text = copy_line(self.target.columns.iter(), batch, row);
+            if !chunk.is_empty() && chunk_bytes + text.len() > sizer.chunk_bytes() {
+                refusals.extend(self.write_chunk(batch, &chunk, sizer).await?);
+                chunk.clear();
+                chunk_bytes = 0;
             }
-            piece_bytes += text.len();
-            piece.push(Line { row, text });
+            chunk_bytes += text.len();
+            chunk.push(CopyLine { row, text });
         }
-        if !piece.is_empty() {
-            refusals.extend(self.write_piece(batch, &piece, pace).await?);
+        if !chunk.is_empty() {
+            refusals.extend(self.write_chunk(batch, &chunk, sizer).await?);
         }
         Ok(refusals)
     }
 
-    async fn write_piece(&mut self, batch: &RecordBatch, piece: &[Line], pace: &mut Pace) -> Result<Vec<Refusal>> {
-        let bytes = piece.iter().map(|line| line.text.len()).sum();
-        self.db.stretch_limit(pace.pieces_in(bytes));
+    async fn write_chunk(
+        &mut self,
+        batch: &RecordBatch,
+        chunk: &[CopyLine],
+        sizer: &mut ChunkSizer,
+    ) -> Result<Vec<Refusal>> {
+        let bytes = chunk.iter().map(|line| line.text.len()).sum();
+        self.db.scale_timeout(sizer.chunks_in(bytes));
         self.db.queue("SAVEPOINT edgehost");
-        let copy = self.db.prepare_copy(&self.target.copy_sql(), self.copy.take()).await?;
+        let copy = self.db.prepare_copy(&self.target.copy_sql(), self.prepared_copy.take()).await?;
 
-        let started = Instant::now();
-        let refusals = if self.try_copy(&copy, batch, piece).await.inspect_err(|_| pace.failed(bytes))? {
-            pace.sent(bytes, started.elapsed(), self.db.timeout);
-            Vec::new()
-        } else {
-            self.sift(&copy, batch, piece).await.inspect_err(|_| pace.failed(bytes))?
+        let started_at = self.db.clock.instant();
+        let written = match self.try_copy(&copy, batch, chunk).await {
+            Ok(true) => {
+                sizer.note_sent(bytes, self.db.clock.since(started_at), self.db.base_timeout);
+                Ok(Vec::new())
+            }
+            Ok(false) => self.write_around_bad_rows(&copy, batch, chunk).await,
+            Err(error) => Err(error),
         };
+        if written.is_err() {
+            sizer.note_failure(bytes);
+        }
+        let refusals = written?;
         self.db.queue("RELEASE edgehost");
-        self.copy = Some(copy);
+        self.prepared_copy = Some(copy);
         Ok(refusals)
     }
 
-    /// Writes what it can of a piece that was refused as a whole.
-    async fn sift(&self, copy: &PreparedCopy, batch: &RecordBatch, piece: &[Line]) -> Result<Vec<Refusal>> {
+    /// Writes what it can of a chunk that was refused as a whole. It halves the chunk until the groups are small, and
+    /// inserts the rows of a small group that is refused one by one.
+    async fn write_around_bad_rows(
+        &self,
+        copy: &PreparedCopy,
+        batch: &RecordBatch,
+        chunk: &[CopyLine],
+    ) -> Result<Vec<Refusal>> {
         let mut refusals = Vec::new();
-        let mut groups = vec![piece];
+        // The groups that are still to be written. The next one is the last.
+        let mut groups = vec![chunk];
         // COPY is not tried on lines that have just failed it, nor while the table refuses every row.
-        let mut is_copy_hopeless = true;
+        let mut skip_copy = true;
         while let Some(lines) = groups.pop() {
-            if !is_copy_hopeless && self.try_copy(copy, batch, lines).await? {
+            if !skip_copy && self.try_copy(copy, batch, lines).await? {
                 continue;
             }
-            if lines.len() > MOST_SINGLE_ROWS {
-                let (first, second) = lines.split_at(lines.len() / 2);
-                groups.extend([second, first]);
-                is_copy_hopeless &= !refusals.is_empty();
+            if lines.len() > MAX_SINGLE_INSERTS {
+                let (first_half, second_half) = lines.split_at(lines.len() / 2);
+                groups.push(second_half);
+                groups.push(first_half);
+                if refusals.is_empty() {
+                    skip_copy = false;
+                }
             } else {
-                let outcomes = all(lines.iter().map(|line| self.try_insert(batch, line.row))).await?;
-                is_copy_hopeless = outcomes.iter().all(Option::is_some);
-                refusals.extend(outcomes.into_iter().flatten());
+                let inserts = lines.iter().map(|line| self.try_insert(batch, line.row));
+                let group_refusals: Vec<Refusal> = await_all(inserts).await?.into_iter().flatten().collect();
+                skip_copy = group_refusals.len() == lines.len();
+                refusals.extend(group_refusals);
             }
         }
         Ok(refusals)
     }
 
-    /// Returns whether the database took the lines. If not, it has none of them.
-    async fn try_copy(&self, copy: &PreparedCopy, batch: &RecordBatch, lines: &[Line]) -> Result<bool> {
+    /// Returns whether the database took the lines. If it did not, it has none of them.
+    async fn try_copy(&self, copy: &PreparedCopy, batch: &RecordBatch, lines: &[CopyLine]) -> Result<bool> {
         let mut data = Vec::new();
-        for line in self.latest(batch, lines) {
+        for line in self.last_line_of_each_key(batch, lines) {
             data.extend_from_slice(&line.text);
         }
         match self.db.copy(copy, data.into(), self.complete_try(batch)).await {
             Ok(()) => Ok(true),
-            Err(error) if reason_of_refusal(&error).is_some() => {
+            Err(error) if refusal_reason(&error).is_some() => {
                 self.db.queue(UNDO_TRY);
                 Ok(false)
             }
@@ -185,22 +224,28 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Sends all its requests at once, so that the next row need not wait for their answers.
+    /// Inserts one row, and returns its refusal, if any.
+    ///
+    /// It sends all of its requests at once, so that the next row need not wait for their answers.
     async fn try_insert(&self, batch: &RecordBatch, row: usize) -> Result<Option<Refusal>> {
-        let values: Vec<_> = self.target.columns.iter().map(|column| Value::of(column, batch, row)).collect();
+        let values: Vec<_> = self.target.columns.iter().map(|column| TextValue::new(column, batch, row)).collect();
         let parameters: Vec<Parameter<'_>> = values.iter().map(|value| (value as _, Type::UNKNOWN)).collect();
         let sql = self.target.insert_sql();
-        let insert = both(self.db.query(&sql, &parameters), self.complete_try(batch));
-        // After a try that worked, there is nothing to undo.
+        let insert = await_both(self.db.query(&sql, &parameters), self.complete_try(batch));
+        // The rollback is sent in any case. After a try that worked, it has nothing to undo.
         let (inserted, undone) = join(insert, self.db.execute(UNDO_TRY)).await;
         let refusal = match inserted {
             Ok(_) => None,
-            Err(error) => Some(Refusal { row, why: reason_of_refusal(&error).ok_or(error)? }),
+            Err(error) => match refusal_reason(&error) {
+                Some(why) => Some(Refusal { row, why }),
+                None => return Err(error),
+            },
         };
-        undone.map(|()| refusal)
+        undone?;
+        Ok(refusal)
     }
 
-    /// Follows the rows that were just sent.
+    /// Sends the requests that follow the rows of a try: the upsert, if the table has one, and a new savepoint.
     async fn complete_try(&self, batch: &RecordBatch) -> Result<()> {
         if !self.target.is_upserted() {
             return self.db.execute(KEEP_TRY).await;
@@ -209,17 +254,67 @@ impl<'a> Writer<'a> {
         let lock = "SELECT pg_advisory_xact_lock(hashtext('edgehost'), hashtext($1))";
         let table = self.target.name.sql();
         let upsert = format!("{}; {KEEP_TRY}", self.target.upsert_sql(batch));
-        both(self.db.query(lock, &[(&table, Type::TEXT)]), self.db.execute(&upsert)).await.map(drop)
+        await_both(self.db.query(lock, &[(&table, Type::TEXT)]), self.db.execute(&upsert)).await?;
+        Ok(())
     }
 
-    /// Of lines that would replace each other, only the last.
-    fn latest<'l>(&self, batch: &RecordBatch, lines: &'l [Line]) -> Vec<&'l Line> {
+    /// Leaves out each line that a later one would replace in an upsert. The rest stay in order.
+    fn last_line_of_each_key<'l>(&self, batch: &RecordBatch, lines: &'l [CopyLine]) -> Vec<&'l CopyLine> {
         if !self.target.is_upserted() {
             return lines.iter().collect();
         }
-        let by_identity = lines.iter().map(|line| (encode::line(self.target.identity(), batch, line.row), line));
-        let mut latest: Vec<_> = by_identity.collect::<HashMap<_, _>>().into_values().collect();
-        latest.sort_unstable_by_key(|line| line.row);
-        latest
+        let mut by_key = HashMap::with_capacity(lines.len());
+        for line in lines {
+            by_key.insert(copy_line(self.target.upsert_key(), batch, line.row), line);
+        }
+        let mut last_lines: Vec<_> = by_key.into_values().collect();
+        last_lines.sort_unstable_by_key(|line| line.row);
+        last_lines
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::StringArray;
+
+    use super::*;
+    use crate::sinks::postgres::target::Name;
+    use crate::sinks::testing::{rows, string};
+
+    /// The table `air` with the columns `site` and `mean`.
+    fn target(is_upserted_by_site: bool) -> TargetTable {
+        let column = |batch_index, name: &str, is_upsert_key| TargetColumn {
+            batch_index,
+            quoted_name: name.to_owned(),
+            is_bytea: false,
+            is_upsert_key,
+        };
+        let columns = vec![column(0, "site", is_upserted_by_site), column(1, "mean", false)];
+        TargetTable { name: Name::of("air"), columns }
+    }
+
+    #[test]
+    fn only_rows_for_an_upsert_go_to_the_staging_table() {
+        assert_eq!(target(false).copy_sql(), r#"COPY "air" (site, mean) FROM STDIN"#);
+        assert_eq!(target(false).insert_sql(), r#"INSERT INTO "air" (site, mean) VALUES ($1, $2)"#);
+        assert_eq!(target(true).copy_sql(), "COPY pg_temp.edgehost_stage (site, mean) FROM STDIN");
+    }
+
+    #[test]
+    fn an_upsert_matches_null_keys_only_if_the_batch_has_any() {
+        let upsert_for = |site: Option<&str>| {
+            let gold =
+                rows("gold/hourly", vec![("site", Arc::new(StringArray::from(vec![site]))), ("mean", string("1"))]);
+            target(true).upsert_sql(&gold.batch)
+        };
+        let expected = "UPDATE \"air\" AS t SET site = s.site, mean = s.mean \
+                        FROM pg_temp.edgehost_stage AS s WHERE t.site = s.site; \
+                        INSERT INTO \"air\" (site, mean) SELECT site, mean FROM pg_temp.edgehost_stage AS s \
+                        WHERE NOT EXISTS (SELECT FROM \"air\" AS t WHERE t.site = s.site); \
+                        DELETE FROM pg_temp.edgehost_stage";
+        assert_eq!(upsert_for(Some("a")), expected);
+        assert_eq!(upsert_for(None), expected.replace("t.site = s.site", "t.site IS NOT DISTINCT FROM s.site"));
     }
 }

@@ -1,11 +1,13 @@
 //! The rows that a sink's destination refused. Each stays on disk until it is delivered, or the operator drops it.
 //!
-//! A row is *held* while the fault is the destination's, and goes again by itself. Any other is *kept* for
-//! `edgehost refused`. [`ledger`] tells the two apart.
+//! A row is *held* while the fault is the destination's, and goes again by itself. Any other row is *kept* for
+//! `edgehost refused`. [`route`] tells the two apart, [`store`] and [`files`] keep the rows through crashes,
+//! [`resend`] sends them again, and [`inspect`] lists them.
 
 mod files;
-mod ledger;
+mod inspect;
 mod resend;
+mod route;
 mod store;
 
 use std::path::Path;
@@ -17,17 +19,17 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tracing::warn;
 
-use files::Folder;
-use ledger::{Ledger, Serials};
+use files::RefusedFolder;
+pub use inspect::{ListedRow, list, size_bytes, warn_of_removed_sinks};
 pub(super) use resend::Resender;
-use store::Store;
+use route::{RouteRefusals, Serials};
+use store::RefusedStore;
 
 use super::row::Row;
 use super::{Answer, SinkConfig};
 use crate::model::table::TableName;
 use crate::support::budget::Budget;
 use crate::support::clock::Clock;
-use crate::support::disk;
 use crate::support::health::Health;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,89 +41,88 @@ pub struct RefusedCounts {
 }
 
 impl RefusedCounts {
-    fn of<'a>(ledgers: impl Iterator<Item = &'a Ledger>) -> Self {
+    fn sum<'a>(routes: impl Iterator<Item = &'a RouteRefusals>) -> Self {
         let mut counts = Self::default();
-        for ledger in ledgers {
-            counts.kept += ledger.listed().len();
-            counts.held += ledger.held().len();
+        for route in routes {
+            counts.kept += route.kept_rows().len();
+            counts.held += route.held_rows().len();
         }
         counts
     }
 
-    /// From the `data_dir` alone. It changes nothing there.
+    /// Counts a sink's refused rows from the `data_dir` alone. It changes nothing there.
     pub fn from_disk(data_dir: &Path, sink: &str) -> Result<Self> {
-        Ok(Self::of(Folder::new(data_dir, sink).read_state()?.routes.values()))
+        let state = RefusedFolder::new(data_dir, sink).read_state()?;
+        Ok(Self::sum(state.routes.values()))
     }
 }
 
-/// A route of a sink.
-struct Route {
+/// A route in the sink's present config. The store may also have rows of tables that are no longer routed.
+struct ConfiguredRoute {
     table: TableName,
-    /// Where it leads, as far as may be shown.
+    /// Names the route's destination in messages. It holds no secret.
     destination: String,
 }
 
 /// One sink's refused rows, which its driver and the operator's commands share. Its calls block on the disk.
 pub struct Refused {
     pub clock: Clock,
-    pub(super) sink: String,
+    pub(super) sink_name: String,
     pub(super) health: Health,
-    routes: Vec<Route>,
-    store: Mutex<Store>,
-    /// A copy that can be read while the store waits for the disk.
+    routes: Vec<ConfiguredRoute>,
+    store: Mutex<RefusedStore>,
+    /// A copy of the store's counts, which can be read while the store waits for the disk.
     counts: Mutex<RefusedCounts>,
-    retry_is_asked: Notify,
+    /// Wakes the driver when the operator has asked for a retry.
+    retry_requested: Notify,
     /// Why the last try at sending rows again failed, if it did.
-    failure: Mutex<Option<String>>,
+    resend_error: Mutex<Option<String>>,
 }
 
 /// The rows that the operator has asked to be sent again.
-pub struct RetryRequest(Serials);
+pub struct RetryRequest {
+    serials: Serials,
+}
 
-/// What came of a [`RetryRequest`].
+/// What came of the rows of a [`RetryRequest`].
 #[derive(Serialize, Deserialize)]
 pub struct Retried {
     pub delivered: u64,
     pub refused: u64,
-    /// Why the last of those was refused.
+    /// Why the last of the refused rows was refused.
     pub reason: Option<String>,
-    /// Their file was damaged or gone.
+    /// The rows whose file was damaged or gone.
     pub lost: u64,
 }
 
 impl Refused {
-    /// `sealed` is the outbox's last checkpoint.
+    /// `last_sealed` is the outbox's last checkpoint.
     pub fn open(
         data_dir: &Path,
         sink: &str,
         config: &dyn SinkConfig,
-        sealed: u64,
+        last_sealed: u64,
         budget: Arc<Budget>,
         health: Health,
         clock: &Clock,
     ) -> Result<Arc<Self>> {
-        let store = Store::open(Folder::new(data_dir, sink), sealed, budget, health.clone())
+        let store = RefusedStore::open(RefusedFolder::new(data_dir, sink), last_sealed, budget, health.clone(), clock)
             .with_context(|| format!("cannot open the refused rows of {}", health.name()))?;
-        let routes = config.routes().iter().enumerate();
-        let routes = routes.map(|(at, (table, _))| Route { table: table.clone(), destination: config.destination(at) });
+        let mut routes = Vec::new();
+        for (route, (table, _)) in config.routes().iter().enumerate() {
+            routes.push(ConfiguredRoute { table: table.clone(), destination: config.destination(route) });
+        }
         let refused = Self {
-            sink: sink.to_owned(),
-            routes: routes.collect(),
+            sink_name: sink.to_owned(),
+            routes,
             health,
             clock: clock.clone(),
             store: store.into(),
             counts: Mutex::default(),
-            retry_is_asked: Notify::new(),
-            failure: Mutex::default(),
+            retry_requested: Notify::new(),
+            resend_error: Mutex::default(),
         };
-        refused.change(|store| {
-            let unrouted = store.ledgers().filter(|(table, _)| !refused.has_route(table));
-            let stranded: Vec<_> = unrouted.map(|(table, ledger)| (table.clone(), ledger.all())).collect();
-            for (table, serials) in stranded {
-                store.ledger_mut(&table).keep(&serials);
-            }
-            store.save()
-        })?;
+        refused.keep_unrouted_rows()?;
         Ok(Arc::new(refused))
     }
 
@@ -129,37 +130,62 @@ impl Refused {
         self.routes.iter().any(|route| route.table == *table)
     }
 
+    /// Leaves to the operator all rows of the tables that are no longer routed, as they cannot go again by themselves.
+    fn keep_unrouted_rows(&self) -> Result<()> {
+        self.update(|store| {
+            for table in store.tables() {
+                if !self.has_route(&table) {
+                    let route = store.route_mut(&table);
+                    route.keep(&route.all_rows());
+                }
+            }
+            store.save()
+        })
+    }
+
     /// Runs `change` on the store, and brings the counts and the sink's health up to date.
-    fn change<T>(&self, change: impl FnOnce(&mut Store) -> T) -> T {
+    fn update<T>(&self, change: impl FnOnce(&mut RefusedStore) -> T) -> T {
         let mut store = self.store.lock();
-        let outcome = change(&mut store);
-        if !store.asked.is_empty() {
-            let on_disk = store.all_rows();
-            store.asked &= on_disk;
+        let result = change(&mut store);
+        // A retry no longer waits for rows that have been delivered or dropped.
+        if !store.requested.is_empty() {
+            let still_refused = store.all_rows();
+            store.requested &= still_refused;
         }
-        *self.counts.lock() = RefusedCounts::of(store.ledgers().map(|(_, ledger)| ledger));
-        let fault = self.routes.iter().find_map(|Route { table, destination }| {
-            let ledger = store.ledger(table).filter(|ledger| ledger.is_down())?;
-            let held = ledger.held().len();
-            Some(format!(
-                "rows wait on disk: {destination} has refused the last {held} of them: {}",
-                ledger.last_reason
-            ))
-        });
-        self.health.hold_down(fault, &self.routes[0].destination);
-        outcome
+        *self.counts.lock() = RefusedCounts::sum(store.routes().map(|(_, route)| route));
+        self.health.hold_down(self.why_down(&store), self.first_destination());
+        result
+    }
+
+    /// Describes the first route whose destination refuses every row, if there is one.
+    fn why_down(&self, store: &RefusedStore) -> Option<String> {
+        for ConfiguredRoute { table, destination } in &self.routes {
+            if let Some(route) = store.route(table)
+                && route.is_down()
+            {
+                let held = route.held_rows().len();
+                let reason = &route.last_reason;
+                return Some(format!("rows wait on disk: {destination} has refused the last {held} of them: {reason}"));
+            }
+        }
+        None
+    }
+
+    /// What the sink's health shows when the sink is up again.
+    fn first_destination(&self) -> &str {
+        &self.routes[0].destination
     }
 
     pub fn counts(&self) -> RefusedCounts {
         *self.counts.lock()
     }
 
-    /// Why rows cannot be sent again now, if so.
+    /// Why rows cannot be sent again now, if they cannot.
     pub fn outage(&self) -> Option<String> {
-        self.failure.lock().clone().or_else(|| self.health.outage())
+        self.resend_error.lock().clone().or_else(|| self.health.outage())
     }
 
-    /// Takes note of what became of new rows, and reports each that was refused.
+    /// Takes note of the destination's answer for a batch of new rows, and reports each row that was refused.
     pub(super) fn record(&self, answer: &Answer) -> Result<()> {
         let destination = &self.routes[answer.route].destination;
         for (row, refusal) in Row::all(&answer.refused).zip(&answer.refusals) {
@@ -167,17 +193,29 @@ impl Refused {
             let what = format_args!("{destination} refuses the row {id} for good: {}", refusal.why);
             self.health.fault("refused", format_args!("{what}; it is kept on disk for `edgehost refused`"));
         }
-        let is_news = !answer.refusals.is_empty()
-            || self.store.lock().ledger(&answer.refused.table).is_some_and(Ledger::has_streak);
-        if is_news { self.change(|store| store.record(answer)) } else { Ok(()) }
+        // The usual answer refuses nothing and ends no streak, so it changes nothing.
+        if answer.refusals.is_empty() && !self.has_streak(&answer.refused.table) {
+            return Ok(());
+        }
+        self.update(|store| store.record(answer))
     }
 
-    /// For the routes whose rows of the open checkpoint will be answered again.
+    fn has_streak(&self, table: &TableName) -> bool {
+        self.store.lock().route(table).is_some_and(RouteRefusals::has_streak)
+    }
+
+    /// Forgets the refusals of the current checkpoint on the routes for which the sink will answer again.
     pub(super) fn forget_provisional(&self, is_sent_again: impl Fn(usize) -> bool) {
-        if self.has_provisional_rows() {
-            let routes = self.routes.iter().enumerate().filter(|(index, _)| is_sent_again(*index));
-            self.change(|store| routes.for_each(|(_, route)| store.forget_provisional(&route.table)));
+        if !self.has_provisional_rows() {
+            return;
         }
+        self.update(|store| {
+            for (index, route) in self.routes.iter().enumerate() {
+                if is_sent_again(index) {
+                    store.forget_provisional(&route.table);
+                }
+            }
+        });
     }
 
     /// Stores the refusals of a checkpoint of which every row has been answered.
@@ -195,43 +233,47 @@ impl Refused {
         self.store.lock().has_provisional_rows()
     }
 
-    /// Has the driver send the kept rows again. Those of a table that is no longer routed stay.
+    /// Has the driver send the kept rows again. The rows of a table that is no longer routed stay.
     pub fn ask_for_retry(&self) -> RetryRequest {
         let mut store = self.store.lock();
-        let routed = store.ledgers().filter(|(table, _)| self.has_route(table));
-        let serials = routed.fold(Serials::new(), |all, (_, ledger)| all | ledger.listed());
-        store.asked |= &serials;
-        self.retry_is_asked.notify_one();
-        RetryRequest(serials)
-    }
-
-    /// `None` until each row of the request has been sent.
-    pub fn outcome_of(&self, RetryRequest(serials): &RetryRequest) -> Option<Retried> {
-        let store = self.store.lock();
-        if !store.asked.is_disjoint(serials) {
-            return None;
-        }
-        let lost = store.lost.intersection_len(serials);
-        let mut retried = Retried { delivered: serials.len() - lost, refused: 0, reason: None, lost };
-        for (_, ledger) in store.ledgers() {
-            let refused = ledger.all().intersection_len(serials);
-            if refused > 0 {
-                retried.delivered -= refused;
-                retried.refused += refused;
-                retried.reason = Some(ledger.last_reason.clone());
+        let mut serials = Serials::new();
+        for (table, route) in store.routes() {
+            if self.has_route(table) {
+                serials |= route.kept_rows();
             }
         }
-        Some(retried)
+        store.requested |= &serials;
+        self.retry_requested.notify_one();
+        RetryRequest { serials }
     }
 
-    /// Lets the kept rows go, and with `also_held` all. Returns how many they were.
+    /// What came of a request. `None` until each of its rows has been sent.
+    pub fn outcome_of(&self, request: &RetryRequest) -> Option<Retried> {
+        let store = self.store.lock();
+        if !store.requested.is_disjoint(&request.serials) {
+            return None;
+        }
+        let lost = store.lost.intersection_len(&request.serials);
+        let mut refused = 0;
+        let mut reason = None;
+        for (_, route) in store.routes() {
+            let refused_on_route = route.all_rows().intersection_len(&request.serials);
+            if refused_on_route > 0 {
+                refused += refused_on_route;
+                reason = Some(route.last_reason.clone());
+            }
+        }
+        Some(Retried { delivered: request.serials.len() - lost - refused, refused, reason, lost })
+    }
+
+    /// Deletes the kept rows, and with `also_held` the held rows too. Returns how many rows it deleted.
     pub fn drop_rows(&self, also_held: bool) -> Result<u64> {
-        self.change(|store| {
-            let doomed = |ledger: &Ledger| if also_held { ledger.all() } else { ledger.listed() };
-            let by_table: Vec<_> = store.ledgers().map(|(table, ledger)| (table.clone(), doomed(ledger))).collect();
+        self.update(|store| {
             let mut dropped = 0;
-            for (table, serials) in by_table {
-                store.ledger_mut(&table).remove(&serials);
+            for table in store.tables() {
+                let route = store.route_mut(&table);
+                let serials = if also_held { route.all_rows() } else { route.kept_rows() };
+                route.remove(&serials);
                 dropped += serials.len();
             }
             store.save()?;
@@ -242,69 +284,4 @@ impl Refused {
             Ok(dropped)
         })
     }
-}
-
-/// A refused row, as `edgehost refused` shows it.
-pub struct ListedRow<'a> {
-    pub row: Row<'a>,
-    pub reason: &'a str,
-    /// In microseconds.
-    pub refused_at: i64,
-    pub is_held: bool,
-}
-
-/// Shows a sink's kept rows to `see`, oldest file first, and with `also_held` all. It changes nothing on disk.
-/// `see` returns whether it wants more.
-pub fn list(
-    data_dir: &Path,
-    sink: &str,
-    also_held: bool,
-    mut see: impl FnMut(ListedRow<'_>) -> Result<bool>,
-) -> Result<()> {
-    let folder = Folder::new(data_dir, sink);
-    let ledgers = folder.read_state()?.routes;
-    let held = ledgers.values().fold(Serials::new(), |all, ledger| all | ledger.held());
-    let kept = ledgers.values().fold(Serials::new(), |all, ledger| all | ledger.listed());
-    let wanted = if also_held { kept | &held } else { kept };
-    if wanted.is_empty() {
-        return Ok(());
-    }
-    for file in folder.rows.list()? {
-        for stored in folder.read_rows(file)? {
-            let rows = stored.rows()?;
-            for (row, serial) in Row::all(&rows).zip(stored.serials()).filter(|(_, serial)| wanted.contains(*serial)) {
-                let listed = ListedRow {
-                    row,
-                    reason: stored.reason(row.at),
-                    refused_at: stored.refused_at(row.at),
-                    is_held: held.contains(serial),
-                };
-                if !see(listed)? {
-                    return Ok(());
-                }
-            }
-        }
-    }
-    Ok(())
-}
-
-/// The size of a sink's refused rows on disk.
-pub fn size_bytes(data_dir: &Path, sink: &str) -> Result<u64> {
-    Ok(Folder::new(data_dir, sink).rows.size_bytes()?)
-}
-
-/// Warns of the refused rows of sinks that have left the config. They stay on disk.
-pub fn warn_of_removed_sinks(data_dir: &Path, is_configured: impl Fn(&str) -> bool) -> Result<()> {
-    for entry in disk::if_present(std::fs::read_dir(files::root(data_dir)))?.into_iter().flatten() {
-        let path = entry?.path();
-        let sink = path.file_name().unwrap_or_default().to_string_lossy();
-        if !is_configured(&sink) && size_bytes(data_dir, &sink).is_ok_and(|bytes| bytes > 0) {
-            let way_out = "put the sink back to send them, or delete that folder";
-            warn!(
-                "sinks.{sink} is turned off or no longer in the config, and its refused rows are in {}; {way_out}",
-                path.display()
-            );
-        }
-    }
-    Ok(())
 }

@@ -7,99 +7,118 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::sync::watch;
 
 use super::Refused;
 use super::files::RefusedRows;
-use super::ledger::{Ledger, Serials};
+use super::route::{RouteRefusals, Serials};
 use crate::model::table::TableName;
 use crate::sinks::Sink;
 use crate::support::backoff::Backoff;
 use crate::support::describe;
 
+/// The turn for which [`RouteRefusals::probe`] gives the oldest held row.
+const OLDEST_ROW_TURN: u64 = 0;
+
 pub struct Resender {
     refused: Arc<Refused>,
-    /// A change ends a pause.
-    hurry: watch::Receiver<()>,
+    /// The gateway changes this to end a pause early.
+    retry_now: watch::Receiver<()>,
     backoff: Backoff,
-    /// It runs while any row waits to be sent again.
+    /// The pause before the next try. There is one while any row waits to be sent again.
     pause: Option<BoxFuture<'static, ()>>,
     is_pause_over: bool,
-    /// Picks the second probe, so that a bad row at the front cannot hide a recovery.
-    turn: u64,
-    /// The last probe of each route, which is often the next too.
-    probes: Vec<Option<RefusedRows>>,
+    /// Picks the second probe after each pause, so that a bad row at the front cannot hide a recovery.
+    probe_turn: u64,
+    /// The last probe of each route. It is often the next one too, and then need not be read from the disk.
+    last_probes: Vec<Option<RefusedRows>>,
 }
 
 impl Resender {
-    pub fn new(refused: Arc<Refused>, hurry: &watch::Sender<()>) -> Self {
+    pub fn new(refused: Arc<Refused>, retry_now: &watch::Sender<()>) -> Self {
         Self {
-            probes: vec![None; refused.routes.len()],
+            last_probes: vec![None; refused.routes.len()],
             refused,
-            hurry: hurry.subscribe(),
+            retry_now: retry_now.subscribe(),
             backoff: Backoff::default(),
             pause: None,
             is_pause_over: true,
-            turn: 0,
+            probe_turn: 0,
         }
     }
 
-    /// Resolves when [`Self::tend`] has work. It may be cancelled.
-    pub async fn wait(&mut self) {
+    /// Resolves when [`Self::resend_due_rows`] has work. It is safe to cancel.
+    pub async fn wait_until_due(&mut self) {
         let is_pausing = self.pause.is_some();
         tokio::select! {
             biased;
-            () = self.refused.retry_is_asked.notified() => {}
-            Some(()) = futures::future::OptionFuture::from(self.pause.as_mut()) => {}
-            Ok(()) = self.hurry.changed(), if is_pausing => self.backoff.reset(),
+            () = self.refused.retry_requested.notified() => {}
+            Some(()) = OptionFuture::from(self.pause.as_mut()) => {}
+            Ok(()) = self.retry_now.changed(), if is_pausing => self.backoff.reset(),
         }
         self.pause = None;
         self.is_pause_over = true;
     }
 
-    /// Sends all that it is time to send.
-    pub async fn tend(&mut self, sink: &mut dyn Sink) {
-        self.wait().now_or_never();
-        let is_pause_over = std::mem::take(&mut self.is_pause_over);
-        if is_pause_over || !self.has_failed() {
-            self.turn += u64::from(is_pause_over);
-            let turns = if is_pause_over { vec![0, self.turn] } else { Vec::new() };
-            let mut outcome = Ok(());
-            for route in 0..self.refused.routes.len() {
-                outcome = outcome.and(self.send_held(sink, route, &turns).await);
-                outcome = outcome.and(self.send_asked(sink, route).await);
-            }
-            self.report(outcome);
+    /// Sends all the refused rows that it is time to send, and starts a pause if any are still waiting.
+    pub async fn resend_due_rows(&mut self, sink: &mut dyn Sink) {
+        // A driver that is busy with new rows never waits, so look here whether the pause has ended.
+        self.wait_until_due().now_or_never();
+        if self.is_pause_over {
+            self.is_pause_over = false;
+            self.probe_turn += 1;
+            self.resend_all_routes(sink, &[OLDEST_ROW_TURN, self.probe_turn]).await;
+        } else if !self.has_failed() {
+            self.resend_all_routes(sink, &[]).await;
         }
+
         if self.refused.counts().held == 0 && !self.has_failed() {
             self.pause = None;
             self.backoff.reset();
         } else if self.pause.is_none() {
-            self.pause = Some(self.refused.clock.sleep(self.backoff.next_pause()).boxed());
+            self.pause = Some(self.refused.clock.sleep(self.backoff.next_pause()));
         }
     }
 
     /// Lets a route's held rows go ahead of new ones, if their destination has recovered.
     pub async fn before_new_rows(&mut self, sink: &mut dyn Sink, route: usize) {
         if self.refused.counts().held > 0 && !self.has_failed() {
-            let outcome = self.send_held(sink, route, &[0]).await;
-            self.report(outcome);
+            let result = self.send_held(sink, route, &[OLDEST_ROW_TURN]).await;
+            self.report(result);
         }
     }
 
-    /// Whether the last try met an outage. The next then waits for the pause.
-    fn has_failed(&self) -> bool {
-        self.refused.failure.lock().is_some()
+    /// Tries every route, even after an outage on one of them, and reports the first error.
+    async fn resend_all_routes(&mut self, sink: &mut dyn Sink, probe_turns: &[u64]) {
+        let mut result = Ok(());
+        for route in 0..self.refused.routes.len() {
+            let held_result = self.send_held(sink, route, probe_turns).await;
+            let requested_result = self.send_requested(sink, route).await;
+            result = result.and(held_result).and(requested_result);
+        }
+        self.report(result);
     }
 
-    fn report(&self, outcome: Result<()>) {
-        let failure = outcome.err().map(|error| describe(&error));
-        let earlier_failure = std::mem::replace(&mut *self.refused.failure.lock(), failure.clone());
-        match failure {
-            Some(why) => self.refused.health.down(format_args!("rows wait on disk: {why}")),
-            None if earlier_failure.is_some() => self.refused.health.up(&self.refused.routes[0].destination),
-            None => {}
+    /// Whether the last try met an outage. The next try then waits for the pause.
+    fn has_failed(&self) -> bool {
+        self.refused.resend_error.lock().is_some()
+    }
+
+    /// Remembers whether a try met an outage, and shows that in the sink's health.
+    fn report(&self, result: Result<()>) {
+        match result {
+            Ok(()) => {
+                let earlier_error = self.refused.resend_error.lock().take();
+                if earlier_error.is_some() {
+                    self.refused.health.up(self.refused.first_destination());
+                }
+            }
+            Err(error) => {
+                let why = describe(&error);
+                *self.refused.resend_error.lock() = Some(why.clone());
+                self.refused.health.down(format_args!("rows wait on disk: {why}"));
+            }
         }
     }
 
@@ -107,101 +126,117 @@ impl Resender {
         self.refused.routes[route].table.clone()
     }
 
-    fn look<T>(&self, route: usize, look: impl FnOnce(&Ledger) -> Option<T>) -> Option<T> {
-        self.refused.store.lock().ledger(&self.refused.routes[route].table).and_then(look)
+    /// Reads a route's refusals under the store's lock. `None` if the route has never had any.
+    fn read_refusals<T>(&self, route: usize, read: impl FnOnce(&RouteRefusals) -> Option<T>) -> Option<T> {
+        let store = self.refused.store.lock();
+        read(store.route(&self.refused.routes[route].table)?)
     }
 
-    /// Sends rows, and then tells `note` the serial number of each and whether it was taken.
+    /// Sends rows, calls `note_result` with each one's serial number and whether it was taken, and saves the store.
     async fn send(
         &self,
         sink: &mut dyn Sink,
         route: usize,
         rows: &RefusedRows,
-        mut note: impl FnMut(&mut Ledger, u64, bool),
+        mut note_result: impl FnMut(&mut RouteRefusals, u64, bool),
     ) -> Result<()> {
-        let refusals = sink.send_again(route, &rows.rows()?).await?;
+        let new_refusals = sink.send_again(route, &rows.rows()?).await?;
         let mut is_taken = vec![true; rows.serials().count()];
-        for refusal in &refusals {
+        for refusal in &new_refusals {
             is_taken[refusal.row] = false;
         }
-        self.refused.change(|store| {
-            let ledger = store.ledger_mut(&rows.table);
+        self.refused.update(|store| {
+            let refusals = store.route_mut(&rows.table);
             for (serial, is_taken) in rows.serials().zip(is_taken) {
-                note(ledger, serial, is_taken);
+                note_result(refusals, serial, is_taken);
             }
-            if let Some(last) = refusals.last() {
-                ledger.last_reason.clone_from(&last.why);
+            if let Some(last) = new_refusals.last() {
+                refusals.last_reason.clone_from(&last.why);
             }
             store.save()
         })
     }
 
-    /// Returns whether the destination took the probe.
-    async fn probe(&mut self, sink: &mut dyn Sink, route: usize, serial: u64) -> Result<bool> {
-        let table = self.table(route);
-        let probe = match self.probes[route].take().filter(|probe| probe.serials().eq([serial])) {
-            Some(probe) => Some(probe),
-            None => self.refused.change(|store| store.read_next(&table, &mut Serials::from([serial])))?.pop(),
-        };
-        let Some(probe) = probe else { return Ok(false) };
-        // A probe that is refused changes nothing, and so costs no write to the disk.
-        if !sink.send_again(route, &probe.rows()?).await?.is_empty() {
-            self.probes[route] = Some(probe);
-            return Ok(false);
+    /// Returns the one row of this serial number, unless it is gone.
+    fn load_probe(&mut self, route: usize, serial: u64) -> Result<Option<RefusedRows>> {
+        if let Some(last_probe) = self.last_probes[route].take()
+            && last_probe.serials().eq([serial])
+        {
+            return Ok(Some(last_probe));
         }
-        self.refused.change(|store| {
-            let ledger = store.ledger_mut(&table);
-            ledger.end_streak();
-            ledger.remove(&Serials::from([serial]));
-            store.save().map(|()| true)
-        })
+        let table = self.table(route);
+        let mut found = self.refused.update(|store| store.read_next(&table, &mut Serials::from([serial])))?;
+        Ok(found.pop())
     }
 
-    /// Probes a route that is down once for each of `turns`. If it is up, sends the rows that are due.
-    async fn send_held(&mut self, sink: &mut dyn Sink, route: usize, turns: &[u64]) -> Result<()> {
-        let mut has_recovered = false;
-        for turn in turns {
-            if let Some(serial) = self.look(route, |ledger| ledger.is_down().then(|| ledger.probe(*turn))?) {
-                has_recovered = self.probe(sink, route, serial).await?;
+    /// Sends one held row, and returns whether the destination took it.
+    async fn send_probe(&mut self, sink: &mut dyn Sink, route: usize, serial: u64) -> Result<bool> {
+        let Some(probe) = self.load_probe(route, serial)? else { return Ok(false) };
+        let new_refusals = sink.send_again(route, &probe.rows()?).await?;
+        // A probe that is refused changes nothing, and so costs no write to the disk.
+        if !new_refusals.is_empty() {
+            self.last_probes[route] = Some(probe);
+            return Ok(false);
+        }
+        let table = self.table(route);
+        self.refused.update(|store| {
+            let refusals = store.route_mut(&table);
+            refusals.end_streak();
+            refusals.remove(&Serials::from([serial]));
+            store.save()
+        })?;
+        Ok(true)
+    }
+
+    /// Probes a route that is down, once for each of `probe_turns`. If the route is up, sends the rows that are due.
+    async fn send_held(&mut self, sink: &mut dyn Sink, route: usize, probe_turns: &[u64]) -> Result<()> {
+        let mut is_probe_taken = false;
+        for &turn in probe_turns {
+            if let Some(serial) = self.read_refusals(route, |refusals| refusals.probe(turn)) {
+                is_probe_taken = self.send_probe(sink, route, serial).await?;
             }
         }
         let table = self.table(route);
-        while let Some(mut round) = self.look(route, |ledger| ledger.begin_round(has_recovered)) {
+        while let Some(mut round) = self.read_refusals(route, |refusals| refusals.begin_round(is_probe_taken)) {
             while !round.unsent.is_empty() {
-                for rows in self.refused.change(|store| store.read_next(&table, &mut round.unsent))? {
-                    let note = |ledger: &mut Ledger, serial, is_taken| ledger.resent(&mut round, serial, is_taken);
-                    self.send(sink, route, &rows, note).await?;
+                for rows in self.refused.update(|store| store.read_next(&table, &mut round.unsent))? {
+                    let note_result = |refusals: &mut RouteRefusals, serial, is_taken| {
+                        refusals.note_resent(&mut round, serial, is_taken);
+                    };
+                    self.send(sink, route, &rows, note_result).await?;
                 }
             }
-            self.refused.change(|store| {
-                store.ledger_mut(&table).end_round(round);
+            self.refused.update(|store| {
+                store.route_mut(&table).end_round(round);
                 store.save()
             })?;
-            has_recovered = false;
+            // The probe counts only for the round that follows it.
+            is_probe_taken = false;
         }
         Ok(())
     }
 
-    /// Sends the rows that the operator asked for. One that is refused again stays as it was.
-    async fn send_asked(&mut self, sink: &mut dyn Sink, route: usize) -> Result<()> {
+    /// Sends the rows of a route that the operator asked for. A row that is refused again stays as it was.
+    async fn send_requested(&mut self, sink: &mut dyn Sink, route: usize) -> Result<()> {
         let table = self.table(route);
-        let asked = self.refused.store.lock().asked.clone();
-        if asked.is_empty() {
+        let all_requested = self.refused.store.lock().requested.clone();
+        if all_requested.is_empty() {
             return Ok(());
         }
-        let of_route = self.look(route, |ledger| Some(ledger.all() & asked)).unwrap_or_default();
-        let mut unsent = of_route.clone();
+        let requested =
+            self.read_refusals(route, |refusals| Some(refusals.all_rows() & all_requested)).unwrap_or_default();
+        let mut unsent = requested.clone();
         while !unsent.is_empty() {
-            for rows in self.refused.change(|store| store.read_next(&table, &mut unsent))? {
-                let note = |ledger: &mut Ledger, serial, is_taken| {
+            for rows in self.refused.update(|store| store.read_next(&table, &mut unsent))? {
+                let note_result = |refusals: &mut RouteRefusals, serial, is_taken| {
                     if is_taken {
-                        ledger.remove(&Serials::from([serial]));
+                        refusals.remove(&Serials::from([serial]));
                     }
                 };
-                self.send(sink, route, &rows, note).await?;
+                self.send(sink, route, &rows, note_result).await?;
             }
         }
-        self.refused.store.lock().asked -= of_route;
+        self.refused.store.lock().requested -= requested;
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
-//! Keeps one sink's refused rows, and the ledger of each route, through crashes.
+//! Keeps one sink's refused rows, and what is to become of each, through crashes.
 //!
-//! The refusals of the checkpoint that is being delivered are provisional. After a crash that checkpoint is sent
+//! The refusals of the checkpoint that is being delivered are *provisional*. After a crash that checkpoint is sent
 //! again, so they are stored only together with the fact that it is done.
 
 use std::collections::BTreeSet;
@@ -8,42 +8,51 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::files::{Folder, RefusedRows, State};
-use super::ledger::{Ledger, Serials};
+use super::files::{RefusedFolder, RefusedRows, RefusedState};
+use super::route::{RouteRefusals, Serials};
 use crate::model::limits::MIB;
 use crate::model::table::TableName;
 use crate::outbox::container::Damaged;
 use crate::sinks::Answer;
 use crate::support::budget::Budget;
+use crate::support::clock::Clock;
 use crate::support::disk;
 use crate::support::health::Health;
 
 /// The most refused rows that wait in memory, and so about the most in one file.
-const BUFFER_BYTES: usize = 4 * MIB;
+const MAX_BUFFER_BYTES: usize = 4 * MIB;
 
-pub struct Store {
-    folder: Folder,
+pub struct RefusedStore {
+    folder: RefusedFolder,
     budget: Arc<Budget>,
     health: Health,
-    /// Its ledgers have the provisional rows too.
-    state: State,
-    is_changed: bool,
+    clock: Clock,
+    /// The file `state`, with the changes since it was written. Its routes have the provisional rows too.
+    state: RefusedState,
+    has_unsaved_changes: bool,
+    /// The serial number for the next refused row. The rows from `state.next_serial` up to this one are provisional.
     next_serial: u64,
-    /// The first serial number of each file of rows.
+    /// The files of rows, each by the serial number of its first row.
     files: BTreeSet<u64>,
-    /// The rows from `first_buffered` on, which are in no file yet.
+    /// The rows from `first_buffered_serial` on, which are in no file yet.
     buffer: Vec<RefusedRows>,
     buffer_bytes: usize,
-    first_buffered: u64,
-    /// The rows that the operator wants sent again.
-    pub asked: Serials,
-    /// Those of them that turned out to be damaged or gone.
+    first_buffered_serial: u64,
+    /// The rows that the operator wants sent again, and that have not been sent yet.
+    pub requested: Serials,
+    /// The rows that the operator wanted sent again, but whose file was damaged or gone.
     pub lost: Serials,
 }
 
-impl Store {
-    /// `sealed` is the outbox's last checkpoint.
-    pub fn open(folder: Folder, sealed: u64, budget: Arc<Budget>, health: Health) -> Result<Self> {
+impl RefusedStore {
+    /// Reads the folder, and removes what a crash left in it. `last_sealed` is the outbox's last checkpoint.
+    pub fn open(
+        folder: RefusedFolder,
+        last_sealed: u64,
+        budget: Arc<Budget>,
+        health: Health,
+        clock: &Clock,
+    ) -> Result<Self> {
         if folder.rows.dir.exists() {
             disk::remove_drafts(&folder.rows.dir)?;
             // A killed process may have replaced `state` without syncing the folder.
@@ -55,66 +64,82 @@ impl Store {
             folder,
             budget,
             health,
-            state: State::default(),
-            is_changed: false,
+            clock: clock.clone(),
+            state: RefusedState::default(),
+            has_unsaved_changes: false,
             next_serial: 0,
             buffer: Vec::new(),
             buffer_bytes: 0,
-            first_buffered: 0,
-            asked: Serials::new(),
+            first_buffered_serial: 0,
+            requested: Serials::new(),
             lost: Serials::new(),
         };
         match store.folder.read_state() {
+            Ok(state) => store.state = state,
             Err(error) if error.is::<Damaged>() => store.rebuild_state()?,
-            read => store.state = read?,
+            Err(error) => return Err(error),
         }
         // An outbox that was damaged or removed numbers its checkpoints anew.
-        if store.state.checkpoint > sealed {
+        if store.state.checkpoint > last_sealed {
             store.state.checkpoint = 0;
-            store.is_changed = true;
+            store.has_unsaved_changes = true;
         }
         store.next_serial = store.state.next_serial;
-        store.first_buffered = store.next_serial;
-        for unreached in store.files.split_off(&store.next_serial) {
-            store.budget.outbox.subtract(store.folder.rows.remove(unreached)?);
+        store.first_buffered_serial = store.next_serial;
+        // These files hold provisional rows of a checkpoint that was never committed, and will be sent again.
+        for uncommitted in store.files.split_off(&store.next_serial) {
+            store.delete_file(uncommitted)?;
         }
         store.save()?;
-        store.delete_spent_files()?;
+        store.delete_unused_files()?;
         Ok(store)
     }
 
-    /// Leaves every row on disk to the operator, though some may have been delivered since.
+    /// Replaces a damaged `state`. Every row on disk is left to the operator, though some may have been delivered.
     fn rebuild_state(&mut self) -> Result<()> {
         for file in self.files.clone() {
             for rows in self.read_file(file)? {
                 let serials: Serials = rows.serials().collect();
-                self.state.next_serial = self.state.next_serial.max(serials.max().map_or(0, |last| last + 1));
-                self.ledger_mut(&rows.table).keep(&serials);
+                if let Some(last_serial) = serials.max() {
+                    self.state.next_serial = self.state.next_serial.max(last_serial + 1);
+                }
+                self.route_mut(&rows.table).keep(&serials);
             }
         }
-        self.is_changed = true;
+        self.has_unsaved_changes = true;
         let path = self.folder.state_path();
         let cost = "`edgehost refused` now lists every refused row on disk, and some may have been delivered";
         self.health.fault("damaged", format_args!("{} is damaged: {cost}", path.display()));
         Ok(())
     }
 
-    pub fn ledgers(&self) -> impl Iterator<Item = (&TableName, &Ledger)> {
+    /// The refusals of each table that has had any, whether or not the sink still routes that table.
+    pub fn routes(&self) -> impl Iterator<Item = (&TableName, &RouteRefusals)> {
         self.state.routes.iter()
     }
 
-    pub fn ledger(&self, table: &TableName) -> Option<&Ledger> {
+    /// The tables of [`Self::routes`].
+    pub fn tables(&self) -> Vec<TableName> {
+        self.state.routes.keys().cloned().collect()
+    }
+
+    pub fn route(&self, table: &TableName) -> Option<&RouteRefusals> {
         self.state.routes.get(table)
     }
 
-    pub fn ledger_mut(&mut self, table: &TableName) -> &mut Ledger {
-        self.is_changed = true;
+    /// A change reaches the disk with the next [`Self::save`] or [`Self::commit`].
+    pub fn route_mut(&mut self, table: &TableName) -> &mut RouteRefusals {
+        self.has_unsaved_changes = true;
         self.state.routes.entry(table.clone()).or_default()
     }
 
-    /// Those that have been neither delivered nor dropped.
+    /// The refused rows that have been neither delivered nor dropped.
     pub fn all_rows(&self) -> Serials {
-        self.ledgers().fold(Serials::new(), |all, (_, ledger)| all | ledger.all())
+        let mut serials = Serials::new();
+        for route in self.state.routes.values() {
+            serials |= route.all_rows();
+        }
+        serials
     }
 
     pub fn has_checkpoint(&self, number: u64) -> bool {
@@ -125,63 +150,67 @@ impl Store {
         self.next_serial > self.state.next_serial
     }
 
-    fn provisional(&self) -> Serials {
+    fn provisional_rows(&self) -> Serials {
         let mut serials = Serials::new();
         serials.insert_range(self.state.next_serial..self.next_serial);
         serials
     }
 
-    /// Takes note of what became of new rows.
+    /// Takes note of the destination's answer for a batch of new rows. Its refusals are provisional.
     pub fn record(&mut self, answer: &Answer) -> Result<()> {
         let table = &answer.refused.table;
-        let Some(last) = answer.refusals.last() else {
-            if answer.sent > 0 && self.ledger(table).is_some_and(Ledger::has_streak) {
-                self.ledger_mut(table).end_streak();
+        let Some(last_refusal) = answer.refusals.last() else {
+            if answer.sent > 0 && self.route(table).is_some_and(RouteRefusals::has_streak) {
+                self.route_mut(table).end_streak();
             }
             return Ok(());
         };
         let first_serial = self.next_serial;
-        let rows = RefusedRows::new(&answer.refused, &answer.refusals, first_serial)?;
+        let rows = RefusedRows::new(&answer.refused, &answer.refusals, first_serial, self.clock.now_micros())?;
         self.next_serial += answer.refusals.len() as u64;
         self.buffer_bytes += rows.memory_bytes();
         self.buffer.push(rows);
 
-        let ledger = self.ledger_mut(table);
+        // A gap before, between or after the refusals is a row that the destination took, which ends the streak.
+        let route = self.route_mut(table);
         let mut next_row = 0;
         for (serial, refusal) in (first_serial..).zip(&answer.refusals) {
             if refusal.row > next_row {
-                ledger.end_streak();
+                route.end_streak();
             }
-            ledger.refuse(serial);
+            route.refuse(serial);
             next_row = refusal.row + 1;
         }
         if answer.sent > next_row {
-            ledger.end_streak();
+            route.end_streak();
         }
-        ledger.last_reason.clone_from(&last.why);
-        if self.buffer_bytes > BUFFER_BYTES {
+        route.last_reason.clone_from(&last_refusal.why);
+
+        if self.buffer_bytes > MAX_BUFFER_BYTES {
             // If this fails, so does the commit, which reports it.
             _ = self.write_buffer();
         }
         Ok(())
     }
 
-    /// For a route whose rows of the open checkpoint will be answered again.
+    /// Forgets a table's provisional rows, because the sink will answer for them again.
     pub fn forget_provisional(&mut self, table: &TableName) {
         if self.has_provisional_rows() {
-            let provisional = self.provisional();
-            self.ledger_mut(table).remove(&provisional);
+            let provisional = self.provisional_rows();
+            self.route_mut(table).remove(&provisional);
         }
     }
 
     fn write_buffer(&mut self) -> Result<()> {
-        if !self.buffer.is_empty() {
-            self.budget.outbox.add(self.folder.write_rows(self.first_buffered, &self.buffer)?);
-            self.files.insert(self.first_buffered);
-            self.first_buffered = self.next_serial;
-            self.buffer.clear();
-            self.buffer_bytes = 0;
+        if self.buffer.is_empty() {
+            return Ok(());
         }
+        let file_bytes = self.folder.write_rows(self.first_buffered_serial, &self.buffer)?;
+        self.budget.outbox.add(file_bytes);
+        self.files.insert(self.first_buffered_serial);
+        self.first_buffered_serial = self.next_serial;
+        self.buffer.clear();
+        self.buffer_bytes = 0;
         Ok(())
     }
 
@@ -191,58 +220,66 @@ impl Store {
             return self.save();
         }
         self.write_buffer()?;
-        let state = State { checkpoint, next_serial: self.next_serial, routes: self.state.routes.clone() };
+        let state = RefusedState { checkpoint, next_serial: self.next_serial, routes: self.state.routes.clone() };
         self.folder.write_state(&state)?;
         self.state = state;
-        self.is_changed = false;
-        self.delete_spent_files()
+        self.has_unsaved_changes = false;
+        self.delete_unused_files()
     }
 
-    /// Stores what has become of the rows of earlier checkpoints.
+    /// Stores what has become of the rows of earlier checkpoints. It leaves out the provisional rows.
     pub fn save(&mut self) -> Result<()> {
-        if !self.is_changed {
+        if !self.has_unsaved_changes {
             return Ok(());
         }
-        let provisional = self.provisional();
+        let provisional = self.provisional_rows();
         let mut state = self.state.clone();
-        for ledger in state.routes.values_mut() {
-            ledger.remove(&provisional);
+        for route in state.routes.values_mut() {
+            route.remove(&provisional);
         }
         self.folder.write_state(&state)?;
-        self.is_changed = false;
-        self.delete_spent_files()
+        self.has_unsaved_changes = false;
+        self.delete_unused_files()
     }
 
-    /// Deletes the files in which no row counts any more.
-    fn delete_spent_files(&mut self) -> Result<()> {
-        let live = self.all_rows();
-        let needed: BTreeSet<u64> = self.files_of(&live).collect();
-        let spent: Vec<u64> = self.files.difference(&needed).copied().collect();
-        for file in spent {
-            self.budget.outbox.subtract(self.folder.rows.remove(file)?);
+    /// Deletes the files of which every row has been delivered or dropped.
+    fn delete_unused_files(&mut self) -> Result<()> {
+        for file in self.files_with_none_of(&self.all_rows()) {
+            self.delete_file(file)?;
             self.files.remove(&file);
         }
         Ok(())
     }
 
+    fn delete_file(&self, file: u64) -> Result<()> {
+        let file_bytes = self.folder.rows.remove(file)?;
+        self.budget.outbox.subtract(file_bytes);
+        Ok(())
+    }
+
     /// The first serial number after the rows of a file.
     fn end_of(&self, file: u64) -> u64 {
-        self.files.range(file + 1..).next().copied().unwrap_or(self.first_buffered)
+        self.files.range(file + 1..).next().copied().unwrap_or(self.first_buffered_serial)
     }
 
-    fn files_of(&self, serials: &Serials) -> impl Iterator<Item = u64> {
-        let mut ahead = serials.iter();
-        let mut next = ahead.next();
-        self.files.iter().copied().filter(move |file| {
-            if next.is_some_and(|serial| serial < *file) {
-                ahead.advance_to(*file);
-                next = ahead.next();
+    fn files_with_none_of(&self, serials: &Serials) -> Vec<u64> {
+        let mut found = Vec::new();
+        // The files and the serial numbers are both in order, so one pass over each is enough.
+        let mut later_serials = serials.iter();
+        let mut next_serial = later_serials.next();
+        for &file in &self.files {
+            if next_serial.is_some_and(|serial| serial < file) {
+                later_serials.advance_to(file);
+                next_serial = later_serials.next();
             }
-            next.is_some_and(|serial| serial < self.end_of(*file))
-        })
+            if next_serial.is_none_or(|serial| serial >= self.end_of(file)) {
+                found.push(file);
+            }
+        }
+        found
     }
 
-    /// A damaged file is set aside, and has no rows.
+    /// Reads a file of rows. A damaged file is set aside, and has no rows.
     fn read_file(&mut self, file: u64) -> Result<Vec<RefusedRows>> {
         match self.folder.read_rows(file) {
             Err(error) if error.is::<Damaged>() => {
@@ -256,32 +293,116 @@ impl Store {
         }
     }
 
+    /// Reads the file or the buffer that should hold a row. Returns its rows, and the first serial number after them.
+    fn read_around(&mut self, serial: u64) -> Result<(Vec<RefusedRows>, u64)> {
+        if serial >= self.first_buffered_serial {
+            return Ok((self.buffer.clone(), self.next_serial));
+        }
+        match self.files.range(..=serial).next_back() {
+            Some(&file) => Ok((self.read_file(file)?, self.end_of(file))),
+            None => Ok((Vec::new(), serial + 1)),
+        }
+    }
+
     /// Takes the oldest of a table's `wanted` rows out of that set, at most a file's worth, and returns them.
+    ///
+    /// It leaves out the rows that have been delivered or dropped. Those that are not on disk are reported as lost.
     pub fn read_next(&mut self, table: &TableName, wanted: &mut Serials) -> Result<Vec<RefusedRows>> {
         let Some(oldest) = wanted.min() else { return Ok(Vec::new()) };
-        let file = self.files.range(..=oldest).next_back().copied();
-        let (stored, end) = match file {
-            _ if oldest >= self.first_buffered => (self.buffer.clone(), self.next_serial),
-            Some(file) => (self.read_file(file)?, self.end_of(file)),
-            None => (Vec::new(), oldest + 1),
-        };
-        let mut now = &*wanted & self.ledger(table).map(Ledger::all).unwrap_or_default();
-        now.remove_range(end..);
-        wanted.remove_range(..end);
+        let (stored, end_serial) = self.read_around(oldest)?;
+        let still_refused = self.route(table).map(RouteRefusals::all_rows).unwrap_or_default();
+        let mut expected = &*wanted & still_refused;
+        expected.remove_range(end_serial..);
+        wanted.remove_range(..end_serial);
 
         let mut found = Vec::new();
-        let mut lost = now.clone();
+        let mut lost = expected.clone();
         for rows in &stored {
-            if let Some(rows) = rows.only(&now)? {
+            if let Some(rows) = rows.only(&expected)? {
                 lost -= rows.serials().collect::<Serials>();
                 found.push(rows);
             }
         }
         if !lost.is_empty() {
-            self.ledger_mut(table).remove(&lost);
-            self.lost |= &lost & &self.asked;
+            self.route_mut(table).remove(&lost);
+            self.lost |= &lost & &self.requested;
             self.health.fault("lost", format_args!("{} refused rows of {table} are no longer on disk", lost.len()));
         }
         Ok(found)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use arrow::array::StringArray;
+
+    use super::*;
+    use crate::sinks::Refusal;
+    use crate::sinks::row::Row;
+    use crate::sinks::testing::rows;
+    use crate::support::clock::ManualClock;
+
+    const NOW_MICROS: i64 = 1_800_000_000_000_000;
+
+    fn open(data_dir: &Path) -> RefusedStore {
+        let clock = ManualClock::new(NOW_MICROS).clock();
+        let budget = Arc::new(Budget::new(u64::MAX));
+        let health = Health::new("sinks.hook", &clock);
+        RefusedStore::open(RefusedFolder::new(data_dir, "hook"), 9, budget, health, &clock).unwrap()
+    }
+
+    /// The answer for a batch of alerts, of which those whose id begins with `bad` are refused.
+    fn answer(ids: &[&str]) -> Answer {
+        let alerts = rows("alerts", vec![("id", Arc::new(StringArray::from(ids.to_vec())))]);
+        let refused = Row::all(&alerts).filter(|row| row.id().starts_with("bad"));
+        let refusals = refused.map(|row| Refusal { row: row.at, why: format!("no {}", row.id()) }).collect();
+        Answer::new(0, &alerts, refusals)
+    }
+
+    #[test]
+    fn only_the_refusals_of_a_committed_checkpoint_survive_a_restart() {
+        let data_dir = tempfile::tempdir().unwrap();
+        let mut store = open(data_dir.path());
+        store.record(&answer(&["good", "bad 1", "good"])).unwrap();
+        store.commit(1).unwrap();
+        store.record(&answer(&["bad 2"])).unwrap();
+        store.write_buffer().unwrap();
+        store.save().unwrap();
+
+        let mut store = open(data_dir.path());
+        assert!(store.has_checkpoint(1) && !store.has_checkpoint(2));
+        assert_eq!(store.folder.rows.list().unwrap(), [0]);
+        let stored = store.read_next(&TableName::Alerts, &mut store.all_rows()).unwrap().pop().unwrap();
+        assert_eq!(Row::all(&stored.rows().unwrap()).map(|row| row.id()).collect::<Vec<_>>(), ["bad 1"]);
+        assert_eq!(stored.reason(0), "no bad 1");
+        assert_eq!(stored.refused_at_micros(0), NOW_MICROS);
+    }
+
+    #[test]
+    fn a_streak_goes_on_across_batches_until_a_row_is_taken() {
+        let data_dir = tempfile::tempdir().unwrap();
+        let mut store = open(data_dir.path());
+        store.record(&answer(&["bad", "bad", "good", "bad", "bad"])).unwrap();
+        assert!(!store.route(&TableName::Alerts).unwrap().is_down());
+        store.record(&answer(&["bad"])).unwrap();
+        let route = store.route(&TableName::Alerts).unwrap();
+        assert_eq!(route.kept_rows(), Serials::from([0, 1]));
+        assert_eq!(route.held_rows(), Serials::from([2, 3, 4]));
+    }
+
+    #[test]
+    fn a_file_is_deleted_with_its_last_row() {
+        let data_dir = tempfile::tempdir().unwrap();
+        let mut store = open(data_dir.path());
+        for checkpoint in 1..=3 {
+            store.record(&answer(&["bad", "bad", "good"])).unwrap();
+            store.commit(checkpoint).unwrap();
+        }
+        store.route_mut(&TableName::Alerts).remove(&Serials::from([0, 2, 3, 5]));
+        store.save().unwrap();
+        assert_eq!(store.folder.rows.list().unwrap(), [0, 4]);
+        assert_eq!(store.budget.outbox.bytes(), store.folder.rows.size_bytes().unwrap());
     }
 }

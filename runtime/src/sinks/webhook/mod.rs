@@ -1,26 +1,23 @@
 //! `kind = "webhook"`: one POST for each row, in order.
 
 mod config;
+mod response;
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use async_trait::async_trait;
-use reqwest::header::{CONTENT_TYPE, DATE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
-use reqwest::{Client, StatusCode, redirect};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Client, redirect};
 
 pub use config::REGISTRATION;
 use config::WebhookConfig;
+use response::{PostOutcome, Response};
 
 use super::row::{GATEWAY_HEADER, ID_HEADER, Row};
 use super::{Answer, Refusal, Retry, Sink, Undelivered};
 use crate::outbox::Rows;
 use crate::support::describe;
-use crate::support::text::clip;
-
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
-/// These are about the sender, the address or the moment. Any other 4xx is about the message.
-const WORTH_A_RETRY: [u16; 8] = [401, 403, 404, 405, 407, 408, 425, 429];
 
 pub struct WebhookSink {
     config: WebhookConfig,
@@ -29,17 +26,18 @@ pub struct WebhookSink {
     answers: Vec<Answer>,
 }
 
-enum Failure {
-    Refused(String),
-    /// With the pause that the receiver asked for.
-    ForNow(String, Duration),
+/// Sets a header, unless HTTP does not allow its value.
+fn set_header(headers: &mut HeaderMap, name: HeaderName, value: &[u8]) {
+    if let Ok(value) = HeaderValue::from_bytes(value.trim_ascii()) {
+        headers.insert(name, value);
+    }
 }
 
 impl WebhookSink {
     pub fn open(config: &WebhookConfig, retry: Retry) -> Result<Self> {
-        // A redirect would turn the POST into a GET, or take the headers to another host.
         let mut client = Client::builder()
             .user_agent(concat!("edgehost/", env!("CARGO_PKG_VERSION")))
+            // A redirect would turn the POST into a GET, or take the headers to another host.
             .redirect(redirect::Policy::none())
             .timeout(config.timeout);
         if let Some(tls) = &config.tls {
@@ -49,100 +47,88 @@ impl WebhookSink {
         Ok(Self { config: config.clone(), client: client.build()?, retry, answers: Vec::new() })
     }
 
-    async fn post(&self, route: usize, row: Row<'_>) -> Result<(), Failure> {
-        let (config, id) = (&self.config, row.id().into_bytes());
-        let fixed = [(ID_HEADER, id.clone()), ("idempotency-key", id), (GATEWAY_HEADER, config.gateway.clone().into())];
-        let own = config.headers.iter().map(|(name, value)| (name.clone(), value.fill(row)));
-        let mut headers = HeaderMap::from_iter([(CONTENT_TYPE, config.content_type.clone())]);
-        for (name, value) in fixed.into_iter().map(|(name, value)| (HeaderName::from_static(name), value)).chain(own) {
-            _ = HeaderValue::from_bytes(value.trim_ascii()).map(|value| headers.insert(name, value));
+    /// The headers of a row's request. A header in the config replaces one of ours that has the same name.
+    fn headers_of(&self, row: Row<'_>) -> HeaderMap {
+        let id = row.id();
+        let mut headers = HeaderMap::new();
+        headers.insert(CONTENT_TYPE, self.config.content_type.clone());
+        set_header(&mut headers, HeaderName::from_static(ID_HEADER), id.as_bytes());
+        set_header(&mut headers, HeaderName::from_static("idempotency-key"), id.as_bytes());
+        set_header(&mut headers, HeaderName::from_static(GATEWAY_HEADER), self.config.gateway.as_bytes());
+        for (name, template) in &self.config.headers {
+            set_header(&mut headers, name.clone(), &template.fill(row));
         }
-        let body = config.body.as_ref().map_or_else(|| row.body().into_owned(), |body| body.fill(row));
-        let sent = self.client.post(config.urls[route].clone()).headers(headers).body(body).send().await;
-        let mut answer =
-            sent.map_err(|error| Failure::ForNow(describe(&error.without_url().into()), Duration::ZERO))?;
-        let status = answer.status();
-        let asked = retry_after(answer.headers()).unwrap_or_default().min(LONGEST_RETRY_AFTER);
-        // Reading on lets the connection be used again.
-        let start = answer.chunk().await.ok().flatten().unwrap_or_default();
-        match status {
-            _ if status.is_success() || config.accepted.contains(&status) => Ok(()),
-            _ if is_refusal(status) => {
-                // A receiver may repeat the path that it was asked for.
-                let (text, path) = (String::from_utf8_lossy(&start), config.urls[route].path());
-                let is_discreet = (path.len() < 2 || !text.contains(path))
-                    && config.urls[route].query().is_none_or(|it| !text.contains(it));
-                Err(Failure::Refused(format!("{status} {}", clip(if is_discreet { text.trim() } else { "" }, 200))))
+        headers
+    }
+
+    async fn post(&self, route: usize, row: Row<'_>) -> PostOutcome {
+        let url = &self.config.urls[route];
+        let headers = self.headers_of(row);
+        let body = match &self.config.body {
+            Some(template) => template.fill(row),
+            None => row.body().into_owned(),
+        };
+        match self.client.post(url.clone()).headers(headers).body(body).send().await {
+            Ok(response) => Response::read(response, &self.retry.clock).await.outcome(url, &self.config.accepted),
+            Err(error) => {
+                // The URL may hold a secret.
+                let why = describe(&error.without_url().into());
+                PostOutcome::Outage { why, retry_after: Duration::ZERO }
             }
-            _ if status.is_redirection() => {
-                let advice =
-                    format!("route to the new address, or set accept = [{}] if it took the row", status.as_u16());
-                Err(Failure::ForNow(format!("it answers {status}, and no redirect is followed; {advice}"), asked))
-            }
-            _ => Err(Failure::ForNow(format!("it answers {status}"), asked)),
         }
     }
 
-    /// Returns the refusal, if any. An error is an outage, and comes after the pause that it calls for.
+    /// Posts a row once, and returns its refusal, if any. An error is an outage, and comes after the pause for it.
     async fn try_row(&mut self, route: usize, row: Row<'_>) -> Result<Option<Refusal>> {
         let origin = self.config.origin(route);
         let refusal = match self.post(route, row).await {
-            Ok(()) => None,
-            Err(Failure::Refused(why)) => Some(Refusal { row: row.at, why }),
-            Err(Failure::ForNow(why, asked)) => {
-                self.retry.pause(format_args!("{origin}: {why}"), asked).await;
+            PostOutcome::Delivered => {
+                self.retry.health.count("delivered", 1);
+                None
+            }
+            PostOutcome::Refused { why } => Some(Refusal { row: row.at, why }),
+            PostOutcome::Outage { why, retry_after } => {
+                self.retry.pause(format_args!("{origin}: {why}"), retry_after).await;
                 bail!("{origin}: {why}");
             }
         };
-        if refusal.is_none() {
-            self.retry.health.count("delivered", 1);
-        }
         self.retry.reset();
         self.retry.health.up(&origin);
         Ok(refusal)
     }
 
-    /// Waits out any outage, and returns the refusals.
-    async fn post_all(&mut self, route: usize, rows: impl Iterator<Item = Row<'_>>) -> Vec<Refusal> {
-        let mut refusals = Vec::new();
-        for row in rows {
-            refusals.extend(loop {
-                if let Ok(refusal) = self.try_row(route, row).await {
-                    break refusal;
-                }
-            });
+    /// Posts a row until it is delivered or refused, however long an outage lasts.
+    async fn post_until_answered(&mut self, route: usize, row: Row<'_>) -> Option<Refusal> {
+        loop {
+            if let Ok(refusal) = self.try_row(route, row).await {
+                return refusal;
+            }
         }
-        refusals
-    }
-}
-
-fn is_refusal(status: StatusCode) -> bool {
-    status.is_client_error() && !WORTH_A_RETRY.contains(&status.as_u16())
-}
-
-/// `Retry-After` is seconds or a date. A date is counted from the answer's own `Date`, as the clocks may differ.
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = |name| headers.get(name)?.to_str().ok();
-    let date = |name| httpdate::parse_http_date(text(name)?).ok();
-    match text(RETRY_AFTER)?.parse() {
-        Ok(seconds) => Some(Duration::from_secs(seconds)),
-        Err(_) => date(RETRY_AFTER)?.duration_since(date(DATE).unwrap_or_else(SystemTime::now)).ok(),
     }
 }
 
 #[async_trait(?Send)]
 impl Sink for WebhookSink {
     async fn send(&mut self, route: usize, rows: &Rows) {
-        let refusals = self.post_all(route, Row::all(rows)).await;
+        let mut refusals = Vec::new();
+        for row in Row::all(rows) {
+            if let Some(refusal) = self.post_until_answered(route, row).await {
+                refusals.push(refusal);
+            }
+        }
         self.answers.push(Answer::new(route, rows, refusals));
     }
 
     async fn send_again(&mut self, route: usize, rows: &Rows) -> Result<Vec<Refusal>> {
-        // After an error the whole batch comes again, so only its first row may end with one.
-        let mut rows = Row::all(rows);
-        let Some(first) = rows.next() else { return Ok(Vec::new()) };
-        let mut refusals = Vec::from_iter(self.try_row(route, first).await?);
-        refusals.extend(self.post_all(route, rows).await);
+        let mut refusals = Vec::new();
+        for row in Row::all(rows) {
+            // After an error the whole batch comes again, so only its first row may end with one.
+            let refusal =
+                if row.at == 0 { self.try_row(route, row).await? } else { self.post_until_answered(route, row).await };
+            if let Some(refusal) = refusal {
+                refusals.push(refusal);
+            }
+        }
         Ok(refusals)
     }
 
@@ -150,6 +136,7 @@ impl Sink for WebhookSink {
         std::mem::take(&mut self.answers)
     }
 
+    /// There is nothing to wait for, since `send` has waited for the answer to each row.
     async fn confirm(&mut self) -> Result<(), Undelivered> {
         Ok(())
     }

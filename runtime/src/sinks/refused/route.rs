@@ -14,50 +14,54 @@
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
+/// A set of refused rows, by their serial numbers. A sink numbers its refused rows from 0, across all of its routes.
 pub type Serials = RoaringTreemap;
 
-/// When a destination refuses so many different rows in a row, the fault is taken to be its own.
+/// When a destination refuses this many different rows in a row, the fault is taken to be its own.
 const LONG_STREAK: u64 = 3;
 
-/// The refused rows of one route. It is stored.
+/// The refused rows of one route, sorted by what is to become of them. This is part of the file `state`.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Ledger {
-    /// The fault is the rows' own. They wait for the operator.
+pub struct RouteRefusals {
+    /// The rows that are at fault themselves. They wait for the operator.
     #[serde(with = "in_base64")]
     kept: Serials,
-    /// Refused since the destination last took a row.
+    /// The rows that were refused since the destination last took a row.
     #[serde(with = "in_base64")]
     streak: Serials,
-    /// To be sent again, because the destination has recovered.
+    /// The rows that are to be sent again, because the destination has recovered.
     #[serde(with = "in_base64")]
     due: Serials,
+    /// The destination's reason for the latest refusal.
     pub last_reason: String,
 }
 
 /// One sending of all the rows that are due.
-pub struct Round {
+pub struct ResendRound {
     pub unsent: Serials,
-    /// Refused since the destination last took a row of this round.
+    /// The rows that were refused since the destination last took a row of this round.
     streak: Serials,
+    /// Whether the destination took a row of this round, or the probe just before it.
     has_delivered: bool,
 }
 
-impl Ledger {
+impl RouteRefusals {
+    /// Whether the destination seems to refuse every row.
     pub fn is_down(&self) -> bool {
         self.streak.len() >= LONG_STREAK
     }
 
-    /// The rows that go again by themselves.
-    pub fn held(&self) -> Serials {
+    /// The rows that go again by themselves: those that are due, and a long streak.
+    pub fn held_rows(&self) -> Serials {
         if self.is_down() { &self.due | &self.streak } else { self.due.clone() }
     }
 
-    /// The rows that go again only if the operator asks.
-    pub fn listed(&self) -> Serials {
+    /// The rows that go again only if the operator asks. They include a streak while it is short.
+    pub fn kept_rows(&self) -> Serials {
         if self.is_down() { self.kept.clone() } else { &self.kept | &self.streak }
     }
 
-    pub fn all(&self) -> Serials {
+    pub fn all_rows(&self) -> Serials {
         &self.kept | &self.streak | &self.due
     }
 
@@ -65,25 +69,31 @@ impl Ledger {
         !self.streak.is_empty()
     }
 
-    /// The row of the streak to try the destination with. Turn 0 gives the oldest.
+    /// The row of the streak with which to try a destination that is down. `None` if it is not down.
+    ///
+    /// Turn 0 gives the oldest row, and later turns go round the streak.
     pub fn probe(&self, turn: u64) -> Option<u64> {
-        self.streak.select(turn.checked_rem(self.streak.len())?)
+        if self.is_down() { self.streak.select(turn % self.streak.len()) } else { None }
     }
 
+    /// Notes that the destination has refused a new row.
     pub fn refuse(&mut self, serial: u64) {
         self.streak.insert(serial);
     }
 
-    /// The destination has taken a row, which ends the streak.
+    /// Notes that the destination has taken a row. A long streak was then its fault, and a short one the rows' own.
     pub fn end_streak(&mut self) {
-        let successor = if self.is_down() { &mut self.due } else { &mut self.kept };
-        *successor |= std::mem::take(&mut self.streak);
+        if self.is_down() {
+            self.due |= std::mem::take(&mut self.streak);
+        } else {
+            self.kept |= std::mem::take(&mut self.streak);
+        }
     }
 
     pub fn remove(&mut self, serials: &Serials) {
-        for set in [&mut self.kept, &mut self.streak, &mut self.due] {
-            *set -= serials;
-        }
+        self.kept -= serials;
+        self.streak -= serials;
+        self.due -= serials;
     }
 
     /// Leaves these rows to the operator.
@@ -93,13 +103,15 @@ impl Ledger {
     }
 
     /// `None` if nothing is due, or the destination is down. `has_delivered` says that a probe was just taken.
-    pub fn begin_round(&self, has_delivered: bool) -> Option<Round> {
-        let can_begin = !self.due.is_empty() && !self.is_down();
-        can_begin.then(|| Round { unsent: self.due.clone(), streak: Serials::new(), has_delivered })
+    pub fn begin_round(&self, has_delivered: bool) -> Option<ResendRound> {
+        if self.due.is_empty() || self.is_down() {
+            return None;
+        }
+        Some(ResendRound { unsent: self.due.clone(), streak: Serials::new(), has_delivered })
     }
 
-    /// Takes note of the fate of a row that was sent again.
-    pub fn resent(&mut self, round: &mut Round, serial: u64, is_taken: bool) {
+    /// Notes whether the destination took a row of a round.
+    pub fn note_resent(&mut self, round: &mut ResendRound, serial: u64, is_taken: bool) {
         if !is_taken {
             round.streak.insert(serial);
             return;
@@ -113,8 +125,10 @@ impl Ledger {
         }
     }
 
+    /// Settles the rows that were refused at the end of a round.
+    ///
     /// A round that delivers nothing leaves nothing due, so rounds come to an end.
-    pub fn end_round(&mut self, round: Round) {
+    pub fn end_round(&mut self, round: ResendRound) {
         let refused = round.streak & &self.due;
         self.due -= &refused;
         if round.has_delivered {
@@ -125,7 +139,7 @@ impl Ledger {
     }
 }
 
-/// A set as Roaring's portable format, in base64.
+/// Stores a set in Roaring's portable format, in base64.
 mod in_base64 {
     use base64::Engine;
     use base64::engine::general_purpose::STANDARD;
@@ -149,23 +163,23 @@ mod in_base64 {
 mod tests {
     use super::*;
 
-    fn after_refusing(count: u64) -> Ledger {
-        let mut ledger = Ledger::default();
+    fn after_refusing(count: u64) -> RouteRefusals {
+        let mut route = RouteRefusals::default();
         for serial in 0..count {
-            ledger.refuse(serial);
+            route.refuse(serial);
         }
-        ledger
+        route
     }
 
     /// Sends rounds until none is due. Returns how many rows were sent.
-    fn run_rounds(ledger: &mut Ledger, mut is_taken: impl FnMut(u64) -> bool) -> u64 {
+    fn run_rounds(route: &mut RouteRefusals, mut is_taken: impl FnMut(u64) -> bool) -> u64 {
         let mut sent = 0;
-        while let Some(mut round) = ledger.begin_round(false) {
+        while let Some(mut round) = route.begin_round(false) {
             for serial in round.unsent.clone() {
-                ledger.resent(&mut round, serial, is_taken(serial));
+                route.note_resent(&mut round, serial, is_taken(serial));
                 sent += 1;
             }
-            ledger.end_round(round);
+            route.end_round(round);
         }
         sent
     }
@@ -176,47 +190,55 @@ mod tests {
 
     #[test]
     fn a_short_streak_is_the_rows_fault() {
-        let mut ledger = after_refusing(2);
-        assert!(!ledger.is_down());
-        ledger.end_streak();
-        assert_eq!(run_rounds(&mut ledger, |_| true), 0);
-        assert_eq!(numbers(ledger.listed()), [0, 1]);
+        let mut route = after_refusing(2);
+        assert!(!route.is_down());
+        route.end_streak();
+        assert_eq!(run_rounds(&mut route, |_| true), 0);
+        assert_eq!(numbers(route.kept_rows()), [0, 1]);
     }
 
     #[test]
     fn a_long_streak_goes_again_and_leaves_only_its_bad_rows() {
-        let mut ledger = after_refusing(10);
-        assert!(ledger.is_down() && ledger.listed().is_empty());
-        ledger.end_streak();
-        run_rounds(&mut ledger, |serial| ![1, 4, 5, 6].contains(&serial));
-        assert_eq!(numbers(ledger.listed()), [1, 4, 5, 6]);
-        assert!(ledger.held().is_empty());
+        let mut route = after_refusing(10);
+        assert!(route.is_down() && route.kept_rows().is_empty());
+        route.end_streak();
+        run_rounds(&mut route, |serial| ![1, 4, 5, 6].contains(&serial));
+        assert_eq!(numbers(route.kept_rows()), [1, 4, 5, 6]);
+        assert!(route.held_rows().is_empty());
+    }
+
+    #[test]
+    fn only_a_destination_that_is_down_is_probed_and_with_each_row_in_turn() {
+        assert_eq!(after_refusing(0).probe(0), None);
+        assert_eq!(after_refusing(2).probe(0), None);
+        let route = after_refusing(3);
+        assert_eq!([0, 1, 2, 3].map(|turn| route.probe(turn)), [Some(0), Some(1), Some(2), Some(0)]);
     }
 
     #[test]
     fn bad_rows_in_a_row_get_one_more_try() {
-        let mut ledger = after_refusing(5);
-        ledger.end_streak();
-        assert_eq!(run_rounds(&mut ledger, |_| false), 5);
-        assert!(!ledger.is_down());
-        assert_eq!(ledger.listed().len(), 5);
+        let mut route = after_refusing(5);
+        route.end_streak();
+        assert_eq!(run_rounds(&mut route, |_| false), 5);
+        assert!(!route.is_down());
+        assert_eq!(route.kept_rows().len(), 5);
     }
 
     #[test]
     fn a_destination_that_fails_again_in_a_round_is_down_again() {
-        let mut ledger = after_refusing(10);
-        ledger.end_streak();
-        run_rounds(&mut ledger, |serial| serial < 4);
-        assert!(ledger.is_down() && ledger.listed().is_empty());
-        assert_eq!(numbers(ledger.held()), [4, 5, 6, 7, 8, 9]);
+        let mut route = after_refusing(10);
+        route.end_streak();
+        run_rounds(&mut route, |serial| serial < 4);
+        assert!(route.is_down() && route.kept_rows().is_empty());
+        assert_eq!(numbers(route.held_rows()), [4, 5, 6, 7, 8, 9]);
     }
 
     #[test]
     fn rows_that_meet_a_passing_fault_in_a_round_get_another() {
-        let mut ledger = after_refusing(10);
-        ledger.end_streak();
+        let mut route = after_refusing(10);
+        route.end_streak();
         let mut tries = 0..;
-        run_rounds(&mut ledger, |_| !(2..7).contains(&tries.next().unwrap()));
-        assert!(ledger.all().is_empty());
+        run_rounds(&mut route, |_| !(2..7).contains(&tries.next().unwrap()));
+        assert!(route.all_rows().is_empty());
     }
 }
