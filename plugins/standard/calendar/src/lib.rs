@@ -7,15 +7,24 @@ use serde::Deserialize;
 
 /// Each part that is given names the column to write it to.
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
+    /// The timestamp column to take the parts from.
     column: String,
+    /// The time zone in which the parts are worked out. Default: the stream's time zone.
     timezone: Option<String>,
+    /// The name of a new column for the hour, from 0 to 23.
     hour: Option<String>,
+    /// The name of a new column for the day of the week. Monday is 1.
     weekday: Option<String>,
+    /// The name of a new column that is true on Saturday and Sunday.
     weekend: Option<String>,
+    /// The name of a new column for the day of the month.
     day: Option<String>,
+    /// The name of a new column for the month, from 1 to 12.
     month: Option<String>,
+    /// The name of a new column for the year.
     year: Option<String>,
 }
 
@@ -76,3 +85,7 @@ impl Step for Calendar {
 }
 
 export_step!(Calendar);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

@@ -12,15 +12,29 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 /// At 24 bytes a key, the state stays well under the host's limit.
 const MOST_KEYS: usize = 250_000;
+const DEFAULT_TIME_COLUMN: &str = "_received_at";
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
+    /// The columns whose values make a row a repeat of an earlier one.
     #[serde(deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     key: Vec<String>,
+    /// For how long after a row its key counts as seen, such as `10m`. Default: as long as the key is remembered.
     within: Option<String>,
+    /// The timestamp column by which `within` is measured.
+    #[cfg_attr(test, schemars(extend("default" = DEFAULT_TIME_COLUMN)))]
     time: Option<String>,
-    max_keys: Option<usize>,
+    /// How many keys to remember, up to 250,000.
+    #[serde(default = "default_max_keys")]
+    #[cfg_attr(test, schemars(range(min = 1, max = MOST_KEYS)))]
+    max_keys: usize,
+}
+
+fn default_max_keys() -> usize {
+    100_000
 }
 
 struct Dedupe {
@@ -68,7 +82,7 @@ impl Step for Dedupe {
     type Settings = Settings;
 
     fn configure(settings: Settings, plan: &mut Planner) -> Result<Self, String> {
-        let max_keys = settings.max_keys.unwrap_or(100_000);
+        let max_keys = settings.max_keys;
         if settings.key.is_empty() || !(1..=MOST_KEYS).contains(&max_keys) {
             return Err(format!("needs a column in with.key, and with.max_keys from 1 to {MOST_KEYS}"));
         }
@@ -77,7 +91,7 @@ impl Step for Dedupe {
             (Some(within), time) => {
                 let within = humantime::parse_duration(&within)
                     .map_err(|why| format!("has a wrong setting with.within: {why}"))?;
-                let place = plan.read_as(time.as_deref().unwrap_or("_received_at"), Kind::Timestamp)?;
+                let place = plan.read_as(time.as_deref().unwrap_or(DEFAULT_TIME_COLUMN), Kind::Timestamp)?;
                 Some((place, within.as_micros().try_into().unwrap_or(u64::MAX)))
             }
             (None, Some(_)) => return Err("needs with.within, because it has with.time".into()),
@@ -114,3 +128,7 @@ impl Step for Dedupe {
 }
 
 export_step!(Dedupe);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

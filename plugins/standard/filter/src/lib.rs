@@ -6,11 +6,16 @@ use edgehost_sdk::{Batch, Outcome, Planner, Step, export_step};
 use serde::Deserialize;
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
+    /// Conditions that a row must meet. A row that fails one is filtered: left out, and counted.
     #[serde(default, deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     keep: Vec<String>,
+    /// Conditions that a valid row meets. A row that fails one goes to the `rejects` table.
     #[serde(default, deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     require: Vec<String>,
 }
 
@@ -48,3 +53,7 @@ impl Step for Filter {
 }
 
 export_step!(Filter);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

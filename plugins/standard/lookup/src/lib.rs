@@ -9,20 +9,24 @@ use serde::Deserialize;
 use table::Table;
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
-    /// The stream's column.
+    /// The stream's column whose value is looked up.
     on: String,
-    /// The table's column; by default named as `on`.
+    /// The column of the CSV table in which the value is looked up. Default: the same name as `on`.
     key: Option<String>,
-    /// New column to the table's column; by default all of them, as text.
+    /// Maps each new column to a column of the CSV table, or to `{ from, type }`. Default: all columns, as text.
     #[serde(default)]
     columns: BTreeMap<String, Source>,
+    /// What happens to a row that has no match: `null` leaves its new columns null, `filter` leaves the row out, and
+    /// `reject` sends it to the `rejects` table.
     #[serde(default)]
     missing: Missing,
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(
     untagged,
     deny_unknown_fields,
@@ -30,10 +34,17 @@ struct Settings {
 )]
 enum Source {
     Text(String),
-    Typed { from: Option<String>, r#type: Type },
+    #[cfg_attr(test, schemars(title = "lookup column"))]
+    Typed {
+        /// The column of the CSV table to take the value from. Default: the new column's name.
+        from: Option<String>,
+        /// The new column's type: `string`, `long`, `double` or `boolean`.
+        r#type: Type,
+    },
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 enum Type {
     String,
@@ -43,6 +54,7 @@ enum Type {
 }
 
 #[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema, serde::Serialize))]
 #[serde(rename_all = "lowercase")]
 enum Missing {
     #[default]
@@ -130,3 +142,7 @@ impl Step for Lookup {
 }
 
 export_step!(Lookup);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

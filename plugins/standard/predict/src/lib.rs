@@ -11,13 +11,19 @@ use edgehost_sdk::{Batch, Builder, Kind, Outcome, Planner, Step, Value, export_s
 use serde::Deserialize;
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
-    #[serde(rename = "as")]
-    output: Option<String>,
-    /// Columns, by the model's names for them.
+    /// The column to write the prediction to.
+    #[serde(rename = "as", default = "default_output")]
+    output: String,
+    /// Maps a feature of the model to the column that supplies it. Default: the column with the feature's name.
     #[serde(default)]
     features: BTreeMap<String, String>,
+}
+
+fn default_output() -> String {
+    "prediction".into()
 }
 
 trait Model {
@@ -74,7 +80,7 @@ impl Step for Predict {
                 }
             });
         }
-        plan.write(settings.output.as_deref().unwrap_or("prediction"), Kind::Double);
+        plan.write(&settings.output, Kind::Double);
         Ok(Self { model, places })
     }
 
@@ -91,3 +97,7 @@ impl Step for Predict {
 }
 
 export_step!(Predict);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

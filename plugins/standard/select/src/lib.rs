@@ -7,15 +7,19 @@ use edgehost_sdk::{Batch, Outcome, Planner, Step, export_step};
 use serde::Deserialize;
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
-    /// Old name to new name.
+    /// Maps a column's old name to its new name.
     #[serde(default)]
     rename: BTreeMap<String, String>,
+    /// The columns to leave out.
     #[serde(default, deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     drop: Vec<String>,
-    /// Everything else that is not renamed is dropped.
+    /// The columns to keep. Every other column that is not renamed is left out.
     #[serde(default, deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     keep: Vec<String>,
 }
 
@@ -54,3 +58,7 @@ impl Step for Select {
 }
 
 export_step!(Select);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

@@ -14,28 +14,43 @@ const MAX_FIRING_KEYS: usize = 20_000;
 const MAX_KEY_CHARS: usize = 128;
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
+    /// A list of rules. The first rule that matches a row wins.
     rules: Vec<RuleSettings>,
+    /// The columns that say what a row is about, such as a sensor's id. With them, an alert is raised only when a
+    /// key's rule changes, and when it resolves. Default: every match raises an alert.
     #[serde(default, deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     key: Vec<String>,
+    /// Writes the name of the matching rule to a column of each row.
     label: Option<Label>,
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(title = "threshold rule"))]
 #[serde(deny_unknown_fields)]
 struct RuleSettings {
+    /// The rule's name, which becomes the alert's `rule` and the row's label.
     name: String,
+    /// The conditions that must all hold for the rule to match.
     #[serde(deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     when: Vec<String>,
+    /// The conditions that end the rule for a `key`. Until they are met, the rule stays in force.
     #[serde(default, deserialize_with = "one_or_many")]
+    #[cfg_attr(test, schemars(extend("type" = ["string", "array"])))]
     clear: Vec<String>,
+    /// The alert's level: `info`, `warning` or `critical`.
     #[serde(default)]
     level: Severity,
+    /// The alert's text. The values that matched are added after it. Default: the conditions.
     message: Option<String>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema, serde::Serialize))]
 #[serde(rename_all = "lowercase")]
 enum Severity {
     Info,
@@ -45,9 +60,12 @@ enum Severity {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(title = "threshold label"))]
 #[serde(deny_unknown_fields)]
 struct Label {
+    /// The column to write the label to.
     column: String,
+    /// The label of a row that no rule matches. Default: null.
     otherwise: Option<String>,
 }
 
@@ -204,3 +222,7 @@ impl Step for Threshold {
 }
 
 export_step!(Threshold);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;

@@ -3,14 +3,26 @@
 use edgehost_sdk::{Batch, Kind, Outcome, Planner, Step, Values, export_step};
 use serde::Deserialize;
 
+const DEFAULT_SCALE: f64 = 1.0;
+const DEFAULT_OFFSET: f64 = 0.0;
+
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct Settings {
+    /// The column to convert.
     column: String,
+    /// The unit that the column is in, such as `m/s`.
     from: Option<String>,
+    /// The unit to convert to, such as `km/h`.
     to: Option<String>,
+    /// A factor to multiply each value by, in place of `from` and `to`.
+    #[cfg_attr(test, schemars(extend("default" = DEFAULT_SCALE)))]
     scale: Option<f64>,
+    /// A number to add to each value, after `scale` is applied.
+    #[cfg_attr(test, schemars(extend("default" = DEFAULT_OFFSET)))]
     offset: Option<f64>,
+    /// The column to write the result to. Default: the same as `column`.
     #[serde(rename = "as")]
     output: Option<String>,
 }
@@ -95,9 +107,11 @@ impl Step for Units {
         plan.write(settings.output.as_ref().unwrap_or(&settings.column), Kind::Double);
         match (&settings.from, &settings.to, settings.scale.or(settings.offset)) {
             (Some(from), Some(to), None) => Self::between(from, to),
-            (None, None, Some(_)) => {
-                Ok(Self { zero: 0.0, scale: settings.scale.unwrap_or(1.0), offset: settings.offset.unwrap_or(0.0) })
-            }
+            (None, None, Some(_)) => Ok(Self {
+                zero: 0.0,
+                scale: settings.scale.unwrap_or(DEFAULT_SCALE),
+                offset: settings.offset.unwrap_or(DEFAULT_OFFSET),
+            }),
             _ => Err("needs either with.from and with.to, or with.scale and with.offset".into()),
         }
     }
@@ -113,6 +127,10 @@ impl Step for Units {
 }
 
 export_step!(Units);
+
+#[cfg(test)]
+#[path = "../../../settings_schema.rs"]
+mod settings_schema;
 
 #[cfg(test)]
 mod tests {
