@@ -12,7 +12,7 @@ from jsonschema import Draft7Validator
 BASE = '[streams.s.columns]\nx = "double"\n'
 STEP = "[[streams.s.steps]]\n"
 FAR = "qqqqqqqqqqqq"
-PLUGINS = ["filter", "units", "threshold", "select", "dedupe", "lookup", "calendar", "predict"]
+PLUGINS = sorted(path.name for path in (ROOT / "plugins/standard").iterdir())
 
 
 def step(plugin, settings):
@@ -20,23 +20,16 @@ def step(plugin, settings):
 
 
 # By the title of each table in the schema, a config with `@` where a key of that table goes.
+# The kinds of source and sink need no entry: the fixture `kinds` finds them in the schema.
 TABLES = {
     "edgehost": "@",
     "Lake": "[lake]\n@",
     "HTTP": "[http]\n@",
     "TLS": "[http.tls]\n@",
-    "MQTT source": '[sources.a]\nkind = "mqtt"\n@',
-    "OpenSky source": '[sources.a]\nkind = "opensky"\n@',
-    "Files source": '[sources.a]\nkind = "files"\n@',
-    "Kafka source": '[sources.a]\nkind = "kafka"\n@',
     "Stream": "[streams.s]\n@",
     "Column": "[streams.s.columns.y]\n@",
     "Window": "[windows.w]\n@",
     "Limits": step("filter", "limits = { @ }"),
-    "Webhook sink": '[sinks.a]\nkind = "webhook"\n@',
-    "MQTT sink": '[sinks.a]\nkind = "mqtt"\n@',
-    "PostgreSQL sink": '[sinks.a]\nkind = "postgres"\n@',
-    "Kafka sink": '[sinks.a]\nkind = "kafka"\n@',
     **{plugin: step(plugin, "with = { @ }") for plugin in PLUGINS},
     "threshold rule": step("threshold", "with.rules = [{ @ }]"),
     "threshold label": step("threshold", "with.label = { @ }"),
@@ -60,6 +53,20 @@ def tables(schema):
     return {table["title"]: table["properties"] for table in closed}
 
 
+@pytest.fixture(scope="module")
+def kinds(schema):
+    """For `sources` and for `sinks`, the title of each kind's table, by the kind."""
+    definitions = schema["definitions"]
+    found = {"sources": {}, "sinks": {}}
+    for group, titles in found.items():
+        any_kind = definitions[referred_name(schema["properties"][group]["additionalProperties"])]
+        for choice in any_kind["anyOf"]:
+            table = definitions[referred_name(choice)]
+            [kind] = allowed_words(table["properties"]["kind"])
+            titles[kind] = table["title"]
+    return found
+
+
 @pytest.fixture
 def check(tmp_path):
     """Lays a text over a config with one stream, and returns the binary's complaint."""
@@ -79,6 +86,16 @@ def nodes(value):
     if isinstance(value, list):
         for item in value:
             yield from nodes(item)
+
+
+def referred_name(reference):
+    return reference["$ref"].split("/")[-1]
+
+
+def allowed_words(key):
+    """The values of a key that takes one of some words, or else a variable."""
+    words, _variable = key["anyOf"]
+    return words["enum"]
 
 
 def faults(schema, text):
@@ -188,18 +205,29 @@ def test_a_mistake_fails_both(schema, check, text):
     assert faults(schema, text)
 
 
-def test_every_table_is_compared_with_the_binary(tables):
-    assert set(tables) == {*TABLES, *SHOWN, "Step"}
+def test_every_table_is_compared_with_the_binary(tables, kinds):
+    assert set(tables) == {*TABLES, *SHOWN, "Step", *kinds["sources"].values(), *kinds["sinks"].values()}
+
+
+def assert_binary_takes_exactly(keys, config, check):
+    """`config` has `@` where a key goes."""
+    listed = expected(check(config.replace("@", f"{FAR} = 1")))
+    assert listed <= set(keys), config
+    # Keys such as `enabled` are read before the rest, so the list may lack them. Each config has the
+    # `kind` that it needs.
+    for key in set(keys) - listed - {"kind"}:
+        assert f'did you mean "{key}"?' in check(config.replace("@", f"{key}q = 1")), config
 
 
 @pytest.mark.parametrize("title", TABLES)
 def test_a_table_has_the_keys_that_the_binary_takes(tables, check, title):
-    listed = expected(check(TABLES[title].replace("@", f"{FAR} = 1")))
-    assert listed <= set(tables[title])
-    # Keys such as `enabled` are read before the rest, so the list may lack them. Each config above
-    # has the `kind` that it needs.
-    for key in set(tables[title]) - listed - {"kind"}:
-        assert f'did you mean "{key}"?' in check(TABLES[title].replace("@", f"{key}q = 1"))
+    assert_binary_takes_exactly(tables[title], TABLES[title], check)
+
+
+@pytest.mark.parametrize("group", ["sources", "sinks"])
+def test_each_kind_has_the_keys_that_the_binary_takes(tables, kinds, check, group):
+    for kind, title in kinds[group].items():
+        assert_binary_takes_exactly(tables[title], f'[{group}.a]\nkind = "{kind}"\n@', check)
 
 
 @pytest.mark.parametrize("title", SHOWN)
@@ -215,27 +243,61 @@ def test_a_step_has_the_keys_that_the_binary_takes(tables, check):
     assert f"with {len(tables['Step'])} elements" in check("streams.s.steps = [[]]")
 
 
-def test_kinds_types_functions_and_plugins_are_those_of_the_binary(schema, tables, check):
-    definitions = schema["definitions"]
-    for group in ("source", "sink"):
-        kinds = [definitions[it["$ref"].split("/")[-1]]["properties"] for it in definitions[group]["anyOf"]]
-        names = {name for keys in kinds for name in keys["kind"]["anyOf"][0]["enum"]}
-        assert names == expected(check(f'{group}s.a.kind = "{FAR}"'))
-    assert set(definitions["type"]["anyOf"][0]["enum"]) == expected(check(f'streams.s.columns.y = "{FAR}"'))
+def test_kinds_types_functions_and_plugins_are_those_of_the_binary(schema, tables, kinds, check):
+    for group, titles in kinds.items():
+        assert set(titles) == expected(check(f'{group}.a.kind = "{FAR}"'))
+    assert set(allowed_words(tables["Column"]["type"])) == expected(check(f'streams.s.columns.y = "{FAR}"'))
     for function in expected(check(f'windows.w.columns.a = "{FAR}(x)"')):
         assert faults(schema, f'windows.w.columns.a = "{function}(x)"') == []
-    plugins = {it["properties"]["plugin"].get("const") for it in definitions["step"]["anyOf"]} - {None}
+    steps = schema["definitions"]["Step"]["anyOf"]
+    plugins = {choice["properties"]["plugin"].get("const") for choice in steps} - {None}
     assert plugins == set(PLUGINS) == set(re.findall(r"^\w+", edgehost("plugin", "list").stdout, re.M))
 
 
-def test_the_reference_has_every_key_with_its_default(tables):
+def reference_row(name, key):
+    """A key's row in docs/reference.md.
+
+    The meaning is the key's description. A last sentence `Required.` or `Default: ….` moves to the
+    Default column.
+    """
+    meaning, _, default_in_words = key["description"].partition(" Default: ")
+    if meaning.endswith(" Required."):
+        meaning = meaning.removesuffix(" Required.")
+        default = "required"
+    elif "default" in key:
+        default = f"`{json.dumps(key['default'])}`"
+    else:
+        default = ""
+    assert not (default and default_in_words), f"{name} has two defaults, or is required and has one"
+    default = default or default_in_words.removesuffix(".")
+    return f"| `{name}` | {default} | {meaning} |".replace("|  |", "| |")
+
+
+def reference_table(keys):
+    rows = [reference_row(name, key) for name, key in keys.items()]
+    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows])
+
+
+def tables_in_reference():
+    """The table under each heading of docs/reference.md that has one."""
     _, *parts = re.split(r"^##+ (.*)\n", (ROOT / "docs/reference.md").read_text(), flags=re.M)
-    sections = dict(zip(parts[::2], parts[1::2], strict=True))
-    sections["edgehost"] = sections["Top level"]
+    found = {}
+    for heading, text in zip(parts[::2], parts[1::2], strict=True):
+        if rows := re.findall(r"^\|.*", text, re.M):
+            assert heading not in found, f"two tables have the heading {heading}"
+            found[heading] = "\n".join(rows)
+    return found
+
+
+def test_the_reference_equals_the_schema(tables):
+    """To reword a row, change the doc comment of its field, and paste the table that this test prints."""
+    written = tables_in_reference()
+    corrections = []
     for title, keys in tables.items():
-        defaults = dict(re.findall(r"^\| `(\w+)` \| ?(.*?) \|", sections[title], re.M))
-        assert set(defaults) == set(keys), title
-        for name, key in keys.items():
-            assert (defaults[name] == "required") == key["description"].endswith("Required."), (title, name)
-            if "default" in key:
-                assert defaults[name] == f"`{json.dumps(key['default'])}`", (title, name)
+        heading = "Top level" if title == "edgehost" else title
+        table = reference_table(keys)
+        if written.pop(heading, None) != table:
+            corrections.append(f'Under the heading "{heading}", the table must be:\n\n{table}')
+    corrections += [f'The table under "{heading}" is not in the schema.' for heading in written]
+    if corrections:
+        pytest.fail("\n\n".join(["docs/reference.md differs from the schema.", *corrections]), pytrace=False)

@@ -17,7 +17,7 @@ pub struct CoreConfig {
     pub data_dir: PathBuf,
     pub disk_limit: ByteSize,
     pub streams: Streams,
-    /// The windows' other keys belong to the pipeline.
+    /// Only the windows' names are here. Their keys belong to the pipeline.
     pub window_names: Vec<String>,
 }
 
@@ -28,14 +28,13 @@ pub fn find_stream<'a>(streams: &'a Streams, name: &str) -> Result<&'a StreamCon
 impl CoreConfig {
     /// The table of this name, if any stream or window makes it.
     pub fn find_table(&self, name: &str) -> Result<TableName, String> {
-        let of_streams = self.streams.keys().flat_map(|stream| TableName::of_stream(stream));
-        let of_windows = self.window_names.iter().flat_map(|window| TableName::of_window(window));
-        let tables: IndexSet<TableName> = of_streams.chain(of_windows).collect();
-        match tables.iter().find(|table| table.to_string() == name) {
-            Some(table) => Ok(table.clone()),
-            None => {
-                Err(format!("unknown table {name:?}; {}", suggestion(name, tables.iter().map(TableName::to_string))))
-            }
+        let stream_tables = self.streams.keys().flat_map(|stream| TableName::of_stream(stream));
+        let window_tables = self.window_names.iter().flat_map(|window| TableName::of_window(window));
+        let tables: IndexSet<TableName> = stream_tables.chain(window_tables).collect();
+        if let Some(table) = tables.iter().find(|table| table.to_string() == name) {
+            return Ok(table.clone());
         }
+        let hint = suggestion(name, tables.iter().map(TableName::to_string));
+        Err(format!("unknown table {name:?}; {hint}"))
     }
 }

@@ -3,12 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::document::{self, Value};
+use super::files::read_text;
 use super::{At, ConfigError, Files};
 use crate::model::table::is_plain_name;
 use crate::support::digest;
+
+/// The `data_dir` of a config that names none. It lies beside the first file.
+pub const DEFAULT_DATA_DIR: &str = "data";
 
 /// A config file's path and its text.
 pub type ConfigText<'a> = (&'a Path, String);
@@ -17,18 +22,24 @@ pub fn read_files(paths: &[PathBuf]) -> Result<Vec<ConfigText<'_>>, ConfigError>
     if paths.is_empty() {
         return Err(ConfigError("give a config with --config FILE; `edgehost init` writes one".into()));
     }
-    paths.iter().map(|path| Ok((path.as_path(), document::read_text(path)?))).collect()
+    paths.iter().map(|path| Ok((path.as_path(), read_text(path)?))).collect()
 }
 
 /// The name of a stream, window, source or sink, if it is safe in a path and a URL.
 pub fn checked_name(files: &Files, name: &At<impl AsRef<str>>) -> Result<String, ConfigError> {
-    match name.get_ref().as_ref() {
-        text if is_plain_name(text) => Ok(text.to_owned()),
-        text => Err(files.error(
-            name,
-            format!("the name {text:?} must be up to 100 letters, digits, _ and -, starting with a letter or digit"),
-        )),
+    let text = name.get_ref().as_ref();
+    if !is_plain_name(text) {
+        let why =
+            format!("the name {text:?} must be up to 100 letters, digits, _ and -, starting with a letter or digit");
+        return Err(files.error(name, why));
     }
+    Ok(text.to_owned())
+}
+
+/// A table under `[sources]` or `[sinks]`.
+pub struct NamedTable<'a> {
+    pub name: String,
+    pub table: Value<'a>,
 }
 
 pub struct Layers<'a> {
@@ -44,12 +55,12 @@ impl<'a> Layers<'a> {
         for (path, text) in texts {
             document::merge(&mut table, files.add(path, text)?);
         }
-        Ok(Self { files, root: At::new(0..0, DeValue::Table(table)) })
+        Ok(Self { files, root: Spanned::new(0..0, DeValue::Table(table)) })
     }
 
     /// A table with no keys. An error about it points at the start of the first file.
     pub fn empty_table() -> Value<'a> {
-        At::new(0..0, DeValue::Table(DeTable::new()))
+        Spanned::new(0..0, DeValue::Table(DeTable::new()))
     }
 
     /// A digest of all but the `ignored` top-level keys, as they are written.
@@ -58,17 +69,25 @@ impl<'a> Layers<'a> {
         for key in ignored {
             document::take(&mut rest, key);
         }
-        let text = self.files.deserialize::<serde_json::Value>(rest, &[]).map(|mut json| {
-            json.sort_all_objects();
-            json.to_string()
-        });
-        digest::of_parts(&[text.unwrap_or_default().as_bytes()])
+        let text = match self.files.deserialize::<serde_json::Value>(rest, &[]) {
+            Ok(mut json) => {
+                json.sort_all_objects();
+                json.to_string()
+            }
+            Err(_) => String::new(),
+        };
+        digest::of_parts(&[text.as_bytes()])
     }
 
     pub fn take_data_dir(&mut self) -> Result<PathBuf, ConfigError> {
-        let mut written = self.take("data_dir").unwrap_or(At::new(0..0, DeValue::String("data".into())));
-        self.files.expand(&mut written)?;
-        Ok(self.files.path(&self.files.deserialize(written, &[])?))
+        let written = match self.take("data_dir") {
+            Some(mut value) => {
+                self.files.expand(&mut value)?;
+                self.files.deserialize(value, &[])?
+            }
+            None => At::unwritten(DEFAULT_DATA_DIR.to_owned()),
+        };
+        Ok(self.files.path(&written))
     }
 
     pub fn take(&mut self, key: &str) -> Option<Value<'a>> {
@@ -88,11 +107,11 @@ impl<'a> Layers<'a> {
         Ok(Some(table))
     }
 
-    /// The enabled tables under `[sources]` or `[sinks]`, with their names.
-    pub fn take_named_tables(&mut self, key: &str) -> Result<Vec<(String, Value<'a>)>, ConfigError> {
+    /// The enabled tables under `[sources]` or `[sinks]`.
+    pub fn take_named_tables(&mut self, key: &str) -> Result<Vec<NamedTable<'a>>, ConfigError> {
         let Some(group) = self.take(key) else { return Ok(Vec::new()) };
         let not_named =
-            self.files.error(&group, "give each source and sink a table with a name, such as [sources.sensors]");
+            self.files.table_error(&group, "give each source and sink a table with a name, such as [sources.sensors]");
         let DeValue::Table(group) = group.into_inner() else { return Err(not_named) };
         if group.values().any(|value| !value.get_ref().is_table()) {
             return Err(not_named);
@@ -100,7 +119,8 @@ impl<'a> Layers<'a> {
         let mut tables = Vec::new();
         for (name, table) in group {
             if let Some(table) = self.if_enabled(table)? {
-                tables.push((checked_name(&self.files, &name)?, table));
+                let name = checked_name(&self.files, &At::new(name.span(), name.get_ref()))?;
+                tables.push(NamedTable { name, table });
             }
         }
         Ok(tables)

@@ -10,7 +10,7 @@ use super::{At, ConfigError, CoreConfig, Files, StreamConfig, find_stream};
 pub struct Section<'a> {
     pub core: &'a CoreConfig,
     pub files: &'a Files,
-    /// Such as `sensors`, for `[sources.sensors]`.
+    /// The table's name, such as `sensors` for `[sources.sensors]`.
     pub name: &'a str,
     value: Value<'a>,
 }
@@ -33,7 +33,7 @@ impl<'a> Section<'a> {
 
     /// An error that points at the table as a whole.
     pub fn error(&self, message: impl Display) -> ConfigError {
-        self.files.error(&self.value, message)
+        self.files.table_error(&self.value, message)
     }
 
     /// The stream that a value of this table names.

@@ -1,177 +1,99 @@
-//! `[streams.NAME]`
-
-use std::time::Duration;
+//! The keys of `[streams.NAME]`.
 
 use chrono_tz::Tz;
 use indexmap::IndexMap;
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{Error, MapAccess, Visitor};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{At, ByteSize, ConfigError, Files, Period};
-use crate::model::table::{Column, ColumnType};
-use crate::support::text::suggestion;
+use super::{At, ColumnConfig, ConfigError, Files, StepConfig, schema, yes};
+use crate::model::table::Column;
+use crate::support::text::nearest;
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(title = "Stream")]
 pub struct StreamConfig {
+    /// The timestamp column that says when an event happened. Default: the time at which the gateway received the
+    /// event.
     pub time: Option<At<String>>,
-    #[serde(default, deserialize_with = "time_zone")]
+    /// The time zone of times that name none, such as `Europe/Paris`.
+    #[serde(default, deserialize_with = "deserialize_time_zone")]
+    #[schemars(with = "String", extend("default" = Tz::default().name()))]
     pub timezone: Tz,
+    /// The `string`, `long` or `boolean` columns by which the stream's table of clean rows (silver) is partitioned,
+    /// after the date.
     #[serde(default)]
     pub partition_by: Vec<At<String>>,
-    extra: Option<bool>,
+    /// Whether the fields of an event that no column reads are kept, in the column `_extra`.
+    #[serde(default = "yes")]
+    extra: bool,
+    /// A plugin that turns each payload into JSON. It takes the same keys as a step.
+    #[schemars(extend("properties" = { "plugin": schema::wasm_path() }))]
     pub decoder: Option<At<StepConfig>>,
+    /// Maps the name of each column to its type, or to a table with the key `type`.
     #[serde(default)]
+    #[schemars(schema_with = "columns_schema")]
     pub columns: IndexMap<At<String>, ColumnConfig>,
+    /// The events that `--simulate` makes up. It maps each field to a value, a list of choices, or `{ min, max }`.
     #[serde(default)]
+    #[schemars(schema_with = "simulate_schema")]
     pub simulate: IndexMap<String, At<serde_json::Value>>,
+    /// The plugins that run on the stream's rows, in order.
     #[serde(default)]
+    #[schemars(extend("items" = schema::reference(schema::STEP)))]
     pub steps: Vec<At<StepConfig>>,
 }
 
-fn time_zone<'de, D: Deserializer<'de>>(from: D) -> Result<Tz, D::Error> {
+/// The stream of a table that has no keys.
+impl Default for StreamConfig {
+    fn default() -> Self {
+        toml::from_str("").expect("a stream has no required key")
+    }
+}
+
+fn deserialize_time_zone<'de, D: Deserializer<'de>>(from: D) -> Result<Tz, D::Error> {
     let name = String::deserialize(from)?;
     name.parse().map_err(|_| {
-        let hint = suggestion(&name, chrono_tz::TZ_VARIANTS.map(Tz::name));
-        let hint = if hint.ends_with('?') { &hint } else { "write one like \"Europe/Paris\"" };
+        let hint = match nearest(&name, chrono_tz::TZ_VARIANTS.map(Tz::name)) {
+            Some(meant) => format!("did you mean {meant:?}?"),
+            None => "write one like \"Europe/Paris\"".into(),
+        };
         Error::custom(format!("unknown time zone {name:?}; {hint}"))
     })
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields, remote = "Self")]
-pub struct ColumnConfig {
-    #[serde(rename = "type", deserialize_with = "declared_kind")]
-    pub kind: ColumnType,
-    #[serde(default)]
-    pub required: bool,
-    /// The event's field, with dots between nested names. By default, the column's own name.
-    pub from: Option<String>,
-    #[serde(default)]
-    pub trim: bool,
-    /// A strftime pattern.
-    pub format: Option<String>,
-    pub unit: Option<TimeUnit>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum TimeUnit {
-    S,
-    Ms,
-    #[serde(alias = "µs")]
-    Us,
-    Ns,
-}
-
-fn kind_named<E: Error>(name: &str) -> Result<ColumnType, E> {
-    let kind = ColumnType::DECLARABLE.into_iter().find(|kind| kind.name() == name);
-    kind.ok_or_else(|| {
-        E::custom(format!("unknown type {name:?}; {}", suggestion(name, ColumnType::DECLARABLE.map(ColumnType::name))))
+fn columns_schema(generator: &mut SchemaGenerator) -> Schema {
+    json_schema!({
+        "type": "object",
+        "propertyNames": { "pattern": schema::COLUMN_PATTERN },
+        "additionalProperties": ColumnConfig::type_or_table_schema(generator),
     })
 }
 
-fn declared_kind<'de, D: Deserializer<'de>>(from: D) -> Result<ColumnType, D::Error> {
-    kind_named(&String::deserialize(from)?)
+#[derive(JsonSchema)]
+#[schemars(title = "Simulated range", deny_unknown_fields)]
+#[expect(dead_code, reason = "only its schema is used: the simulator reads the keys from JSON")]
+struct SimulatedRange {
+    /// The lowest value.
+    min: f64,
+    /// The highest value.
+    max: f64,
 }
 
-impl ColumnConfig {
-    pub fn of(kind: ColumnType) -> Self {
-        Self { kind, required: false, from: None, trim: false, format: None, unit: None }
-    }
-}
-
-impl<'de> Deserialize<'de> for ColumnConfig {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        struct TypeOrTable;
-
-        impl<'de> Visitor<'de> for TypeOrTable {
-            type Value = ColumnConfig;
-
-            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str("a type such as \"double\", or a table with `type`")
-            }
-
-            fn visit_str<E: Error>(self, name: &str) -> Result<ColumnConfig, E> {
-                kind_named(name).map(ColumnConfig::of)
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<ColumnConfig, A::Error> {
-                ColumnConfig::deserialize(MapAccessDeserializer::new(map))
-            }
-        }
-
-        from.deserialize_any(TypeOrTable)
-    }
-}
-
-/// A step or a decoder.
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct StepConfig {
-    /// A standard plugin's name, or a path that ends in `.wasm`.
-    pub plugin: At<String>,
-    pub name: Option<At<String>>,
-    #[serde(default)]
-    pub with: serde_json::Map<String, serde_json::Value>,
-    #[serde(default)]
-    pub files: IndexMap<String, At<String>>,
-    #[serde(default)]
-    pub limits: Limits,
-    pub sha256: Option<At<String>>,
-}
-
-impl StepConfig {
-    /// Each step's `name` or else its plugin's: the second `filter` is `filter-2`.
-    pub fn names<'a>(steps: impl Iterator<Item = &'a At<Self>>, files: &Files) -> Result<Vec<String>, ConfigError> {
-        let mut names: Vec<String> = Vec::new();
-        for step in steps.map(At::get_ref) {
-            names.push(match &step.name {
-                Some(name) if names.contains(name.get_ref()) => {
-                    return Err(files.error(name, format!("another step is named {:?}", name.get_ref())));
-                }
-                Some(name) => name.get_ref().clone(),
-                None => {
-                    let stem =
-                        std::path::Path::new(step.plugin.get_ref()).file_stem().unwrap_or_default().to_string_lossy();
-                    let mut candidates =
-                        std::iter::once(stem.to_string()).chain((2..).map(|number| format!("{stem}-{number}")));
-                    candidates.find(|name| !names.contains(name)).unwrap_or_default()
-                }
-            });
-        }
-        Ok(names)
-    }
-
-    pub fn is_file(&self) -> bool {
-        self.plugin.get_ref().ends_with(".wasm")
-    }
-
-    /// The paths that the step reads, as the config writes them.
-    pub fn paths(&self) -> impl Iterator<Item = &At<String>> {
-        self.is_file().then_some(&self.plugin).into_iter().chain(self.files.values())
-    }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Limits {
-    pub time: Period,
-    pub memory: ByteSize,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { time: Period(Duration::from_secs(1)), memory: ByteSize(64 << 20) }
-    }
+fn simulate_schema(generator: &mut SchemaGenerator) -> Schema {
+    let constant = json_schema!({ "type": ["string", "number", "boolean"] });
+    let choices = json_schema!({ "type": "array", "minItems": 1 });
+    let range = generator.subschema_for::<SimulatedRange>();
+    json_schema!({ "type": "object", "additionalProperties": { "anyOf": [constant, choices, range] } })
 }
 
 impl StreamConfig {
     pub fn keeps_extra(&self) -> bool {
-        self.extra.unwrap_or(true)
+        self.extra
     }
 
+    /// The columns that the config declares, before any step has changed them.
     pub fn declared(&self) -> Vec<Column> {
         self.columns.iter().map(|(name, column)| Column::new(name.get_ref(), column.kind)).collect()
     }
@@ -181,7 +103,7 @@ impl StreamConfig {
         self.decoder.iter().chain(&self.steps)
     }
 
-    /// For each of [`Self::plugins`].
+    /// The name of each of [`Self::plugins`].
     pub fn plugin_names(&self, files: &Files) -> Result<Vec<String>, ConfigError> {
         StepConfig::names(self.plugins(), files)
     }
@@ -189,20 +111,10 @@ impl StreamConfig {
     /// Checks what needs no plugin. The pipeline checks the rest, since steps change the columns.
     pub fn check(&self, files: &Files) -> Result<(), ConfigError> {
         let declared = self.declared();
-        for (at, (name, column)) in self.columns.iter().enumerate() {
-            Column::check_name(name.get_ref(), &declared[..at]).map_err(|why| files.error(name, why))?;
-            if column.kind != ColumnType::Timestamp && (column.format.is_some() || column.unit.is_some()) {
-                return Err(
-                    files.error(name, "format and unit are for timestamps; the `units` plugin converts numbers")
-                );
-            }
-            if let Some(format) = &column.format
-                && (!format.contains('%') || chrono::format::StrftimeItems::new(format).parse().is_err())
-            {
-                return Err(
-                    files.error(name, format!("{format:?} is no time format; write one like \"%d/%m/%Y %H:%M\""))
-                );
-            }
+        for (index, (name, column)) in self.columns.iter().enumerate() {
+            let earlier = &declared[..index];
+            Column::check_name(name.get_ref(), earlier).map_err(|why| files.error(name, why))?;
+            column.check().map_err(|why| files.error(name, why))?;
         }
         Ok(())
     }

@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::config::schema::NAME_PATTERN;
 use crate::config::{
-    At, ByteSize, ConfigError, ConfigText, Configured, CoreConfig, Files, Layers, Section, StreamConfig, Streams,
-    checked_name, read_files,
+    At, ByteSize, ConfigError, ConfigText, Configured, CoreConfig, Files, Layers, NamedTable, Section, StreamConfig,
+    Streams, checked_name, read_files,
 };
 use crate::lake::LakeConfig;
 use crate::pipeline::{WindowConfig, Windows};
@@ -17,18 +19,20 @@ use crate::sinks::{self, SinkConfig};
 use crate::sources::http::HttpConfig;
 use crate::sources::{self, SourceConfig};
 
-const DEFAULT_DISK_LIMIT: ByteSize = ByteSize(2 << 30);
-const SMALLEST_DISK_LIMIT: ByteSize = ByteSize(1 << 20);
+const MIN_DISK_LIMIT: ByteSize = ByteSize(1 << 20);
+
+type Sources = IndexMap<String, Configured<dyn SourceConfig>>;
+type Sinks = IndexMap<String, Configured<dyn SinkConfig>>;
 
 /// The fields of [`CoreConfig`] can be read as if they were this struct's own.
 pub struct Config {
     pub core: Arc<CoreConfig>,
     pub lake: LakeConfig,
     pub http: Option<HttpConfig>,
-    pub sources: IndexMap<String, Configured<dyn SourceConfig>>,
+    pub sources: Sources,
     pub windows: Windows,
-    pub sinks: IndexMap<String, Configured<dyn SinkConfig>>,
-    /// It is equal in two configs that differ only in their streams and windows.
+    pub sinks: Sinks,
+    /// The fingerprint is equal in two configs that differ only in their streams and windows.
     pub fingerprint: [u8; 16],
 }
 
@@ -41,15 +45,32 @@ impl Deref for Config {
 }
 
 /// The top-level keys that are left once `data_dir` and the stages' sections are taken out.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct TopLevelKeys {
+#[schemars(
+    title = "edgehost",
+    description = "The config of edgehost. A file may be laid over others, so a key that one of those could give is \
+                   never demanded."
+)]
+pub(super) struct TopLevelKeys {
+    /// This gateway's name, which appears in rows, headers and client ids. Default: the host name.
     gateway: Option<String>,
-    disk_limit: Option<At<ByteSize>>,
+    /// The most disk space for events that wait to be delivered, which is that of the journal and the outbox
+    /// together. It must be at least `1MiB`.
+    #[serde(default = "default_disk_limit")]
+    disk_limit: At<ByteSize>,
+    /// The kinds of event that the gateway takes, by name. There must be at least one. Required.
     #[serde(default)]
+    #[schemars(extend("propertyNames" = { "pattern": NAME_PATTERN }))]
     streams: IndexMap<At<String>, StreamConfig>,
+    /// The summaries of rows by time interval, by name. A window may not have the name of a stream.
     #[serde(default)]
+    #[schemars(extend("propertyNames" = { "pattern": NAME_PATTERN }))]
     windows: IndexMap<At<String>, WindowConfig>,
+}
+
+fn default_disk_limit() -> At<ByteSize> {
+    At::unwritten(ByteSize(2 << 30))
 }
 
 impl Config {
@@ -85,7 +106,7 @@ impl Config {
         let has_lake = lake_table.is_some();
         if !has_lake && sink_tables.is_empty() {
             let why = "the lake is turned off and there is no sink, so events would go nowhere";
-            return Err(files.error(&Layers::empty_table(), why));
+            return Err(files.general_error(why));
         }
         let core = CoreConfig {
             disk_limit: checked_disk_limit(keys.disk_limit, &files)?,
@@ -96,23 +117,37 @@ impl Config {
             files,
         };
 
-        let mut sources = IndexMap::<String, Configured<dyn SourceConfig>>::new();
-        for (name, table) in &source_tables {
-            let source = Configured::read(Section::new(&core, name, table.clone()), sources::KINDS)?;
-            for earlier in sources.values() {
-                source.check_beside(&**earlier).map_err(|why| core.files.error(table, why))?;
-            }
-            sources.insert(name.clone(), source);
-        }
+        let sources = read_sources(&core, source_tables)?;
         let lake_table = lake_table.unwrap_or_else(Layers::empty_table);
         let lake = LakeConfig::read(has_lake, &Section::new(&core, "lake", lake_table), &core.data_dir)?;
-        let http = http_table.map(|table| HttpConfig::read(&Section::new(&core, "http", table))).transpose()?;
-        let mut sinks = IndexMap::new();
-        for (name, table) in &sink_tables {
-            sinks.insert(name.clone(), Configured::read(Section::new(&core, name, table.clone()), sinks::KINDS)?);
-        }
+        let http = match http_table {
+            Some(table) => Some(HttpConfig::read(&Section::new(&core, "http", table))?),
+            None => None,
+        };
+        let sinks = read_sinks(&core, sink_tables)?;
         Ok(Self { core: Arc::new(core), lake, http, sources, windows, sinks, fingerprint })
     }
+}
+
+fn read_sources(core: &CoreConfig, tables: Vec<NamedTable<'_>>) -> Result<Sources, ConfigError> {
+    let mut sources = Sources::new();
+    for NamedTable { name, table } in tables {
+        let source = Configured::read(Section::new(core, &name, table.clone()), sources::KINDS)?;
+        for earlier in sources.values() {
+            source.check_beside(&**earlier).map_err(|why| core.files.table_error(&table, why))?;
+        }
+        sources.insert(name, source);
+    }
+    Ok(sources)
+}
+
+fn read_sinks(core: &CoreConfig, tables: Vec<NamedTable<'_>>) -> Result<Sinks, ConfigError> {
+    let mut sinks = Sinks::new();
+    for NamedTable { name, table } in tables {
+        let sink = Configured::read(Section::new(core, &name, table), sinks::KINDS)?;
+        sinks.insert(name, sink);
+    }
+    Ok(sinks)
 }
 
 fn host_name() -> String {
@@ -122,7 +157,7 @@ fn host_name() -> String {
 fn checked_streams(written: IndexMap<At<String>, StreamConfig>, files: &Files) -> Result<Streams, ConfigError> {
     if written.is_empty() {
         let why = "the config has no stream; add a table such as [streams.readings.columns]";
-        return Err(files.error(&Layers::empty_table(), why));
+        return Err(files.general_error(why));
     }
     let mut streams = Streams::new();
     for (name, stream) in written {
@@ -149,10 +184,12 @@ fn checked_windows(
     Ok(windows)
 }
 
-fn checked_disk_limit(written: Option<At<ByteSize>>, files: &Files) -> Result<ByteSize, ConfigError> {
-    let Some(limit) = written else { return Ok(DEFAULT_DISK_LIMIT) };
-    if *limit.get_ref() < SMALLEST_DISK_LIMIT {
-        return Err(files.error(&limit, format!("disk_limit must be at least {SMALLEST_DISK_LIMIT}")));
+fn checked_disk_limit(limit: At<ByteSize>, files: &Files) -> Result<ByteSize, ConfigError> {
+    if *limit.get_ref() < MIN_DISK_LIMIT {
+        return Err(files.error(&limit, format!("disk_limit must be at least {MIN_DISK_LIMIT}")));
     }
     Ok(limit.into_inner())
 }
+
+#[cfg(test)]
+mod tests;

@@ -7,12 +7,15 @@ use flate2::bufread::GzDecoder;
 pub struct Standard {
     pub name: &'static str,
     pub summary: &'static str,
-    /// Each key of `with`, and what it means.
+    /// Each key of `with` and a few words on what it means, for `edgehost plugin list`.
     pub settings: &'static [(&'static str, &'static str)],
+    /// The JSON Schema of `with`. The plugin's own tests derive it from its `Settings` struct.
+    pub settings_schema: &'static str,
     gzipped: &'static [u8],
 }
 
 impl Standard {
+    /// The component, unpacked.
     pub fn wasm(&self) -> Vec<u8> {
         let mut wasm = Vec::new();
         GzDecoder::new(self.gzipped).read_to_end(&mut wasm).expect("the build script packed it");
@@ -26,6 +29,7 @@ macro_rules! standard {
             name: $name,
             summary: $summary,
             settings: &[$(($key, $meaning)),+],
+            settings_schema: include_str!(concat!("../../../plugins/standard/", $name, "/settings.schema.json")),
             gzipped: include_bytes!(concat!(env!("OUT_DIR"), "/", $name, ".wasm.gz")),
         }
     };

@@ -5,6 +5,7 @@ mod verify;
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::crypto::{CryptoProvider, aws_lc_rs};
@@ -18,13 +19,17 @@ use verify::{ClientVerifier, ServerVerifier, Trust};
 
 use crate::config::{At, ConfigError, Files};
 
-/// On a listener, `cert` and `key` are its own, and `ca` makes it ask for client certificates.
-/// On a client, `ca` replaces the system's roots, and `cert` and `key` identify the client.
-#[derive(Clone, Debug, Default, Deserialize)]
+/// The certificates of a listener or a client. Each value is the path of a PEM file.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(title = "TLS")]
 pub struct TlsConfig {
+    /// The certificate chain that the gateway shows, as a listener or as a client.
     pub cert: Option<At<String>>,
+    /// The private key that belongs to `cert`.
     pub key: Option<At<String>>,
+    /// The certificate authority to trust. A listener then requires a client certificate from it, and a client trusts
+    /// it in place of the system's root certificates. The file may also hold the peer's own certificate.
     pub ca: Option<At<String>>,
 }
 
@@ -37,16 +42,16 @@ fn provider() -> Arc<CryptoProvider> {
 
 /// Makes libraries that set up TLS themselves use our provider too. The HTTP client would otherwise use ring.
 pub fn install_provider() {
-    // It fails only if a provider is installed already.
+    // The call fails only if a provider is installed already.
     _ = aws_lc_rs::default_provider().install_default();
 }
 
 fn certificates(files: &Files, path: &At<String>) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let pem = files.read(path)?;
-    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
-    all.ok()
-        .filter(|all| !all.is_empty())
-        .ok_or_else(|| files.error(path, format!("{} holds no PEM certificate", path.get_ref())))
+    match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(files.error(path, format!("{} holds no PEM certificate", path.get_ref()))),
+    }
 }
 
 fn trust_in_file(files: &Files, ca: &At<String>) -> Result<Trust, ConfigError> {
@@ -66,8 +71,8 @@ fn trust_in_system() -> Trust {
 
 impl TlsConfig {
     /// The certificate that we show. It may be of any X.509 version, since it is the peer that judges it.
-    fn identity(this: &At<Self>, files: &Files) -> Result<Option<Arc<SingleCertAndKey>>, ConfigError> {
-        let (cert, key) = match (&this.get_ref().cert, &this.get_ref().key) {
+    fn identity(tls: &At<Self>, files: &Files) -> Result<Option<Arc<SingleCertAndKey>>, ConfigError> {
+        let (cert, key) = match (&tls.get_ref().cert, &tls.get_ref().key) {
             (Some(cert), Some(key)) => (cert, key),
             (Some(alone), None) | (None, Some(alone)) => return Err(files.error(alone, "tls needs both cert and key")),
             (None, None) => return Ok(None),
@@ -76,58 +81,59 @@ impl TlsConfig {
         let private_key = PrivateKeyDer::from_pem_slice(&files.read(key)?)
             .map_err(|_| files.error(key, format!("{} holds no unencrypted PEM private key", key.get_ref())))?;
 
-        let unusable = |why| files.error(this, format!("cert and key are unusable: {why}"));
+        let unusable = |why| files.error(tls, format!("cert and key are unusable: {why}"));
         let signing_key = provider().key_provider.load_private_key(private_key).map_err(unusable)?;
         let certified_key = certificate::public_key(&chain[0]).map_err(unusable)?;
-        if signing_key.public_key().is_some_and(|it| it != certified_key) {
+        if signing_key.public_key().is_some_and(|public_key| public_key != certified_key) {
             let why = format!("{} is not the key of the first certificate in {}", key.get_ref(), cert.get_ref());
-            return Err(files.error(this, format!("cert and key are unusable: {why}")));
+            return Err(files.error(tls, format!("cert and key are unusable: {why}")));
         }
         Ok(Some(Arc::new(CertifiedKey::new(chain, signing_key).into())))
     }
 
-    pub fn acceptor(this: &At<Self>, files: &Files) -> Result<TlsAcceptor, ConfigError> {
+    /// The settings of a listener. With `ca`, it demands client certificates.
+    pub fn acceptor(tls: &At<Self>, files: &Files) -> Result<TlsAcceptor, ConfigError> {
         let identity =
-            Self::identity(this, files)?.ok_or_else(|| files.error(this, "a listener's tls needs cert and key"))?;
+            Self::identity(tls, files)?.ok_or_else(|| files.error(tls, "a listener's tls needs cert and key"))?;
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .map_err(|why| files.error(this, why))?;
-        let builder = match &this.get_ref().ca {
+            .map_err(|why| files.error(tls, why))?;
+        let builder = match &tls.get_ref().ca {
             Some(ca) => {
                 let Trust { roots, pinned } = trust_in_file(files, ca)?;
-                let by_chain = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
-                builder.with_client_cert_verifier(Arc::new(ClientVerifier {
-                    by_chain: by_chain.map_err(|why| files.error(ca, why))?,
-                    pinned,
-                    algorithms: provider().signature_verification_algorithms,
-                }))
+                let by_chain = WebPkiClientVerifier::builder_with_provider(roots, provider())
+                    .build()
+                    .map_err(|why| files.error(ca, why))?;
+                let algorithms = provider().signature_verification_algorithms;
+                builder.with_client_cert_verifier(Arc::new(ClientVerifier { by_chain, pinned, algorithms }))
             }
             None => builder.with_no_client_auth(),
         };
         Ok(Arc::new(builder.with_cert_resolver(identity)).into())
     }
 
-    pub fn client(this: &At<Self>, files: &Files) -> Result<ClientConfig, ConfigError> {
-        let trust = match &this.get_ref().ca {
+    /// A client that checks the server's certificate against `ca`, or else against the system's roots.
+    pub fn client(tls: &At<Self>, files: &Files) -> Result<ClientConfig, ConfigError> {
+        let trust = match &tls.get_ref().ca {
             Some(ca) => trust_in_file(files, ca)?,
             None => trust_in_system(),
         };
-        Self::client_with(this, files, Some(trust))
+        Self::client_with(tls, files, Some(trust))
     }
 
-    /// It encrypts but takes any certificate, as PostgreSQL's `sslmode` of `prefer` and `require` do.
-    pub fn unverifying_client(this: &At<Self>, files: &Files) -> Result<ClientConfig, ConfigError> {
-        Self::client_with(this, files, None)
+    /// A client that encrypts but takes any certificate, as PostgreSQL's `sslmode` of `prefer` and `require` do.
+    pub fn unverifying_client(tls: &At<Self>, files: &Files) -> Result<ClientConfig, ConfigError> {
+        Self::client_with(tls, files, None)
     }
 
-    fn client_with(this: &At<Self>, files: &Files, trust: Option<Trust>) -> Result<ClientConfig, ConfigError> {
+    fn client_with(tls: &At<Self>, files: &Files, trust: Option<Trust>) -> Result<ClientConfig, ConfigError> {
         let verifier = ServerVerifier { trust, algorithms: provider().signature_verification_algorithms };
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .map_err(|why| files.error(this, why))?
+            .map_err(|why| files.error(tls, why))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        Ok(match Self::identity(this, files)? {
+        Ok(match Self::identity(tls, files)? {
             Some(identity) => builder.with_client_cert_resolver(identity),
             None => builder.with_no_client_auth(),
         })

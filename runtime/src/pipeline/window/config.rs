@@ -1,34 +1,48 @@
-//! `[windows.NAME]`
+//! The keys of `[windows.NAME]`.
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::config::{At, ByteSize, ConfigError, Files, Period, StepConfig, Streams, find_stream};
+use crate::config::{At, ByteSize, ConfigError, Files, Period, StepConfig, Streams, find_stream, schema};
 use crate::model::MICROS_PER_DAY;
 use crate::support::text::suggestion;
 
-/// A row of a sliding window is added to `size / every` windows.
-const MOST_OVERLAP: i64 = 1440;
-const LONGEST: i64 = 3660 * MICROS_PER_DAY;
+/// The most windows that one row may be added to. A row of a sliding window is added to `size / every` of them.
+const MAX_OVERLAP: i64 = 1440;
+const MIN_PERIOD_MICROS: i64 = 1000;
+const MAX_PERIOD_MICROS: i64 = 3660 * MICROS_PER_DAY;
 
 pub type Windows = IndexMap<String, WindowConfig>;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(title = "Window")]
 pub struct WindowConfig {
+    /// The stream whose rows are summarised, or a list of streams.
     pub from: At<Names>,
+    /// The column by which the rows are grouped, or a list of columns.
     #[serde(default)]
     pub by: Names,
+    /// The length of each window.
     size: At<Period>,
+    /// The time between the starts of two windows. If it is shorter than `size`, the windows overlap (they slide).
+    /// Default: the same as `size`.
     every: Option<At<Period>>,
+    /// How long after its end a window still waits for rows.
     #[serde(default, deserialize_with = "Period::or_zero")]
+    #[schemars(schema_with = "Period::or_zero_schema")]
     lateness: Period,
+    /// Maps the name of each result column to an aggregate, such as `avg(speed)` or `count(*)`.
+    #[schemars(extend("propertyNames" = { "pattern": schema::COLUMN_PATTERN }))]
     pub columns: IndexMap<At<String>, At<Aggregate>>,
-    /// For the open windows.
+    /// The most memory that the open windows may use.
     #[serde(default = "default_memory")]
     pub memory: ByteSize,
+    /// The plugins that run on the rows of each window that has closed, in order.
     #[serde(default)]
+    #[schemars(extend("items" = schema::reference(schema::STEP)))]
     pub steps: Vec<At<StepConfig>>,
 }
 
@@ -37,7 +51,8 @@ fn default_memory() -> ByteSize {
 }
 
 /// A list of names, or one by itself.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[schemars(with = "Vec<String>", extend("type" = ["string", "array"]))]
 #[serde(untagged, expecting = "expected a name in quotes, or a list of them")]
 pub enum Names {
     #[default]
@@ -59,7 +74,7 @@ impl std::ops::Deref for Names {
     }
 }
 
-/// The order is stored.
+/// An aggregate function. Saved windows store it by its position in this list, so the order must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Function {
     Count,
@@ -83,11 +98,20 @@ const FUNCTIONS: [(&str, Function); 8] = [
     ("stddev", Function::Stddev),
 ];
 
-/// Such as `avg(speed)`. Only `count(*)` has no column.
-#[derive(Debug)]
+/// A function of a column, such as `avg(speed)`. Only `count(*)` has no column.
+#[derive(Debug, JsonSchema)]
+#[schemars(with = "String", extend("pattern" = aggregate_pattern()))]
 pub struct Aggregate {
     pub function: Function,
     pub column: Option<String>,
+}
+
+fn function_names() -> [&'static str; FUNCTIONS.len()] {
+    FUNCTIONS.map(|(name, _)| name)
+}
+
+fn aggregate_pattern() -> String {
+    format!(r"^\s*{}\s*\(.*\)\s*$", schema::any_word_in_any_case(function_names()))
 }
 
 impl<'de> Deserialize<'de> for Aggregate {
@@ -95,10 +119,11 @@ impl<'de> Deserialize<'de> for Aggregate {
         let text = String::deserialize(from)?;
         let malformed =
             || Error::custom(format!("{text:?} is no aggregate; write one like \"avg(speed)\" or \"count(*)\""));
-        let (name, column) = text.trim().strip_suffix(')').and_then(|it| it.split_once('(')).ok_or_else(malformed)?;
+        let unclosed = text.trim().strip_suffix(')').ok_or_else(malformed)?;
+        let (name, column) = unclosed.split_once('(').ok_or_else(malformed)?;
         let name = name.trim().to_lowercase();
         let (_, function) = FUNCTIONS.into_iter().find(|(known, _)| *known == name).ok_or_else(|| {
-            Error::custom(format!("unknown function {name:?}; {}", suggestion(&name, FUNCTIONS.map(|(name, _)| name))))
+            Error::custom(format!("unknown function {name:?}; {}", suggestion(&name, function_names())))
         })?;
         match (function, column.trim()) {
             (Function::Count, "" | "*") => Ok(Self { function, column: None }),
@@ -108,7 +133,7 @@ impl<'de> Deserialize<'de> for Aggregate {
     }
 }
 
-/// In microseconds. Windows start at each multiple of `every` since 1970 UTC.
+/// A window's durations, in microseconds. Windows start at each multiple of `every` since 1970 UTC.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
     pub size: i64,
@@ -116,12 +141,31 @@ pub struct Timing {
     pub lateness: i64,
 }
 
+impl Timing {
+    fn check(self) -> Result<(), String> {
+        if self.every < MIN_PERIOD_MICROS || self.size.max(self.lateness) > MAX_PERIOD_MICROS {
+            return Err("a window's times lie between a millisecond and ten years".into());
+        }
+        if self.every > self.size {
+            return Err("`every` is longer than `size`, so some rows would be in no window".into());
+        }
+        if self.size / self.every > MAX_OVERLAP {
+            return Err(format!("`size` may be at most {MAX_OVERLAP} times `every`"));
+        }
+        Ok(())
+    }
+}
+
 impl WindowConfig {
+    fn every(&self) -> &At<Period> {
+        self.every.as_ref().unwrap_or(&self.size)
+    }
+
     pub fn timing(&self) -> Timing {
         let micros = |period: &Period| period.0.as_micros() as i64;
         Timing {
             size: micros(self.size.get_ref()),
-            every: micros(self.every.as_ref().unwrap_or(&self.size).get_ref()),
+            every: micros(self.every().get_ref()),
             lateness: micros(&self.lateness),
         }
     }
@@ -129,24 +173,15 @@ impl WindowConfig {
     /// Checks what needs no plugin. The pipeline checks the columns, since steps change them.
     pub fn check(&self, files: &Files, streams: &Streams) -> Result<(), ConfigError> {
         let from = self.from.get_ref();
-        for (at, name) in from.iter().enumerate() {
+        for (index, name) in from.iter().enumerate() {
             find_stream(streams, name).map_err(|why| files.error(&self.from, why))?;
-            if from[..at].contains(name) {
+            if from[..index].contains(name) {
                 return Err(files.error(&self.from, format!("from names {name:?} twice")));
             }
         }
         if from.is_empty() || self.columns.is_empty() {
             return Err(files.error(&self.from, "a window needs a stream in `from`, and an aggregate in `columns`"));
         }
-        let (Timing { size, every, lateness }, place) = (self.timing(), self.every.as_ref().unwrap_or(&self.size));
-        if every < 1000 || size.max(lateness) > LONGEST {
-            Err(files.error(place, "a window's times lie between a millisecond and ten years"))
-        } else if every > size {
-            Err(files.error(place, "`every` is longer than `size`, so some rows would be in no window"))
-        } else if size / every > MOST_OVERLAP {
-            Err(files.error(place, format!("`size` may be at most {MOST_OVERLAP} times `every`")))
-        } else {
-            Ok(())
-        }
+        self.timing().check().map_err(|why| files.error(self.every(), why))
     }
 }

@@ -1,31 +1,47 @@
 //! The keys of `kind = "mqtt"` under `[sinks]`.
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::MqttSink;
 use crate::clients::mqtt::{Broker, BrokerKeys};
 use crate::clients::tls::TlsConfig;
+use crate::config::schema::TABLE_PATTERN;
 use crate::config::{At, ConfigError, Files, Registration, Secret, Section};
 use crate::model::table::Schemas;
 use crate::sinks::template::{Syntax, Template};
 use crate::sinks::{self, Retry, Routes, Sink, SinkConfig};
 
-pub const REGISTRATION: Registration<dyn SinkConfig> =
-    Registration::new("mqtt", |section| Ok(Box::new(MqttConfig::read(section)?)));
+const MAX_TOPIC_BYTES: usize = 1024;
 
-#[derive(Deserialize)]
+pub const REGISTRATION: Registration<dyn SinkConfig> =
+    Registration::new::<MqttSinkKeys>("mqtt", |section| Ok(Box::new(MqttConfig::read(section)?)));
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Keys {
+#[schemars(title = "MQTT sink")]
+struct MqttSinkKeys {
+    /// The broker: `mqtt://host:1883`, `mqtts://host:8883`, `ws://host/mqtt` or `wss://host/mqtt`.
     url: At<Secret>,
+    /// Maps each table to the topic on which its rows are published, such as `alerts/{{level}}`.
+    #[schemars(extend("propertyNames" = { "pattern": TABLE_PATTERN }))]
     routes: IndexMap<At<String>, At<String>>,
+    /// The user name for the broker. Default: the one in `url`.
     username: Option<String>,
+    /// The password for the broker. Default: the one in `url`.
     #[serde(default)]
     password: Secret,
+    /// The certificates for `mqtts://` and `wss://`.
     tls: Option<At<TlsConfig>>,
+    /// The protocol name to offer in the TLS handshake.
     alpn: Option<At<String>>,
+    /// The sink's id at the broker. No two clients may use the same one. Default: `edgehost-GATEWAY-sink-SINK`.
     client_id: Option<String>,
+    /// The MQTT version to speak: `"3.1.1"` or `"5"`. Default: 5, or 3.1.1 if the broker does not speak 5.
+    #[schemars(with = "Option<serde_json::Value>", extend("enum" = ["3.1.1", "5", "5.0", 5]))]
     version: Option<At<toml::Value>>,
+    /// Whether the rows are published as retained messages.
     #[serde(default)]
     retain: bool,
 }
@@ -33,7 +49,7 @@ struct Keys {
 #[derive(Clone)]
 pub struct MqttConfig {
     pub routes: Routes,
-    /// For each route.
+    /// The topic of each route.
     pub(super) topics: Vec<Template>,
     pub(super) broker: Broker,
     pub(super) client_id: String,
@@ -41,39 +57,30 @@ pub struct MqttConfig {
     pub(super) gateway: String,
 }
 
+fn read_topic(written: &At<String>, files: &Files) -> Result<Template, ConfigError> {
+    let topic = Template::read(written, Syntax::Topic, files)?;
+    let sample = topic.sample("_");
+    let has_forbidden_character = sample.contains(|c: char| c.is_control() || "+#{}".contains(c));
+    if sample.is_empty() || sample.len() > MAX_TOPIC_BYTES || has_forbidden_character {
+        return Err(files.error(written, "write a topic with no wildcard, such as \"alerts/{{level}}\""));
+    }
+    Ok(topic)
+}
+
 impl MqttConfig {
     fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let Keys { url, routes, username, password, tls, alpn, client_id, version, retain } = section.read()?;
+        let keys: MqttSinkKeys = section.read()?;
         let files = section.files;
-        let routes = sinks::routes(section, routes)?;
-        let topics = routes.iter().map(|(_, written)| {
-            let topic = Template::read(written, Syntax::Topic, files)?;
-            let sample = topic.sample("_");
-            if sample.is_empty()
-                || sample.len() > 1024
-                || sample.contains(|c: char| c.is_control() || "+#{}".contains(c))
-            {
-                return Err(files.error(written, "write a topic with no wildcard, such as \"alerts/{{level}}\""));
-            }
-            Ok(topic)
-        });
-        let keys = BrokerKeys {
-            url: &url,
-            username: &username,
-            password: &password,
-            tls: &tls,
-            alpn: &alpn,
-            version: &version,
+        let gateway = section.core.gateway.clone();
+        let routes = sinks::routes(section, keys.routes.clone())?;
+        let topics = routes.iter().map(|(_, topic)| read_topic(topic, files)).collect::<Result<_, _>>()?;
+        let MqttSinkKeys { url, username, password, tls, alpn, version, .. } = &keys;
+        let broker = Broker::read(files, &BrokerKeys { url, username, password, tls, alpn, version })?;
+        let client_id = match keys.client_id {
+            Some(id) if !id.is_empty() => id,
+            _ => format!("edgehost-{gateway}-sink-{}", section.name),
         };
-        let default_id = || format!("edgehost-{}-sink-{}", section.core.gateway, section.name);
-        Ok(Self {
-            topics: topics.collect::<Result<_, _>>()?,
-            routes,
-            broker: Broker::read(files, &keys)?,
-            client_id: client_id.filter(|id| !id.is_empty()).unwrap_or_else(default_id),
-            retain,
-            gateway: section.core.gateway.to_owned(),
-        })
+        Ok(Self { routes, topics, broker, client_id, retain: keys.retain, gateway })
     }
 }
 
@@ -87,8 +94,10 @@ impl SinkConfig for MqttConfig {
     }
 
     fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
-        let mut routes = self.routes.iter().zip(&self.topics);
-        routes.try_for_each(|(route, topic)| topic.check(files, &vec![route.clone()], schemas))
+        for (route, topic) in self.routes.iter().zip(&self.topics) {
+            topic.check(files, &vec![route.clone()], schemas)?;
+        }
+        Ok(())
     }
 
     fn open(&self, retry: Retry) -> anyhow::Result<Box<dyn Sink>> {

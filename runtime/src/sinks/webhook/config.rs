@@ -5,37 +5,49 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use reqwest::StatusCode;
 use reqwest::header::{CONTENT_TYPE, HeaderName, HeaderValue};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_rustls::rustls::ClientConfig;
 use url::Url;
 
 use super::WebhookSink;
 use crate::clients::tls::TlsConfig;
+use crate::config::schema::TABLE_PATTERN;
 use crate::config::{At, ConfigError, Files, Period, Registration, Section};
 use crate::model::table::Schemas;
 use crate::sinks::template::{Syntax, Template};
 use crate::sinks::{self, Retry, Routes, Sink, SinkConfig};
 
 pub const REGISTRATION: Registration<dyn SinkConfig> =
-    Registration::new("webhook", |section| Ok(Box::new(WebhookConfig::read(section)?)));
+    Registration::new::<WebhookKeys>("webhook", |section| Ok(Box::new(WebhookConfig::read(section)?)));
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Keys {
+#[schemars(title = "Webhook sink")]
+struct WebhookKeys {
+    /// Maps each table to the URL to which its rows are posted.
+    #[schemars(extend("propertyNames" = { "pattern": TABLE_PATTERN }))]
     routes: IndexMap<At<String>, At<String>>,
+    /// Maps the name of each header to a template for its value.
     #[serde(default)]
     headers: IndexMap<At<String>, At<String>>,
+    /// A template for the request's body, in which `{{column}}` stands for the row's value. Default: the row, as JSON.
     body: Option<At<String>>,
+    /// The HTTP status codes, besides 2xx and 303, that mean that a row is delivered.
     #[serde(default)]
+    #[schemars(inner(range(min = 200, max = 599)))]
     accept: Vec<At<u16>>,
-    timeout: Option<Period>,
+    /// The longest that one request may take.
+    #[serde(default = "Period::seconds::<10>")]
+    timeout: Period,
+    /// The certificates for `https://`.
     tls: Option<At<TlsConfig>>,
 }
 
 #[derive(Clone)]
 pub struct WebhookConfig {
     pub routes: Routes,
-    /// For each route. All but its host may be a secret.
+    /// The URL of each route. All of a URL but its host may be a secret.
     pub(super) urls: Vec<Url>,
     pub(super) headers: Vec<(HeaderName, Template)>,
     pub(super) content_type: HeaderValue,
@@ -47,60 +59,112 @@ pub struct WebhookConfig {
     pub(super) gateway: String,
 }
 
+/// The key `headers`, with `Content-Type` set apart.
+struct Headers {
+    content_type: Option<HeaderValue>,
+    others: Vec<(HeaderName, Template)>,
+}
+
+fn read_headers(written: &IndexMap<At<String>, At<String>>, files: &Files) -> Result<Headers, ConfigError> {
+    let mut headers = Headers { content_type: None, others: Vec::new() };
+    for (name, value) in written {
+        // An empty value, as from a variable that is not set, leaves the header out.
+        if value.get_ref().is_empty() {
+            continue;
+        }
+        let template = Template::read(value, Syntax::Header, files)?;
+        let invalid = || files.error(name, "this header has a character that HTTP does not allow");
+        let name = HeaderName::try_from(name.get_ref()).map_err(|_| invalid())?;
+        let sample = HeaderValue::try_from(template.sample("")).map_err(|_| invalid())?;
+        if name == CONTENT_TYPE {
+            headers.content_type = Some(sample);
+        } else {
+            headers.others.push((name, template));
+        }
+    }
+    Ok(headers)
+}
+
+/// A body is JSON if its template starts as a JSON object or a list of objects does, and so is the default body.
+fn default_content_type(body: Option<&At<String>>) -> HeaderValue {
+    let is_json = body.is_none_or(|body| {
+        let text = body.get_ref().trim_start();
+        let starts_with_object = text.starts_with('{') && !text.starts_with("{{");
+        starts_with_object || text.starts_with("[{\"")
+    });
+    HeaderValue::from_static(if is_json { "application/json" } else { "text/plain; charset=utf-8" })
+}
+
+/// How values must be escaped in a body of this type.
+fn body_syntax(content_type: &HeaderValue) -> Syntax {
+    let name = content_type.to_str().unwrap_or_default().to_lowercase();
+    if name.contains("json") {
+        Syntax::Json
+    } else if name.contains("urlencoded") {
+        Syntax::Form
+    } else {
+        Syntax::Plain
+    }
+}
+
+fn read_accepted(written: &[At<u16>], files: &Files) -> Result<Vec<StatusCode>, ConfigError> {
+    // 303 is how HTTP says that a POST was taken, and that its result is elsewhere.
+    let mut accepted = vec![StatusCode::SEE_OTHER];
+    for code in written {
+        match StatusCode::from_u16(*code.get_ref()) {
+            Ok(status) if (200..600).contains(&status.as_u16()) => accepted.push(status),
+            _ => return Err(files.error(code, "accept takes HTTP status codes, such as [302]")),
+        }
+    }
+    Ok(accepted)
+}
+
+fn read_url(written: &At<String>, files: &Files) -> Result<Url, ConfigError> {
+    let is_template = written.get_ref().contains("{{");
+    match Url::parse(written.get_ref()) {
+        Ok(url) if ["http", "https"].contains(&url.scheme()) && !is_template => Ok(url),
+        _ => Err(files.error(written, "a route leads to a fixed URL that begins with http:// or https://")),
+    }
+}
+
+/// An empty `tls` table, if a route needs TLS. It brings in our verifier, whose errors say how to mend a certificate.
+fn default_tls(routes: &Routes, urls: &[Url]) -> Option<At<TlsConfig>> {
+    let secure_route = urls.iter().position(|url| url.scheme() == "https")?;
+    let (_, written_url) = &routes[secure_route];
+    Some(At::new(written_url.span(), TlsConfig::default()))
+}
+
 impl WebhookConfig {
     fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let (keys, files): (Keys, _) = (section.read()?, section.files);
+        let keys: WebhookKeys = section.read()?;
+        let files = section.files;
         let routes = sinks::routes(section, keys.routes)?;
-        let urls = routes.iter().map(|(_, text)| {
-            let url = Url::parse(text.get_ref()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
-            url.filter(|_| !text.get_ref().contains("{{"))
-                .ok_or_else(|| files.error(text, "a route leads to a fixed URL that begins with http:// or https://"))
-        });
-        let (mut headers, mut content_type) = (Vec::new(), None);
-        for (name, value) in keys.headers.iter().filter(|(_, value)| !value.get_ref().is_empty()) {
-            let template = Template::read(value, Syntax::Header, files)?;
-            match (HeaderName::try_from(name.get_ref()), HeaderValue::try_from(template.sample(""))) {
-                (Ok(name), Ok(value)) if name == CONTENT_TYPE => content_type = Some(value),
-                (Ok(name), Ok(_)) => headers.push((name, template)),
-                _ => return Err(files.error(name, "this header has a character that HTTP does not allow")),
-            }
-        }
-        let is_text = keys
-            .body
-            .as_ref()
-            .map(|body| body.get_ref().trim_start())
-            .is_some_and(|body| body.starts_with("{{") || !(body.starts_with('{') || body.starts_with("[{\"")));
-        let default_type = if is_text { "text/plain; charset=utf-8" } else { "application/json" };
-        let content_type = content_type.unwrap_or(HeaderValue::from_static(default_type));
-        let syntax = match content_type.to_str().unwrap_or_default().to_lowercase() {
-            name if name.contains("json") => Syntax::Json,
-            name if name.contains("urlencoded") => Syntax::Form,
-            _ => Syntax::Plain,
+        let headers = read_headers(&keys.headers, files)?;
+        let content_type = headers.content_type.unwrap_or_else(|| default_content_type(keys.body.as_ref()));
+        let accepted = read_accepted(&keys.accept, files)?;
+        let urls: Vec<Url> = routes.iter().map(|(_, url)| read_url(url, files)).collect::<Result<_, _>>()?;
+        let body = match &keys.body {
+            Some(body) => Some(Template::read(body, body_syntax(&content_type), files)?),
+            None => None,
         };
-        // 303 is how HTTP says that a POST was taken, and that its result is elsewhere.
-        let mut accepted = vec![StatusCode::SEE_OTHER];
-        for code in &keys.accept {
-            let status = StatusCode::from_u16(*code.get_ref()).ok().filter(|it| (200..600).contains(&it.as_u16()));
-            accepted.push(status.ok_or_else(|| files.error(code, "accept takes HTTP status codes, such as [302]"))?);
-        }
-        let urls: Vec<Url> = urls.collect::<Result<_, _>>()?;
-        // Without the key `tls` too, the verifier is ours, whose errors say how to make a good certificate.
-        let secure_route = routes.iter().zip(&urls).find(|(_, url)| url.scheme() == "https");
-        let tls = keys.tls.or_else(|| secure_route.map(|((_, text), _)| At::new(text.span(), TlsConfig::default())));
+        let tls = match keys.tls.or_else(|| default_tls(&routes, &urls)) {
+            Some(tls) => Some(Box::new(TlsConfig::client(&tls, files)?)),
+            None => None,
+        };
         Ok(Self {
-            accepted,
-            urls,
             routes,
-            headers,
+            urls,
+            headers: headers.others,
             content_type,
-            body: keys.body.map(|body| Template::read(&body, syntax, files)).transpose()?,
-            timeout: keys.timeout.map_or(Duration::from_secs(10), |period| period.0),
-            tls: tls.map(|tls| TlsConfig::client(&tls, files).map(Box::new)).transpose()?,
+            body,
+            accepted,
+            timeout: keys.timeout.0,
+            tls,
             gateway: section.core.gateway.to_owned(),
         })
     }
 
-    /// Where a route leads, as far as may be said.
+    /// The scheme, host and port of a route's URL. The rest of the URL may be a secret.
     pub fn origin(&self, route: usize) -> String {
         self.urls[route].origin().ascii_serialization()
     }
@@ -120,8 +184,11 @@ impl SinkConfig for WebhookConfig {
     }
 
     fn check(&self, files: &Files, schemas: &Schemas) -> Result<(), ConfigError> {
-        let mut templates = self.headers.iter().map(|(_, value)| value).chain(&self.body);
-        templates.try_for_each(|template| template.check(files, &self.routes, schemas))
+        let header_templates = self.headers.iter().map(|(_, template)| template);
+        for template in header_templates.chain(&self.body) {
+            template.check(files, &self.routes, schemas)?;
+        }
+        Ok(())
     }
 
     fn open(&self, retry: Retry) -> anyhow::Result<Box<dyn Sink>> {

@@ -1,21 +1,34 @@
 //! The keys of `[http]`.
 
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
 use crate::clients::listener::Endpoint;
 use crate::clients::tls::TlsConfig;
-use crate::config::{At, ConfigError, Secret, Section};
+use crate::config::{At, ConfigError, Secret, Section, schema};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Keys {
+#[schemars(title = "HTTP")]
+struct HttpKeys {
+    /// The address and port to listen on, such as `127.0.0.1:8080`.
     listen: At<String>,
+    /// The bearer token that requests must carry.
     #[serde(default)]
     token: Secret,
+    /// The certificates with which to serve HTTPS.
     tls: Option<At<TlsConfig>>,
+    /// Whether the gateway may listen on an address other than loopback with no token and no client certificates.
     #[serde(default)]
     allow_anonymous: bool,
-    max_connections: Option<u16>,
+    /// The most connections at one time. Further connections are closed.
+    #[serde(default = "default_max_connections")]
+    #[schemars(range(min = 1))]
+    max_connections: u16,
+}
+
+fn default_max_connections() -> u16 {
+    256
 }
 
 #[derive(Clone)]
@@ -25,16 +38,16 @@ pub struct HttpConfig {
 }
 
 impl HttpConfig {
+    pub fn schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::with_enabled_key::<HttpKeys>(generator, "Set it to `false` to turn the HTTP listener off.")
+    }
+
     pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let keys: Keys = section.read()?;
-        let missing_guard = (keys.token.reveal().is_none() && !keys.allow_anonymous).then_some("token");
-        let endpoint = Endpoint::new(
-            section.files,
-            &keys.listen,
-            keys.tls.as_ref(),
-            missing_guard,
-            keys.max_connections.unwrap_or(256).into(),
-        )?;
+        let keys: HttpKeys = section.read()?;
+        let may_face_network = keys.token.reveal().is_some() || keys.allow_anonymous;
+        let missing_guard = if may_face_network { None } else { Some("token") };
+        let endpoint =
+            Endpoint::new(section.files, &keys.listen, keys.tls.as_ref(), missing_guard, keys.max_connections.into())?;
         Ok(Self { endpoint, token: keys.token })
     }
 }

@@ -1,17 +1,19 @@
-//! `kind = "kafka"` under `[sources]`.
+//! The keys of `kind = "kafka"` under `[sources]`.
 
 use std::any::Any;
 use std::fmt;
 
 use indexmap::IndexMap;
 use rdkafka::config::ClientConfig;
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::clients::kafka;
 use crate::config::{At, ConfigError, Registration, Section};
 use crate::model::SingleProcessStreams;
 use crate::sources::{Intake, Source, SourceConfig};
 
+/// librdkafka's settings, which `options` can override.
 const DEFAULTS: [(&str, &str); 12] = [
     ("enable.auto.commit", "false"),
     ("enable.auto.offset.store", "false"),
@@ -21,16 +23,16 @@ const DEFAULTS: [(&str, &str); 12] = [
     ("partition.assignment.strategy", "roundrobin"),
     ("session.timeout.ms", "10000"),
     ("heartbeat.interval.ms", "1000"),
-    // How soon a new topic or partition is noticed.
+    // This sets how soon a new topic or partition is noticed.
     ("topic.metadata.refresh.interval.ms", "10000"),
     ("fetch.wait.max.ms", "100"),
     ("fetch.queue.backoff.ms", "10"),
-    // Also the size of a fetch, which takes about ten times as much memory once it is unpacked.
+    // This is also the size of a fetch, which takes about ten times as much memory once it is unpacked.
     ("queued.max.messages.kbytes", "2048"),
     ("check.crcs", "true"),
 ];
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Start {
     #[default]
@@ -39,16 +41,22 @@ pub enum Start {
 }
 
 pub const REGISTRATION: Registration<dyn SourceConfig> =
-    Registration::new("kafka", |section| Ok(Box::new(KafkaConfig::read(section)?)));
+    Registration::new::<KafkaSourceKeys>("kafka", |section| Ok(Box::new(KafkaConfig::read(section)?)));
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Keys {
+#[schemars(title = "Kafka source")]
+struct KafkaSourceKeys {
+    /// The brokers to connect to first, such as `kafka-1:9092,kafka-2:9092`.
     brokers: At<String>,
+    /// The consumer group. Give every worker the same one.
     group: At<String>,
+    /// Maps each Kafka topic to the stream that gets its records.
     routes: IndexMap<At<String>, At<String>>,
+    /// Where to start reading a topic that neither the lake nor the group has read before: `earliest` or `latest`.
     #[serde(default)]
     start: Start,
+    /// Settings for librdkafka, the Kafka client. Put each key in quotes.
     #[serde(default)]
     options: kafka::Options,
 }
@@ -56,12 +64,13 @@ struct Keys {
 #[derive(Clone)]
 pub struct KafkaConfig {
     pub(super) group: String,
-    /// Streams, by topic.
+    /// The stream of each topic.
     pub(super) routes: IndexMap<String, String>,
     pub(super) start: Start,
     pub(super) client: ClientConfig,
 }
 
+/// Says what would go wrong with one of librdkafka's options, if it may not have this value.
 fn objection(name: &str, value: &str) -> Option<&'static str> {
     match name.strip_prefix("topic.").unwrap_or(name) {
         "group.id" => Some("`group` would be ignored"),
@@ -81,7 +90,8 @@ fn objection(name: &str, value: &str) -> Option<&'static str> {
 
 impl KafkaConfig {
     pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
-        let (keys, files): (Keys, _) = (section.read()?, section.files);
+        let keys: KafkaSourceKeys = section.read()?;
+        let files = section.files;
         if keys.group.get_ref().is_empty() {
             return Err(files.error(&keys.group, "the consumer group needs a name, the same on every worker"));
         }
@@ -98,7 +108,7 @@ impl KafkaConfig {
         Ok(Self { group: keys.group.into_inner(), routes: routes.collect(), start: keys.start, client })
     }
 
-    /// Why it must take every partition itself, given why streams cannot be divided.
+    /// The reason why this source must take every partition itself, if one of its streams needs a single process.
     pub fn why_alone<'a>(&self, single_process_streams: &'a SingleProcessStreams) -> Option<&'a String> {
         self.routes.values().find_map(|stream| single_process_streams.get(stream))
     }
@@ -110,7 +120,7 @@ impl KafkaConfig {
         (has_same_brokers && self.group == other.group).then_some(other)
     }
 
-    /// How it shares the work, for the operator.
+    /// Tells the operator how this source shares the partitions with other workers.
     pub fn describe_sharing(&self, single_process_streams: &SingleProcessStreams) -> String {
         match self.why_alone(single_process_streams) {
             Some(why) => format!(
@@ -164,7 +174,7 @@ impl SourceConfig for KafkaConfig {
     }
 }
 
-impl std::fmt::Display for KafkaConfig {
+impl fmt::Display for KafkaConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let routes: Vec<_> = self.routes.iter().map(|(topic, stream)| format!("{topic} to {stream}")).collect();
         let brokers = self.client.get("bootstrap.servers").unwrap_or_default();
