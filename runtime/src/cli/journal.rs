@@ -1,5 +1,6 @@
-//! `edgehost journal inspect` and `repair`
+//! `edgehost journal inspect` and `repair`: look for damage in the journal and the outbox, and set it aside.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +11,8 @@ use crate::config::ByteSize;
 use crate::gateway::Lock;
 use crate::journal::inspect::{self, Segment};
 use crate::journal::{Finding, Flaw, segments};
-use crate::outbox::{self, PipelineState, damage};
+use crate::outbox::damage::{self, Damage};
+use crate::outbox::{self, PipelineState};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -24,66 +26,130 @@ pub enum Command {
     Repair,
 }
 
-fn describe(data_dir: &Path, Finding { segment, offset, size_bytes, flaw, .. }: &Finding) -> String {
-    let what = match flaw {
-        Flaw::Torn => "are a write that never finished, and was never acknowledged",
-        Flaw::Header => "are a damaged header, which costs no record",
-        Flaw::Damaged => "are damaged, and the records in them are lost",
-    };
-    format!("{}: {size_bytes} bytes at {offset} {what}", segments(data_dir).path(*segment).display())
+pub fn run(data_dir: &Path, command: &Command) -> Result<()> {
+    ensure!(data_dir.is_dir(), "the data_dir {} does not exist", data_dir.display());
+    match command {
+        Command::Inspect { json } => run_inspect(data_dir, *json),
+        Command::Repair => run_repair(data_dir),
+    }
 }
 
-fn row((number, segment): (&u64, &Segment)) -> [String; 5] {
+fn run_inspect(data_dir: &Path, as_json: bool) -> Result<()> {
+    let inspection = Inspection::of(data_dir, OutboxDamage::Leave)?;
+    if as_json {
+        inspection.print_json()?;
+    } else {
+        inspection.print_text(data_dir)?;
+    }
+    ensure!(inspection.is_whole(), "there is damage; `edgehost journal repair` sets it aside");
+    Ok(())
+}
+
+fn run_repair(data_dir: &Path) -> Result<()> {
+    super::owner::write_as_owner_of(data_dir);
+    let _lock = Lock::try_take(data_dir)?.with_context(|| {
+        format!("a gateway is using {}; it passes over damage by itself, or stop it first", data_dir.display())
+    })?;
+    let inspection = Inspection::of(data_dir, OutboxDamage::SetAside)?;
+    inspection.print_text(data_dir)?;
+    for (number, segment) in &inspection.segments {
+        if !segment.findings.is_empty() {
+            inspect::repair(data_dir, *number, &segment.findings)?;
+        }
+    }
+    if !inspection.is_whole() {
+        print::line("The damage is set aside, in the folder `damaged` beside each file.")?;
+    }
+    Ok(())
+}
+
+/// What an inspection does with the damage that it finds in the outbox.
+#[derive(Clone, Copy, PartialEq)]
+enum OutboxDamage {
+    Leave,
+    SetAside,
+}
+
+/// What the journal and the outbox hold.
+struct Inspection {
+    /// The journal's segments, by number.
+    segments: BTreeMap<u64, Segment>,
+    /// How many checkpoints wait in the outbox.
+    checkpoints: usize,
+    outbox_damage: Vec<Damage>,
+}
+
+impl Inspection {
+    fn of(data_dir: &Path, on_damage: OutboxDamage) -> Result<Self> {
+        let mut outbox_damage = damage::in_records(data_dir)?;
+        let cursor = PipelineState::load(data_dir).map(|state| state.cursor).unwrap_or_default();
+        if on_damage == OutboxDamage::SetAside {
+            for damage in &outbox_damage {
+                damage.set_aside(None)?;
+            }
+        }
+
+        let checkpoints = outbox::checkpoints(data_dir);
+        let numbers = checkpoints.list()?;
+        for number in &numbers {
+            let (intact_part, damage) = damage::open_checked(&checkpoints.path(*number))?;
+            let Some(damage) = damage else { continue };
+            if on_damage == OutboxDamage::SetAside {
+                damage.set_aside(intact_part.as_ref())?;
+            }
+            outbox_damage.push(damage);
+        }
+        Ok(Self { segments: inspect::inspect(data_dir, &cursor)?, checkpoints: numbers.len(), outbox_damage })
+    }
+
+    fn findings(&self) -> impl Iterator<Item = &Finding> {
+        self.segments.values().flat_map(|segment| &segment.findings)
+    }
+
+    /// Whether nothing is damaged. A torn write does not count as damage, because it was never acknowledged.
+    fn is_whole(&self) -> bool {
+        self.outbox_damage.is_empty() && self.findings().all(|finding| finding.flaw == Flaw::Torn)
+    }
+
+    fn print_json(&self) -> Result<()> {
+        Ok(print::line(json!({
+            "ok": self.is_whole(),
+            "segments": self.segments,
+            "checkpoints": self.checkpoints,
+            "outbox_damage": self.outbox_damage,
+        }))?)
+    }
+
+    fn print_text(&self, data_dir: &Path) -> Result<()> {
+        let mut rows = vec![["segment", "size", "log", "records", "events not yet in a checkpoint"].map(String::from)];
+        rows.extend(self.segments.iter().map(|(number, segment)| segment_row(*number, segment)));
+        print::table("", rows)?;
+        print::line(format_args!("\n{} checkpoints wait in the outbox.", self.checkpoints))?;
+        for finding in self.findings() {
+            print::line(describe(data_dir, finding))?;
+        }
+        for damage in &self.outbox_damage {
+            print::line(damage)?;
+        }
+        if self.is_whole() {
+            print::line("Nothing is damaged.")?;
+        }
+        Ok(())
+    }
+}
+
+fn segment_row(number: u64, segment: &Segment) -> [String; 5] {
     let events: Vec<_> = segment.events.iter().map(|(stream, count)| format!("{count} {stream}")).collect();
     let log = segment.log.clone().unwrap_or_default();
     [number.to_string(), ByteSize(segment.size_bytes).to_string(), log, segment.records.to_string(), events.join(", ")]
 }
 
-pub fn run(data_dir: &Path, command: &Command) -> Result<()> {
-    ensure!(data_dir.is_dir(), "the data_dir {} does not exist", data_dir.display());
-    if matches!(command, Command::Repair) {
-        super::owner::write_as_owner_of(data_dir);
-    }
-    let in_use =
-        || format!("a gateway is using {}; it passes over damage by itself, or stop it first", data_dir.display());
-    let lock =
-        matches!(command, Command::Repair).then(|| Lock::try_take(data_dir)?.with_context(in_use)).transpose()?;
-
-    let mut in_outbox = damage::in_records(data_dir)?;
-    let cursor = PipelineState::load(data_dir).map(|state| state.cursor).unwrap_or_default();
-    in_outbox.iter().filter(|_| lock.is_some()).try_for_each(|damage| damage.set_aside(None))?;
-    let checkpoints = outbox::checkpoints(data_dir);
-    let numbers = checkpoints.list()?;
-    for number in &numbers {
-        let (rest, damage) = damage::open_checked(&checkpoints.path(*number))?;
-        damage.iter().filter(|_| lock.is_some()).try_for_each(|damage| damage.set_aside(rest.as_ref()))?;
-        in_outbox.extend(damage);
-    }
-    let journal = inspect::inspect(data_dir, &cursor)?;
-    let findings = || journal.values().flat_map(|segment| &segment.findings);
-    let is_whole = in_outbox.is_empty() && findings().all(|finding| finding.flaw == Flaw::Torn);
-
-    if let Command::Inspect { json: true } = command {
-        print::line(
-            json!({"ok": is_whole, "segments": journal, "checkpoints": numbers.len(), "outbox_damage": in_outbox}),
-        )?;
-    } else {
-        let header = ["segment", "size", "log", "records", "events not yet in a checkpoint"].map(String::from);
-        print::table("", std::iter::once(header).chain(journal.iter().map(row)))?;
-        print::line(format_args!("\n{} checkpoints wait in the outbox.", numbers.len()))?;
-        findings().try_for_each(|finding| print::line(describe(data_dir, finding)))?;
-        in_outbox.iter().try_for_each(print::line)?;
-        is_whole.then(|| print::line("Nothing is damaged.")).transpose()?;
-    }
-    if lock.is_none() {
-        ensure!(is_whole, "there is damage; `edgehost journal repair` sets it aside");
-        return Ok(());
-    }
-    for (number, segment) in journal.iter().filter(|(_, segment)| !segment.findings.is_empty()) {
-        inspect::repair(data_dir, *number, &segment.findings)?;
-    }
-    (!is_whole)
-        .then(|| print::line("The damage is set aside, in the folder `damaged` beside each file."))
-        .transpose()?;
-    Ok(())
+fn describe(data_dir: &Path, finding: &Finding) -> String {
+    let what = match finding.flaw {
+        Flaw::Torn => "are a write that never finished, and was never acknowledged",
+        Flaw::Header => "are a damaged header, which costs no record",
+        Flaw::Damaged => "are damaged, and the records in them are lost",
+    };
+    let path = segments(data_dir).path(finding.segment);
+    format!("{}: {} bytes at {} {what}", path.display(), finding.size_bytes, finding.offset)
 }

@@ -1,4 +1,4 @@
-//! Text for a terminal.
+//! Prints to stdout. Text may come from a device, so nothing that is printed here can send the terminal a command.
 
 use std::io::{self, Write};
 
@@ -6,16 +6,16 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::support::text::{is_command, printable};
 
-/// Prints rows with their columns lined up. No cell can send the terminal a command.
+/// Prints rows with their columns lined up.
 pub fn table(
     indent: &str,
     rows: impl IntoIterator<Item = impl IntoIterator<Item = impl AsRef<str>>>,
 ) -> io::Result<()> {
-    table_at_least(indent, rows, &mut Vec::new())
+    table_with_widths(indent, rows, &mut Vec::new())
 }
 
-/// Like [`table`], with columns of at least `widths`, which it widens as need be.
-pub fn table_at_least(
+/// Like [`table`], but each column is at least as wide as `widths` says. `widths` is updated to the widths used.
+pub fn table_with_widths(
     indent: &str,
     rows: impl IntoIterator<Item = impl IntoIterator<Item = impl AsRef<str>>>,
     widths: &mut Vec<usize>,
@@ -24,7 +24,9 @@ pub fn table_at_least(
         rows.into_iter().map(|row| row.into_iter().map(|cell| printable(cell.as_ref())).collect()).collect();
     for row in &rows {
         widths.resize(widths.len().max(row.len()), 0);
-        widths.iter_mut().zip(row).for_each(|(width, cell)| *width = cell.chars().count().max(*width));
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
     }
     let mut out = io::stdout().lock();
     for row in &rows {
@@ -34,26 +36,39 @@ pub fn table_at_least(
     Ok(())
 }
 
-/// Spells out what a terminal would obey, but for line ends and tabs. JSON keeps its value.
+/// Writes as `\uXXXX` each character that a terminal would obey, except for line ends and tabs.
+///
+/// That is JSON's own escape, so JSON text keeps its value.
 pub fn shown(text: &str) -> String {
-    text.chars().fold(String::with_capacity(text.len()), |mut safe, c| {
-        match c {
-            '\n' | '\t' => safe.push(c),
-            _ if is_command(c) => safe.push_str(&format!("\\u{:04x}", u32::from(c))),
-            _ => safe.push(c),
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_command(c) && c != '\n' && c != '\t' {
+            safe.push_str(&format!("\\u{:04x}", u32::from(c)));
+        } else {
+            safe.push(c);
         }
-        safe
-    })
+    }
+    safe
 }
 
-/// Unlike `println!`, it returns an error when stdout is closed, and cannot send the terminal a command.
+/// Prints a line. Unlike `println!`, it returns an error when stdout is closed, and does not panic.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", shown(&text.to_string()))
 }
 
-/// Of bytes. It is drawn only on a terminal.
+/// A progress bar that counts bytes. It is drawn only on a terminal, and is cleared when it is dropped.
 pub fn progress_bar(message: String) -> ProgressBar {
     let style =
         ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {eta}").expect("the template is valid");
     ProgressBar::new(0).with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn terminal_commands_are_spelt_out_and_layout_is_kept() {
+        assert_eq!(shown("a\u{1b}[2J\tb\r\né"), "a\\u001b[2J\tb\\u000d\né");
+    }
 }

@@ -1,4 +1,4 @@
-//! `edgehost show`
+//! `edgehost show`: prints the newest rows of a table in the lake, or all of them.
 
 use anyhow::{Result, anyhow};
 
@@ -22,42 +22,61 @@ pub struct Args {
     format: Format,
 }
 
-/// Works on a table of the lake, which has no contents until it has rows.
+pub fn run(config: &Config, args: &Args) -> Result<()> {
+    with_table(config, &args.table, async |_, contents| {
+        let Some(contents) = contents else { return Ok(()) };
+        let mut printer = Printer::new(args.format);
+        if args.limit == 0 {
+            print_all_rows(&contents, &mut printer).await?;
+        } else {
+            for (batch, row) in contents.newest(args.limit).await? {
+                printer.row(&batch, row)?;
+            }
+        }
+        printer.flush()
+    })
+}
+
+async fn print_all_rows(contents: &Contents, printer: &mut Printer) -> Result<()> {
+    for file in &contents.files {
+        for batch in contents.read(file).await? {
+            let batch = batch?;
+            for row in 0..batch.num_rows() {
+                printer.row(&batch, row)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Finds in the lake the table that the user has named, and runs `work` on it.
+///
+/// `work` gets no contents if the table has no rows yet.
 pub fn with_table(
     config: &Config,
     table: &str,
     work: impl AsyncFnOnce(&TableName, Option<Contents>) -> Result<()>,
 ) -> Result<()> {
-    let (lake, known) = (Lake::open(&config.lake, &Clock::system())?, config.find_table(table));
-    // The lake may hold tables of streams that this config lacks.
-    let name = known.clone().or_else(|why| table.parse().map_err(|_| ConfigError(why)))?;
-    let done = super::runtime()?.block_on(async {
+    let lake = Lake::open(&config.lake, &Clock::system())?;
+    // The lake may hold tables of streams that this config lacks. So it is an error that the config does not know a
+    // table only if the lake has no rows of it either.
+    let in_config = config.find_table(table);
+    let name = match &in_config {
+        Ok(name) => name.clone(),
+        Err(why) => table.parse().map_err(|_| ConfigError(why.clone()))?,
+    };
+    let result = super::runtime()?.block_on(async {
         let contents = Contents::list(&lake, &name).await?.filter(|contents| !contents.files.is_empty());
         if contents.is_none() {
-            known.map_err(ConfigError)?;
+            in_config.map_err(ConfigError)?;
             logging::note(format_args!("{name} in {} has no rows yet", lake.name()));
         }
         work(&name, contents).await
     });
-    done.map_err(|error| match error.is::<ConfigError>() || error.is::<std::io::Error>() {
-        true => error,
-        false => anyhow!("cannot read {name} in {}: {}", lake.name(), lake.describe(&error)),
-    })
-}
-
-pub fn run(config: &Config, args: &Args) -> Result<()> {
-    with_table(config, &args.table, async |_, contents| {
-        let (Some(contents), mut printer) = (contents, Printer::new(args.format)) else { return Ok(()) };
-        if args.limit > 0 {
-            contents.newest(args.limit).await?.iter().try_for_each(|(batch, row)| printer.row(batch, *row))?;
-            return printer.flush();
-        }
-        for file in &contents.files {
-            for batch in contents.read(file).await? {
-                let batch = batch?;
-                (0..batch.num_rows()).try_for_each(|row| printer.row(&batch, row))?;
-            }
-        }
-        printer.flush()
-    })
+    match result {
+        Ok(()) => Ok(()),
+        // Wrong usage and a closed stdout keep their types, which decide the exit code.
+        Err(error) if error.is::<ConfigError>() || error.is::<std::io::Error>() => Err(error),
+        Err(error) => Err(anyhow!("cannot read {name} in {}: {}", lake.name(), lake.describe(&error))),
+    }
 }

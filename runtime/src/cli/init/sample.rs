@@ -1,4 +1,4 @@
-//! The first events of a file, and the fields that they have.
+//! Reads the first events of a sample file, and finds the fields that they have.
 
 use std::fs::File;
 use std::io::Read;
@@ -16,150 +16,270 @@ use crate::model::json::split;
 use crate::model::limits::{KIB, MIB};
 use crate::sources::file::Input;
 
-const EVENTS: usize = 10_000;
-const EVENTS_BYTES: usize = 16 * MIB;
-const FIELDS: usize = 200;
-const DEPTH: usize = 8;
-/// A longer list of values is a series, not a few fields.
-const LIST_ITEMS: usize = 4;
+const MAX_EVENTS: usize = 10_000;
+/// Once the events have this size, no further chunk of the file is taken.
+const MAX_EVENTS_BYTES: usize = 16 * MIB;
+/// This much of the file's start is used to tell its format.
+const HEAD_BYTES: usize = 256 * KIB;
+const MAX_FIELDS: usize = 200;
+/// An object or a list at this depth is one field, and is not taken apart.
+const MAX_DEPTH: usize = 8;
+/// A longer list of values is a series, and not a few fields.
+const MAX_LIST_ITEMS: usize = 4;
 
-/// How much a value's quotes say about its type.
+/// The format of the sample's file. It decides how much the quotes around a value say about the value's type.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
+pub enum SampleFormat {
     Json,
-    /// All is text. With semicolons between the cells, a comma is likely a decimal mark.
+    /// Every value is text. If semicolons separate the cells, a comma is likely to be a decimal mark.
     Csv {
         has_semicolons: bool,
     },
     Parquet,
 }
 
+impl SampleFormat {
+    pub fn is_csv(self) -> bool {
+        matches!(self, Self::Csv { .. })
+    }
+}
+
 pub struct Sample {
+    /// Each event as JSON, whatever the file's format.
     pub events: Vec<Vec<u8>>,
-    pub origin: Origin,
-    /// How the file writes dates and numbers.
+    pub format: SampleFormat,
+    /// The events' context, which tells a decoder how the file writes dates and numbers.
     context: Option<String>,
 }
 
-#[derive(Default)]
-pub struct Fields<'a> {
-    /// By path, the values other than null.
-    pub values: IndexMap<Vec<String>, Vec<Value<'a>>>,
-    /// Sentences on what is left to `_extra`.
-    pub left_out: IndexSet<String>,
+/// An event of the sample that a decoder rejects.
+pub struct RejectedEvent {
+    pub index: usize,
+    pub reason: String,
 }
 
 impl Sample {
-    /// Reads it as `load` would for a stream with this decoder.
+    /// Reads a file as `load` would for a stream with this decoder.
     pub fn read(input: &Input, decoder: &RowDecoder) -> Result<Self> {
-        let (mut events, mut size_bytes, mut head) = (Vec::new(), 0, Vec::new());
+        let mut events = Vec::new();
+        let mut size_bytes = 0;
         let hints = input.read(decoder, &ProgressBar::hidden(), &mut |chunk| {
-            for event in chunk.events().take(if size_bytes < EVENTS_BYTES { EVENTS - events.len() } else { 0 }) {
-                size_bytes += event.len();
-                events.push(event.to_vec());
+            if size_bytes < MAX_EVENTS_BYTES {
+                for event in chunk.events().take(MAX_EVENTS - events.len()) {
+                    size_bytes += event.len();
+                    events.push(event.to_vec());
+                }
             }
             Ok(())
         })?;
-        formats::text(File::open(&input.path)?)?.take(256 * KIB as u64).read_to_end(&mut head)?;
-        // Of all that `Format` refuses, only Parquet can have been read above.
-        let origin = match Format::of(&head, input.says_csv(), decoder) {
-            Ok(Format::Json) => Origin::Json,
-            Ok(Format::Csv(_)) => Origin::Csv { has_semicolons: hints.favours_commas },
-            Err(_) => Origin::Parquet,
+
+        let mut head = Vec::new();
+        formats::text(File::open(&input.path)?)?.take(HEAD_BYTES as u64).read_to_end(&mut head)?;
+        let format = match Format::of(&head, input.says_csv(), decoder) {
+            Ok(Format::Json) => SampleFormat::Json,
+            Ok(Format::Csv(_)) => SampleFormat::Csv { has_semicolons: hints.favours_commas },
+            // Of all the files that `Format::of` refuses, only Parquet can have been read above.
+            Err(_) => SampleFormat::Parquet,
         };
-        Ok(Self { events, origin, context: hints.context(None) })
+        Ok(Self { events, format, context: hints.context(None) })
     }
 
-    /// The place of each event that a decoder rejects, and why.
-    pub fn rejections(&self, mut decoder: RowDecoder) -> Vec<(usize, String)> {
+    pub fn rejected_by(&self, mut decoder: RowDecoder) -> Vec<RejectedEvent> {
         let envelope = Envelope { context: self.context.as_deref(), ..Envelope::default() };
-        let events = self.events.iter().enumerate().map(|(place, event)| (place, envelope, &event[..]));
-        decoder.decode(self.events.len(), events).rejections
+        let events = self.events.iter().enumerate().map(|(index, event)| (index, envelope, &event[..]));
+        let decoded = decoder.decode(self.events.len(), events);
+        decoded.rejections.into_iter().map(|(index, reason)| RejectedEvent { index, reason }).collect()
     }
 
+    /// The fields of all the events. It is an error if there are none, or if a file only passed for CSV.
     pub fn fields(&self) -> Result<Fields<'_>> {
         let mut fields = Fields::default();
-        let texts = self.events.iter().filter_map(|event| str::from_utf8(split::trim(event)).ok());
-        for raw in texts.filter(|text| text.starts_with('{') && !text.starts_with(UNREADABLE_ROW)) {
-            fields.collect(Value { kind: Type::Object, raw }, &mut Vec::new());
+        for event in &self.events {
+            if let Ok(raw) = str::from_utf8(split::trim(event))
+                && raw.starts_with('{')
+                && !raw.starts_with(UNREADABLE_ROW)
+            {
+                fields.add(Value { kind: Type::Object, raw }, &mut Vec::new());
+            }
         }
-        fields.settle();
+        fields.resolve_conflicts();
+
         if fields.values.is_empty() {
-            let why = self.rejections(RowDecoder::new(&StreamConfig::default())).into_iter().next();
-            let why = why.map(|(_, why)| format!(" ({why})")).unwrap_or_default();
+            let why = match self.rejected_by(RowDecoder::new(&StreamConfig::default())).first() {
+                Some(event) => format!(" ({})", event.reason),
+                None => String::new(),
+            };
             bail!("it has no event with a field{why}; give JSON objects, or CSV with a header and a row");
         }
-        if matches!(self.origin, Origin::Csv { .. }) {
-            check_header(&fields.values.keys().map(|path| path[0].as_str()).collect::<Vec<_>>())?;
+        if self.format.is_csv() {
+            let header: Vec<&str> = fields.values.keys().map(|path| path[0].as_str()).collect();
+            check_csv_header(&header)?;
         }
         Ok(fields)
     }
 }
 
-/// Any text passes for CSV, so this tells the rest from it.
-fn check_header(names: &[&str]) -> Result<()> {
-    ensure!(
-        !names.iter().any(|name| name.contains("{\"")),
-        "its lines have text before their JSON; leave out the topic, which `mosquitto_sub -v` adds"
-    );
-    let is_odd = |name: &&str| name.starts_with('<') || name.contains(|c: char| c.is_control() && !c.is_whitespace());
+/// Any text passes for CSV. This fails if the names in the header show that the file is something else, or has no header.
+fn check_csv_header(names: &[&str]) -> Result<()> {
+    let has_json = names.iter().any(|name| name.contains("{\""));
+    ensure!(!has_json, "its lines have text before their JSON; leave out the topic, which `mosquitto_sub -v` adds");
+
+    let is_markup = names.iter().any(|name| name.starts_with('<'));
+    let is_binary = names.iter().any(|name| name.contains(|c: char| c.is_control() && !c.is_whitespace()));
     let is_assignments = names.len() > 1 && names[1..].iter().all(|name| name.contains('='));
     ensure!(
-        !names.iter().any(is_odd) && !is_assignments,
+        !(is_markup || is_binary || is_assignments),
         "it is neither JSON nor CSV; other formats need a decoder plugin"
     );
+
     // Columns may be named for years, or for the many steps of a spectrum.
-    let is_value = |name: &&str| is_reading(name) && !name.parse().is_ok_and(|year: u16| (1900..2100).contains(&year));
-    ensure!(names.len() > 30 || !names.iter().any(is_value), "its first row has values, not names; add a header");
+    let is_year = |name: &str| name.parse().is_ok_and(|year: u16| (1900..2100).contains(&year));
+    let may_be_spectrum = names.len() > 30;
+    let has_values = names.iter().any(|name| is_reading(name) && !is_year(name));
+    ensure!(may_be_spectrum || !has_values, "its first row has values, not names; add a header");
     Ok(())
 }
 
+/// The fields of a sample.
+#[derive(Default)]
+pub struct Fields<'a> {
+    /// Each field's values other than null, by the keys that lead to the field.
+    pub values: IndexMap<Vec<String>, Vec<Value<'a>>>,
+    /// Sentences for the user on what gets no column, and so is left to `_extra`.
+    pub left_out: IndexSet<String>,
+}
+
+/// A member of an object, or an item of a list with its index as its key.
+struct Member<'a> {
+    key: String,
+    value: Value<'a>,
+}
+
+fn is_container(value: &Value<'_>) -> bool {
+    matches!(value.kind, Type::Object | Type::Array)
+}
+
 impl<'a> Fields<'a> {
-    fn collect(&mut self, value: Value<'a>, path: &mut Vec<String>) {
-        let is_container = |value: &Value<'_>| matches!(value.kind, Type::Object | Type::Array);
-        // A `from` cannot lead through a key with a dot, so what is under one stays whole.
-        if !is_container(&value) || path.len() >= DEPTH || path.last().is_some_and(|key| key.contains('.')) {
-            if self.values.len() < FIELDS || self.values.contains_key(&**path) {
-                self.values.entry(path.clone()).or_default().extend((value.kind != Type::Null).then_some(value));
-            } else {
-                self.left_out.insert(format!("Fields past the first {FIELDS} are left to _extra."));
-            }
+    /// Adds the value at `path`, or else all the values that are nested in it. `path` is left as it was.
+    fn add(&mut self, value: Value<'a>, path: &mut Vec<String>) {
+        // A column's `from` cannot lead through a key with a dot, so what is under such a key stays whole.
+        let is_under_dotted_key = path.last().is_some_and(|key| key.contains('.'));
+        if !is_container(&value) || path.len() >= MAX_DEPTH || is_under_dotted_key {
+            self.add_whole(value, path);
             return;
         }
+
+        let is_list = value.kind == Type::Array;
         let mut members = Vec::new();
-        if scan::parse(value.raw, |key, value| members.push((key, value))).is_err() {
+        let parsed = scan::parse(value.raw, |key, value| {
+            let key = if is_list { members.len().to_string() } else { key.text().into() };
+            members.push(Member { key, value });
+        });
+        if parsed.is_err() {
             return;
         }
-        if value.kind == Type::Array && members.len() > 1 && self.left_out.len() < FIELDS {
-            let list = path.join(".");
-            if is_container(&members[0].1) {
-                members.truncate(1);
-                self.left_out.insert(format!(
-                    "{list}: only the first item of this list is read; for a row each, send the list by itself."
-                ));
-            } else if members.len() > LIST_ITEMS {
-                members.clear();
-                self.left_out.insert(format!("{list}: this list is left to _extra."));
-            }
+        if is_list {
+            self.shorten_list(&mut members, path);
         }
-        for (at, (key, member)) in members.into_iter().enumerate() {
-            path.push(if value.kind == Type::Array { at.to_string() } else { key.text().into() });
-            self.collect(member, path);
+        for member in members {
+            path.push(member.key);
+            self.add(member.value, path);
             path.pop();
         }
     }
 
-    /// Makes the paths fit together, now that all are known.
-    fn settle(&mut self) {
-        let paths = self.values.keys();
-        let outer: IndexSet<Vec<String>> = paths.flat_map(|it| (1..it.len()).map(|end| it[..end].to_vec())).collect();
-        let mut joined = IndexSet::new();
+    fn add_whole(&mut self, value: Value<'a>, path: &[String]) {
+        if self.values.len() >= MAX_FIELDS && !self.values.contains_key(path) {
+            self.left_out.insert(format!("Fields past the first {MAX_FIELDS} are left to _extra."));
+            return;
+        }
+        let values = self.values.entry(path.to_vec()).or_default();
+        if value.kind != Type::Null {
+            values.push(value);
+        }
+    }
+
+    /// Drops the items of a list that should not become columns, and notes that for the user.
+    fn shorten_list(&mut self, items: &mut Vec<Member<'a>>, path: &[String]) {
+        if items.len() <= 1 || self.left_out.len() >= MAX_FIELDS {
+            return;
+        }
+        let list = path.join(".");
+        if is_container(&items[0].value) {
+            items.truncate(1);
+            self.left_out.insert(format!(
+                "{list}: only the first item of this list is read; for a row each, send the list by itself."
+            ));
+        } else if items.len() > MAX_LIST_ITEMS {
+            items.clear();
+            self.left_out.insert(format!("{list}: this list is left to _extra."));
+        }
+    }
+
+    /// Makes the fields fit together, now that all of them are known.
+    fn resolve_conflicts(&mut self) {
+        let mut containers = IndexSet::new();
+        for path in self.values.keys() {
+            for end in 1..path.len() {
+                containers.insert(path[..end].to_vec());
+            }
+        }
+        let mut dotted_paths = IndexSet::new();
         self.values.retain(|path, values| {
-            // What is an object in other events must be text, and is no field if it is otherwise null.
-            let is_outer = outer.contains(path);
-            let is_field = !is_outer || !values.is_empty();
-            values.extend(is_outer.then_some(Value { kind: Type::Object, raw: "{}" }));
-            is_field && joined.insert(path.join("."))
+            if containers.contains(path) {
+                // In other events this is an object or a list. If it is otherwise only null, it is no field itself.
+                if values.is_empty() {
+                    return false;
+                }
+                // Only text can hold both kinds of value. An object among the values makes the guess say so.
+                values.push(Value { kind: Type::Object, raw: "{}" });
+            }
+            // The key "a.b" and the key "b" within "a" have the same `from`, so only the first of them is kept.
+            dotted_paths.insert(path.join("."))
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn json_sample(events: &[&str]) -> Sample {
+        let events = events.iter().map(|event| event.as_bytes().to_vec()).collect();
+        Sample { events, format: SampleFormat::Json, context: None }
+    }
+
+    /// Each field as `PATH=VALUES`.
+    fn listed(fields: &Fields<'_>) -> Vec<String> {
+        let mut lines = Vec::new();
+        for (path, values) in &fields.values {
+            let values: Vec<&str> = values.iter().map(|value| value.raw).collect();
+            lines.push(format!("{}={}", path.join("/"), values.join(",")));
+        }
+        lines
+    }
+
+    #[test]
+    fn objects_and_short_lists_are_taken_apart() {
+        let sample = json_sample(&[r#"{"a":{"b":1},"xy":[2,3],"series":[1,2,3,4,5],"rows":[{"c":4},{"c":5}]}"#]);
+        let fields = sample.fields().unwrap();
+        assert_eq!(listed(&fields), ["a/b=1", "xy/0=2", "xy/1=3", "rows/0/c=4"]);
+        assert_eq!(fields.left_out.len(), 2);
+    }
+
+    #[test]
+    fn an_object_that_is_sometimes_a_plain_value_is_a_field_too() {
+        let sample = json_sample(&[r#"{"a":null,"b":1}"#, r#"{"a":{"x":2},"b":{"y":3}}"#]);
+        assert_eq!(listed(&sample.fields().unwrap()), ["b=1,{}", "a/x=2", "b/y=3"]);
+    }
+
+    #[test]
+    fn a_header_must_hold_names() {
+        let error = |names: &[&str]| check_csv_header(names).unwrap_err().to_string();
+        assert!(check_csv_header(&["country", "2024", "2025"]).is_ok());
+        assert_eq!(error(&["a1", "21.5"]), "its first row has values, not names; add a header");
+        assert!(error(&["<html>"]).starts_with("it is neither JSON nor CSV"));
+        assert!(error(&["weather", "temp=21"]).starts_with("it is neither JSON nor CSV"));
+        assert!(error(&["topic {\"a\":1}"]).starts_with("its lines have text before their JSON"));
     }
 }

@@ -1,8 +1,8 @@
-//! `edgehost plugin …`
+//! `edgehost plugin`: the commands for writing, testing and comparing plugins.
 
 mod diff;
-mod fate;
 mod new;
+mod outcome;
 mod test;
 
 use std::path::PathBuf;
@@ -29,17 +29,29 @@ pub fn run(config: &[PathBuf], command: Command) -> Result<()> {
         Command::New(args) => new::run(&args),
         Command::Test(args) => test::run(config, &args),
         Command::Diff(args) => diff::run(config, &args),
-        Command::List => standard::ALL.iter().try_for_each(|plugin| {
-            print::line(format_args!("{}: {}", plugin.name, plugin.summary))?;
-            print::table("  ", plugin.settings.iter().map(|(key, meaning)| [key, meaning]))?;
-            Ok(print::line("")?)
-        }),
+        Command::List => list_standard_plugins(),
     }
 }
 
-/// For clap: `NAME=VALUE`.
-fn pair(text: &str) -> Result<(String, String), String> {
-    text.split_once('=')
-        .map(|(name, value)| (name.trim().to_owned(), value.trim().to_owned()))
-        .ok_or_else(|| "expected NAME=VALUE".into())
+fn list_standard_plugins() -> Result<()> {
+    for plugin in standard::ALL {
+        print::line(format_args!("{}: {}", plugin.name, plugin.summary))?;
+        print::table("  ", plugin.settings.iter().map(|(key, meaning)| [key, meaning]))?;
+        print::line("")?;
+    }
+    Ok(())
+}
+
+/// An argument of the form `NAME=VALUE`.
+#[derive(Clone)]
+struct NameValue {
+    name: String,
+    value: String,
+}
+
+impl NameValue {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+        Ok(Self { name: name.trim().to_owned(), value: value.trim().to_owned() })
+    }
 }

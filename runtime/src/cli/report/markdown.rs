@@ -1,42 +1,74 @@
 //! A report as Markdown, without the charts.
 
-use super::document::Block;
+use super::document::{Block, TableColumn};
 use crate::support::text::printable;
 
-/// Text that makes no markup, link or cell. An underscore inside a word makes none as it stands.
+pub fn render(title: &str, blocks: &[Block]) -> String {
+    let mut paragraphs = vec![format!("# {}", escape(title))];
+    for block in blocks {
+        match block {
+            Block::Heading(text) => paragraphs.push(format!("## {}", escape(text))),
+            Block::Text(text) => paragraphs.push(escape(text)),
+            Block::Table { columns, rows } => paragraphs.push(table(columns, rows)),
+            Block::Charts(_) => {}
+        }
+    }
+    paragraphs.join("\n\n")
+}
+
+fn table(columns: &[TableColumn], rows: &[Vec<String>]) -> String {
+    let names = columns.iter().map(|column| escape(&column.name));
+    let alignments = columns.iter().map(|column| if column.is_number { "---:" } else { "---" }.to_owned());
+    let mut lines = vec![table_line(names), table_line(alignments)];
+    for row in rows {
+        lines.push(table_line(row.iter().map(|cell| escape(cell))));
+    }
+    lines.join("\n")
+}
+
+fn table_line(cells: impl Iterator<Item = String>) -> String {
+    format!("| {} |", cells.collect::<Vec<_>>().join(" | "))
+}
+
+/// Escapes text so that it makes no markup, link or table cell.
 fn escape(text: &str) -> String {
-    let (chars, mut escaped) = (printable(text).chars().collect::<Vec<_>>(), String::new());
-    for (at, c) in chars.iter().enumerate() {
-        let is_in_word =
-            || at > 0 && chars[at - 1].is_alphanumeric() && chars.get(at + 1).is_some_and(|it| it.is_alphanumeric());
+    let chars: Vec<char> = printable(text).chars().collect();
+    let mut escaped = String::new();
+    for (index, c) in chars.iter().copied().enumerate() {
+        let previous = chars[..index].last().copied();
+        let next = chars.get(index + 1).copied();
         match c {
             '<' => escaped.push_str("&lt;"),
             '>' => escaped.push_str("&gt;"),
             '&' => escaped.push_str("&amp;"),
-            '_' if is_in_word() => escaped.push('_'),
-            ':' if chars.get(at + 1) == Some(&'/') => escaped.push_str("\\:"),
-            '\\' | '`' | '*' | '_' | '[' | ']' | '|' | '~' | '$' | '@' => escaped.extend(['\\', *c]),
-            _ => escaped.push(*c),
+            // An underscore inside a word makes no markup, and column names are easier to read without backslashes.
+            '_' if previous.is_some_and(char::is_alphanumeric) && next.is_some_and(char::is_alphanumeric) => {
+                escaped.push('_');
+            }
+            ':' if next == Some('/') => escaped.push_str("\\:"),
+            '\\' | '`' | '*' | '_' | '[' | ']' | '|' | '~' | '$' | '@' => escaped.extend(['\\', c]),
+            _ => escaped.push(c),
         }
     }
     escaped
 }
 
-fn line(cells: impl Iterator<Item = String>) -> String {
-    format!("| {} |", cells.collect::<Vec<_>>().join(" | "))
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-pub fn render(title: &str, blocks: &[Block]) -> String {
-    let paragraphs = blocks.iter().filter_map(|block| match block {
-        Block::Heading(text) => Some(format!("## {}", escape(text))),
-        Block::Text(text) => Some(escape(text)),
-        Block::Table(header, rows) => {
-            let names = line(header.iter().map(|(name, _)| escape(name)));
-            let rule = line(header.iter().map(|(_, is_number)| if *is_number { "---:" } else { "---" }.into()));
-            let rows = rows.iter().map(|row| line(row.iter().map(|cell| escape(cell))));
-            Some([names, rule].into_iter().chain(rows).collect::<Vec<_>>().join("\n"))
-        }
-        Block::Charts(_) => None,
-    });
-    std::iter::once(format!("# {}", escape(title))).chain(paragraphs).collect::<Vec<_>>().join("\n\n")
+    #[test]
+    fn text_makes_no_markup_or_link() {
+        assert_eq!(escape("speed_kmh _x_ a|b <i> x://y"), r"speed_kmh \_x\_ a\|b &lt;i&gt; x\://y");
+    }
+
+    #[test]
+    fn numbers_are_aligned_to_the_right_and_charts_are_left_out() {
+        let columns = vec![
+            TableColumn { name: "site".into(), is_number: false },
+            TableColumn { name: "rows".into(), is_number: true },
+        ];
+        let blocks = [Block::Charts(Vec::new()), Block::Table { columns, rows: vec![vec!["a".into(), "2".into()]] }];
+        assert_eq!(render("T", &blocks), "# T\n\n| site | rows |\n| --- | ---: |\n| a | 2 |");
+    }
 }

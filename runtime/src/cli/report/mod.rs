@@ -1,4 +1,7 @@
 //! `edgehost report`: overall figures, figures per group and the top five rows of a table.
+//!
+//! [`figures`] sums up the table, [`document`] turns the figures into headings, tables and charts, and [`markdown`] or
+//! [`html`] writes those out.
 
 mod document;
 mod figures;
@@ -10,9 +13,11 @@ use anyhow::Result;
 use super::{print, show};
 use crate::config::ConfigError;
 use crate::gateway::Config;
-use crate::model::table::{Column, ColumnType, RECEIVED_AT, TableName, TableSchema, WINDOW_START};
+use crate::lake::read::Contents;
+use crate::model::table::{ColumnType, EVENT_TIME, RECEIVED_AT, TableName, TableSchema, WINDOW_START};
 use crate::support::text::suggestion;
-use figures::{Choice, Figures};
+use document::Block;
+use figures::{Figures, ReportColumns};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {
@@ -36,56 +41,102 @@ pub struct Args {
     format: Format,
 }
 
-fn choose(config: &Config, args: &Args, table: &TableName, schema: &TableSchema) -> Result<Choice, ConfigError> {
-    let (default_by, time) = match table {
-        TableName::Silver(stream) => {
-            let time = config.streams.get(stream).and_then(|it| it.time.as_ref());
-            (schema.partition_by.get(1).map(String::as_str), time.map_or(RECEIVED_AT, |it| it.get_ref()))
-        }
-        TableName::Gold(window) => {
-            (config.windows.get(window).and_then(|it| it.by.first()).map(String::as_str), WINDOW_START)
-        }
-        TableName::Bronze(_) => (Some("source"), RECEIVED_AT),
-        TableName::Rejects(_) => (Some("step"), RECEIVED_AT),
-        TableName::Alerts => (Some("rule"), "event_time"),
-    };
-    let all: Vec<usize> = (0..schema.columns.len()).collect();
-    let is_number = |Column { name, kind }: &Column| {
-        matches!(kind, ColumnType::Long | ColumnType::Double) && !name.starts_with('_')
-    };
-    let mut numbers: Vec<usize> = all.iter().copied().filter(|at| is_number(&schema.columns[*at])).collect();
-    let find = |flag: &str, noun: &str, name: &str, among: &[usize]| {
-        schema.position(name).filter(|at| among.contains(at)).ok_or_else(|| {
-            let hint = suggestion(name, among.iter().map(|at| &schema.columns[*at].name));
-            ConfigError(format!("{flag}: {table} has no {noun} {name:?}; {hint}"))
-        })
-    };
-    let by = args.by.as_ref().map(|name| find("--by", "column", name, &all)).transpose()?;
-    let by = by.or_else(|| schema.position(default_by?));
-    let top = args.top.as_ref().map(|name| find("--top", "number column", name, &numbers)).transpose()?;
-    numbers.retain(|at| Some(*at) != by || Some(*at) == top);
-    let first_double = numbers.iter().find(|at| schema.columns[**at].kind == ColumnType::Double);
-    Ok(Choice { top: top.or(first_double.or(numbers.first()).copied()), by, numbers, time: schema.position(time) })
-}
-
 pub fn run(config: &Config, args: &Args) -> Result<()> {
     show::with_table(config, &args.table, async |table, contents| {
         let blocks = match contents {
-            None => vec![document::Block::Text("The table has no rows yet.".into())],
+            None => vec![Block::Text("The table has no rows yet.".into())],
             Some(contents) => {
-                let mut figures = Figures::new(choose(config, args, table, &contents.schema)?);
-                for file in &contents.files {
-                    for batch in contents.read(file).await? {
-                        figures.add(&batch?);
-                    }
-                }
+                let columns = choose_columns(config, args, table, &contents.schema)?;
+                let figures = sum_up(&contents, columns).await?;
                 document::blocks(&figures, &contents.schema)
             }
         };
         let title = format!("Report on {table}");
-        Ok(print::line(match args.format {
+        let report = match args.format {
             Format::Md => markdown::render(&title, &blocks),
             Format::Html => html::render(&title, &blocks),
-        })?)
+        };
+        Ok(print::line(report)?)
     })
+}
+
+async fn sum_up(contents: &Contents, columns: ReportColumns) -> Result<Figures> {
+    let mut figures = Figures::new(columns);
+    for file in &contents.files {
+        for batch in contents.read(file).await? {
+            figures.add(&batch?);
+        }
+    }
+    Ok(figures)
+}
+
+/// Whether a report takes averages of a column of this type, and aligns its values to the right.
+fn is_number(kind: ColumnType) -> bool {
+    match kind {
+        ColumnType::Long | ColumnType::Double => true,
+        ColumnType::String | ColumnType::Boolean | ColumnType::Timestamp | ColumnType::Binary | ColumnType::Date => {
+            false
+        }
+    }
+}
+
+/// The columns that the report is about: those that the user has named, and defaults for the rest.
+fn choose_columns(
+    config: &Config,
+    args: &Args,
+    table: &TableName,
+    schema: &TableSchema,
+) -> Result<ReportColumns, ConfigError> {
+    let all: Vec<usize> = (0..schema.columns.len()).collect();
+    let mut numbers = all.clone();
+    numbers.retain(|index| {
+        let column = &schema.columns[*index];
+        is_number(column.kind) && !column.name.starts_with('_')
+    });
+    let find = |flag: &str, noun: &str, name: &str, candidates: &[usize]| {
+        schema.position(name).filter(|index| candidates.contains(index)).ok_or_else(|| {
+            let hint = suggestion(name, candidates.iter().map(|index| &schema.columns[*index].name));
+            ConfigError(format!("{flag}: {table} has no {noun} {name:?}; {hint}"))
+        })
+    };
+
+    let group_by = match &args.by {
+        Some(name) => Some(find("--by", "column", name, &all)?),
+        None => default_group_column(config, table, schema).and_then(|name| schema.position(name)),
+    };
+    let named_top = match &args.top {
+        Some(name) => Some(find("--top", "number column", name, &numbers)?),
+        None => None,
+    };
+    // A number that forms the groups is not summed up, unless the user ranks by it too.
+    if group_by != named_top {
+        numbers.retain(|index| Some(*index) != group_by);
+    }
+    let first_double = numbers.iter().copied().find(|index| schema.columns[*index].kind == ColumnType::Double);
+    let rank_by = named_top.or(first_double).or(numbers.first().copied());
+    Ok(ReportColumns { numbers, group_by, rank_by, time: schema.position(time_column(config, table)) })
+}
+
+fn default_group_column<'a>(config: &'a Config, table: &TableName, schema: &'a TableSchema) -> Option<&'a str> {
+    match table {
+        // Silver's first partition column is the date. The stream's own `partition_by` comes after it.
+        TableName::Silver(_) => schema.partition_by.get(1).map(String::as_str),
+        TableName::Gold(window) => config.windows.get(window)?.by.first().map(String::as_str),
+        TableName::Bronze(_) => Some("source"),
+        TableName::Rejects(_) => Some("step"),
+        TableName::Alerts => Some("rule"),
+    }
+}
+
+/// The column from which the report says what period the table covers.
+fn time_column<'a>(config: &'a Config, table: &TableName) -> &'a str {
+    match table {
+        TableName::Silver(stream) => {
+            let event_time = config.streams.get(stream).and_then(|stream| stream.time.as_ref());
+            event_time.map_or(RECEIVED_AT, |name| name.get_ref())
+        }
+        TableName::Gold(_) => WINDOW_START,
+        TableName::Bronze(_) | TableName::Rejects(_) => RECEIVED_AT,
+        TableName::Alerts => EVENT_TIME,
+    }
 }
