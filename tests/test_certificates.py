@@ -81,6 +81,13 @@ def test_a_pinned_certificate_is_accepted(new_gateway, made, name, version):
     assert webhook_outcome(new_gateway, served, served, version) is None
 
 
+def test_a_p521_key_works(new_gateway, made):
+    """Of rustls's two crypto providers, only aws-lc has this curve."""
+    p521 = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-521")
+    served = made.shop.issued("p521", extensions=["subjectAltName=IP:127.0.0.1"], key_type=p521)
+    assert webhook_outcome(new_gateway, served, made.ca) is None
+
+
 @TLS_VERSIONS
 def test_a_server_must_have_the_key_of_the_pinned_certificate(new_gateway, made, version):
     assert "BadSignature" in webhook_outcome(new_gateway, made.old_impostor, made.old, version)
