@@ -12,6 +12,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 /// At 24 bytes a key, the state stays well under the host's limit.
 const MOST_KEYS: usize = 250_000;
+const DEFAULT_MAX_KEYS: usize = 100_000;
 const DEFAULT_TIME_COLUMN: &str = "_received_at";
 
 #[derive(Deserialize)]
@@ -28,13 +29,8 @@ struct Settings {
     #[cfg_attr(test, schemars(extend("default" = DEFAULT_TIME_COLUMN)))]
     time: Option<String>,
     /// How many keys to remember, up to 250,000.
-    #[serde(default = "default_max_keys")]
-    #[cfg_attr(test, schemars(range(min = 1, max = MOST_KEYS)))]
-    max_keys: usize,
-}
-
-fn default_max_keys() -> usize {
-    100_000
+    #[cfg_attr(test, schemars(range(min = 1, max = MOST_KEYS), extend("default" = DEFAULT_MAX_KEYS)))]
+    max_keys: Option<usize>,
 }
 
 struct Dedupe {
@@ -82,7 +78,7 @@ impl Step for Dedupe {
     type Settings = Settings;
 
     fn configure(settings: Settings, plan: &mut Planner) -> Result<Self, String> {
-        let max_keys = settings.max_keys;
+        let max_keys = settings.max_keys.unwrap_or(DEFAULT_MAX_KEYS);
         if settings.key.is_empty() || !(1..=MOST_KEYS).contains(&max_keys) {
             return Err(format!("needs a column in with.key, and with.max_keys from 1 to {MOST_KEYS}"));
         }

@@ -15,16 +15,15 @@ use serde::Deserialize;
 #[serde(deny_unknown_fields)]
 struct Settings {
     /// The column to write the prediction to.
-    #[serde(rename = "as", default = "default_output")]
-    output: String,
+    #[serde(rename = "as")]
+    #[cfg_attr(test, schemars(extend("default" = DEFAULT_OUTPUT)))]
+    output: Option<String>,
     /// Maps a feature of the model to the column that supplies it. Default: the column with the feature's name.
     #[serde(default)]
     features: BTreeMap<String, String>,
 }
 
-fn default_output() -> String {
-    "prediction".into()
-}
+const DEFAULT_OUTPUT: &str = "prediction";
 
 trait Model {
     /// Each feature's name, and whether its values are looked up among categories.
@@ -80,7 +79,7 @@ impl Step for Predict {
                 }
             });
         }
-        plan.write(&settings.output, Kind::Double);
+        plan.write(settings.output.as_deref().unwrap_or(DEFAULT_OUTPUT), Kind::Double);
         Ok(Self { model, places })
     }
 
