@@ -1,27 +1,35 @@
 //! The accept loop of every listener: optional TLS and a bound on connections.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpSocket;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::tls::TlsConfig;
 use crate::config::{At, ConfigError, Files};
+use crate::support::clock::Clock;
 use crate::support::health::Health;
 
-/// For a TLS handshake, and for a client's first words.
+/// The longest wait for a TLS handshake, and then for a client's first packet.
 pub const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause after a connection could not be accepted, as when the process is out of file descriptors.
+const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// How many connections the kernel queues until they are accepted.
+const BACKLOG: u32 = 4096;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
 
+/// A stream of bytes in both directions: TCP, TLS or a WebSocket.
 pub type Connection = Box<dyn Duplex>;
 
 /// Where and how to listen, checked but not yet bound.
@@ -32,8 +40,25 @@ pub struct Endpoint {
     pub max_connections: usize,
 }
 
+/// Reads an IP address with a port, or `localhost:PORT`. No other name is looked up.
+fn parse_address(text: &str) -> Option<SocketAddr> {
+    if let Ok(address) = text.parse() {
+        return Some(address);
+    }
+    let port = text.strip_prefix("localhost:")?;
+    format!("127.0.0.1:{port}").to_socket_addrs().ok()?.next()
+}
+
+fn listen_on(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
 impl Endpoint {
-    /// `missing_guard` names the setting without which the listener may not face a network.
+    /// `missing_guard` names the key, such as `token`, that would make clients log in and that the config lacks. A
+    /// listener without it may face a network only if it asks for client certificates.
     pub fn new(
         files: &Files,
         listen: &At<String>,
@@ -42,58 +67,61 @@ impl Endpoint {
         max_connections: usize,
     ) -> Result<Self, ConfigError> {
         let text = listen.get_ref();
-        let address = text.parse().ok().or_else(|| {
-            let port = text.strip_prefix("localhost:")?;
-            format!("127.0.0.1:{port}").to_socket_addrs().ok()?.next()
-        });
-        let address: SocketAddr = address
-            .ok_or_else(|| files.error(listen, format!("{text:?} is no address; write one like \"127.0.0.1:8080\"")))?;
+        let Some(address) = parse_address(text) else {
+            return Err(files.error(listen, format!("{text:?} is no address; write one like \"127.0.0.1:8080\"")));
+        };
         if max_connections == 0 {
             return Err(files.error(listen, "with max_connections = 0, this listener would turn everyone away"));
         }
         let asks_for_certificates = tls.is_some_and(|tls| tls.get_ref().ca.is_some());
-        if let Some(guard) = missing_guard.filter(|_| !address.ip().is_loopback() && !asks_for_certificates) {
-            return Err(files
-                .error(listen, format!("{address} is open to the network: set {guard}, or allow_anonymous = true")));
+        if let Some(guard) = missing_guard
+            && !address.ip().is_loopback()
+            && !asks_for_certificates
+        {
+            let why = format!("{address} is open to the network: set {guard}, or allow_anonymous = true");
+            return Err(files.error(listen, why));
         }
-        Ok(Self { address, tls: tls.map(|tls| TlsConfig::acceptor(tls, files)).transpose()?, max_connections })
+        let tls = tls.map(|tls| TlsConfig::acceptor(tls, files)).transpose()?;
+        Ok(Self { address, tls, max_connections })
     }
 
+    /// `name` is what an error calls the listener.
     pub fn bind(&self, name: &str) -> Result<Listener> {
-        let bind = || {
-            let socket = if self.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(true)?;
-            socket.bind(self.address)?;
-            socket.listen(4096)
-        };
-        let socket = bind().with_context(|| {
+        let socket = listen_on(self.address).with_context(|| {
             format!("{name} cannot listen on {} (change `listen`, or stop what holds the port)", self.address)
         })?;
         Ok(Listener { address: socket.local_addr()?, socket, endpoint: self.clone() })
     }
 }
 
+/// An [`Endpoint`] that is bound to its port.
 pub struct Listener {
+    /// The bound address, which has the real port if the config asked for port 0.
     pub address: SocketAddr,
-    socket: tokio::net::TcpListener,
+    socket: TcpListener,
     endpoint: Endpoint,
 }
 
 impl Listener {
     /// An address at which a program on this machine reaches the listener.
     pub fn local_address(&self) -> SocketAddr {
-        if self.address.ip().is_unspecified() { ([127, 0, 0, 1], self.address.port()).into() } else { self.address }
+        if self.address.ip().is_unspecified() {
+            SocketAddr::new(Ipv4Addr::LOCALHOST.into(), self.address.port())
+        } else {
+            self.address
+        }
     }
 
-    /// Serves each connection in its own task until `stop`, then waits for those tasks.
+    /// Runs `handler` for each connection, in a task of its own, until `stop`. Then it waits for those tasks.
     pub async fn serve<F: Future<Output = ()> + Send>(
         self,
         stop: CancellationToken,
         health: Health,
-        serve: impl Fn(Connection, SocketAddr) -> F + Clone + Send + 'static,
+        clock: Clock,
+        handler: impl Fn(Connection, SocketAddr) -> F + Clone + Send + 'static,
     ) {
-        let most = self.endpoint.max_connections;
-        let places = Arc::new(Semaphore::new(most));
+        let max_connections = self.endpoint.max_connections;
+        let permits = Arc::new(Semaphore::new(max_connections));
         let tasks = TaskTracker::new();
         health.up(format_args!("listening on {}", self.address));
         while let Some(accepted) = stop.run_until_cancelled(self.socket.accept()).await {
@@ -101,24 +129,25 @@ impl Listener {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     health.fault("accept_errors", format_args!("cannot accept a connection: {error}"));
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    clock.sleep(ACCEPT_RETRY_PAUSE).await;
                     continue;
                 }
             };
-            let Ok(place) = places.clone().try_acquire_owned() else {
-                health.fault("refused_connections", format_args!("turned {peer} away: max_connections is {most}"));
+            let Ok(permit) = permits.clone().try_acquire_owned() else {
+                health.fault(
+                    "refused_connections",
+                    format_args!("turned {peer} away: max_connections is {max_connections}"),
+                );
                 continue;
             };
             _ = socket.set_nodelay(true);
-            let (tls, health, serve) = (self.endpoint.tls.clone(), health.clone(), serve.clone());
+            let tls = self.endpoint.tls.clone();
+            let health = health.clone();
+            let handler = handler.clone();
             tasks.spawn(async move {
-                let _place = place;
-                let Some(tls) = tls else { return serve(Box::new(socket), peer).await };
-                match tokio::time::timeout(GREETING_TIMEOUT, tls.accept(socket))
-                    .await
-                    .unwrap_or_else(|late| Err(late.into()))
-                {
-                    Ok(secured) => serve(Box::new(secured), peer).await,
+                let _permit = permit;
+                match handshake(socket, tls).await {
+                    Ok(connection) => handler(connection, peer).await,
                     Err(error) => health.fault("failed_handshakes", format_args!("TLS with {peer} failed: {error}")),
                 }
             });
@@ -126,5 +155,28 @@ impl Listener {
         drop(self.socket);
         tasks.close();
         tasks.wait().await;
+    }
+}
+
+/// Runs the TLS handshake, if the listener has TLS.
+async fn handshake(socket: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<Connection> {
+    let Some(tls) = tls else { return Ok(Box::new(socket)) };
+    let secured = timeout(GREETING_TIMEOUT, tls.accept(socket)).await??;
+    Ok(Box::new(secured))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_an_ip_or_localhost_with_a_port() {
+        let parsed = |text| parse_address(text).map(|address| address.to_string());
+        assert_eq!(parsed("0.0.0.0:1883").unwrap(), "0.0.0.0:1883");
+        assert_eq!(parsed("[::1]:8080").unwrap(), "[::1]:8080");
+        assert_eq!(parsed("localhost:8080").unwrap(), "127.0.0.1:8080");
+        for wrong in ["8080", "127.0.0.1", "localhost:70000", "gateway:8080"] {
+            assert_eq!(parsed(wrong), None, "{wrong}");
+        }
     }
 }

@@ -23,23 +23,27 @@ impl std::fmt::Display for Version {
     }
 }
 
+/// A PUBLISH: one message.
 pub struct Publish {
     pub topic: Bytes,
     pub payload: Bytes,
     pub qos: u8,
+    /// The packet id, which a message has only at QoS 1 and 2.
     pub id: u16,
     pub retain: bool,
+    /// Names and values, which only MQTT 5 can carry.
     pub user_properties: Vec<(String, String)>,
-    /// It was over the limit, and `payload` is only its start.
+    /// Whether the message was over the size limit, so that `payload` is only its start.
     pub is_cut: bool,
 }
 
+/// What a client says in its CONNECT.
 pub struct Login {
     pub client_id: String,
-    /// Starts a new session.
-    pub clean: bool,
-    /// Has the session outlive the connection.
-    pub kept: bool,
+    /// Whether the client starts a new session, in place of any that it had.
+    pub clean_start: bool,
+    /// Whether the session outlives the connection.
+    pub is_persistent: bool,
     pub keep_alive_seconds: u16,
     pub username: String,
     pub password: String,
@@ -47,8 +51,11 @@ pub struct Login {
 
 /// What a broker says when it accepts a login. Only MQTT 5 can state limits.
 pub struct Welcome {
+    /// Whether the broker has resumed an earlier session of this client.
     pub session_present: bool,
+    /// The keep-alive that the client must use in place of its own.
     pub keep_alive_seconds: Option<u16>,
+    /// How many unacknowledged messages the client may have sent. MQTT calls it the receive maximum.
     pub most_in_flight: Option<u16>,
     pub largest_packet_bytes: Option<u32>,
     pub maximum_qos: u8,
@@ -72,36 +79,48 @@ impl Welcome {
     }
 }
 
-pub enum Verdict {
+/// A broker's answer to a CONNECT.
+pub enum ConnAck {
     Accepted(Welcome),
+    /// The broker does not speak the protocol version of the CONNECT.
     WrongVersion,
     Refused(Reason),
 }
 
+/// A packet that was received.
 pub enum Packet {
     Connect(Login),
-    /// A CONNECT of a protocol level that is not spoken here.
-    ConnectOfLevel(u8),
-    ConnAck(Verdict),
+    /// A CONNECT with a protocol level that edgehost does not speak.
+    UnsupportedConnect {
+        level: u8,
+    },
+    ConnAck(ConnAck),
     Publish(Publish),
-    /// Before MQTT 5, the reason is always success.
+    /// The packet id of a message at QoS 1, and the broker's answer to it. Before MQTT 5, that is always success.
     PubAck(u16, Reason),
-    Release(u16),
+    /// The sender will not repeat the QoS 2 message with this packet id, and may use the id for another.
+    PubRel {
+        id: u16,
+    },
     Subscribe {
         id: u16,
-        filters: usize,
+        filter_count: usize,
     },
     Unsubscribe {
         id: u16,
-        filters: usize,
+        filter_count: usize,
     },
-    /// For each filter, a failure or the QoS that was granted.
-    SubAck(u16, Vec<Reason>),
-    Ping,
+    SubAck {
+        id: u16,
+        /// Each filter's reason is a failure, or has the granted QoS as its code.
+        reasons: Vec<Reason>,
+    },
+    PingReq,
     Disconnect {
         reason: Reason,
-        /// It sets the session's expiry to 0.
+        /// Whether the packet sets the session's expiry to 0.
         ends_session: bool,
     },
+    /// A packet that calls for no action, such as a PINGRESP.
     Other,
 }

@@ -18,20 +18,71 @@ use crate::config::{At, ConfigError, Files};
 pub(super) const URL_FORMS: &str =
     "url must look like mqtt://host:1883, mqtts://host:8883, ws://host/mqtt or wss://host/mqtt";
 
+#[derive(Clone, Copy)]
+enum Scheme {
+    Mqtt,
+    Mqtts,
+    Ws,
+    Wss,
+}
+
+impl Scheme {
+    fn parse(name: &str) -> Option<Self> {
+        match name {
+            "mqtt" | "tcp" => Some(Self::Mqtt),
+            "mqtts" | "ssl" => Some(Self::Mqtts),
+            "ws" => Some(Self::Ws),
+            "wss" => Some(Self::Wss),
+            _ => None,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Mqtt => "mqtt",
+            Self::Mqtts => "mqtts",
+            Self::Ws => "ws",
+            Self::Wss => "wss",
+        }
+    }
+
+    fn default_port(self) -> u16 {
+        match self {
+            Self::Mqtt => 1883,
+            Self::Mqtts => 8883,
+            Self::Ws => 80,
+            Self::Wss => 443,
+        }
+    }
+
+    fn has_tls(self) -> bool {
+        matches!(self, Self::Mqtts | Self::Wss)
+    }
+
+    fn is_websocket(self) -> bool {
+        matches!(self, Self::Ws | Self::Wss)
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Transport {
-    scheme: &'static str,
+    scheme: Scheme,
     host: String,
     port: u16,
     tls: Option<TlsConnector>,
-    /// What the WebSocket handshake asks for. Its query may hold a secret.
+    /// The URI that the WebSocket handshake asks for. Its query may hold a secret.
     websocket: Option<Uri>,
+}
+
+/// The key `alpn`, unless it is absent or empty.
+fn alpn<'a>(keys: &BrokerKeys<'a>) -> Option<&'a At<String>> {
+    keys.alpn.as_ref().filter(|alpn| !alpn.get_ref().is_empty())
 }
 
 fn tls_connector(files: &Files, keys: &BrokerKeys<'_>) -> Result<TlsConnector, ConfigError> {
     let tls = keys.tls.clone().unwrap_or(At::new(keys.url.span(), TlsConfig::default()));
     let mut config = TlsConfig::client(&tls, files)?;
-    if let Some(alpn) = keys.alpn.as_ref().filter(|alpn| !alpn.get_ref().is_empty()) {
+    if let Some(alpn) = alpn(keys) {
         if alpn.get_ref().len() > 255 {
             return Err(files.error(alpn, "alpn is one protocol name of at most 255 bytes"));
         }
@@ -43,34 +94,32 @@ fn tls_connector(files: &Files, keys: &BrokerKeys<'_>) -> Result<TlsConnector, C
 impl Transport {
     pub fn read(files: &Files, keys: &BrokerKeys<'_>, url: &Url) -> Result<Self, ConfigError> {
         let wrong_url = || files.error(keys.url, URL_FORMS);
-        let (scheme, default_port) = match url.scheme() {
-            "mqtt" | "tcp" => ("mqtt", 1883),
-            "mqtts" | "ssl" => ("mqtts", 8883),
-            "ws" => ("ws", 80),
-            "wss" => ("wss", 443),
-            _ => return Err(wrong_url()),
-        };
+        let scheme = Scheme::parse(url.scheme()).ok_or_else(wrong_url)?;
         let host = url.host_str().filter(|host| !host.is_empty()).ok_or_else(wrong_url)?;
 
-        let tls = if matches!(scheme, "mqtts" | "wss") {
+        let tls = if scheme.has_tls() {
             Some(tls_connector(files, keys)?)
         } else if let Some(tls) = keys.tls {
             return Err(files.error(tls, "with tls, the url must begin with mqtts:// or wss://"));
-        } else if let Some(alpn) = keys.alpn.as_ref().filter(|alpn| !alpn.get_ref().is_empty()) {
+        } else if let Some(alpn) = alpn(keys) {
             return Err(files.error(alpn, "with alpn, the url must begin with mqtts:// or wss://"));
         } else {
             None
         };
 
-        // The login goes in MQTT's CONNECT, and is left out of the handshake.
-        let websocket = matches!(scheme, "ws" | "wss")
-            .then(|| format!("{scheme}://{}", &url[Position::BeforeHost..Position::AfterQuery]).parse());
+        let websocket = if scheme.is_websocket() {
+            // The login goes in MQTT's CONNECT, and is left out of the handshake.
+            let uri = format!("{}://{}", scheme.name(), &url[Position::BeforeHost..Position::AfterQuery]);
+            Some(uri.parse().map_err(|_| wrong_url())?)
+        } else {
+            None
+        };
         Ok(Self {
             scheme,
             host: host.trim_matches(['[', ']']).to_owned(),
-            port: url.port().unwrap_or(default_port),
+            port: url.port().unwrap_or(scheme.default_port()),
             tls,
-            websocket: websocket.transpose().map_err(|_| wrong_url())?,
+            websocket,
         })
     }
 
@@ -78,7 +127,10 @@ impl Transport {
         let socket = TcpStream::connect((self.host.as_str(), self.port)).await?;
         socket.set_nodelay(true)?;
         let connection: Connection = match &self.tls {
-            Some(tls) => Box::new(tls.connect(ServerName::try_from(self.host.clone())?, socket).await?),
+            Some(tls) => {
+                let server_name = ServerName::try_from(self.host.clone())?;
+                Box::new(tls.connect(server_name, socket).await?)
+            }
             None => Box::new(socket),
         };
         match &self.websocket {
@@ -92,6 +144,6 @@ impl Transport {
 
 impl std::fmt::Display for Transport {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}://{}:{}", self.scheme, self.host, self.port)
+        write!(f, "{}://{}:{}", self.scheme.name(), self.host, self.port)
     }
 }

@@ -10,16 +10,20 @@ use webpki::RawPublicKeyEntity;
 use x509_cert::der::{Decode, Encode};
 use x509_cert::{Certificate, TbsCertificate};
 
-/// What a certificate says, with nothing verified.
+/// Returns what a certificate says, with nothing verified.
 pub fn fields(certificate: &CertificateDer<'_>) -> Result<TbsCertificate, Error> {
-    Ok(Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)?.tbs_certificate)
+    let parsed = Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)?;
+    Ok(parsed.tbs_certificate)
 }
 
+/// Returns the public key in a certificate of any X.509 version.
 pub fn public_key(certificate: &CertificateDer<'_>) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     if let Ok(parsed) = ParsedCertificate::try_from(certificate) {
         return Ok(parsed.subject_public_key_info());
     }
-    Ok(fields(certificate)?.subject_public_key_info.to_der().map_err(|_| CertificateError::BadEncoding)?.into())
+    let key = fields(certificate)?.subject_public_key_info;
+    let der = key.to_der().map_err(|_| CertificateError::BadEncoding)?;
+    Ok(der.into())
 }
 
 /// Verifies that the peer of a TLS 1.2 handshake holds the key of its certificate.

@@ -20,17 +20,38 @@ use x509_cert::{TbsCertificate, Version};
 
 use super::certificate;
 
+/// The certificates that a peer's certificate is checked against.
 #[derive(Debug)]
 pub struct Trust {
     pub roots: Arc<RootCertStore>,
+    /// The certificates in the `ca` file. A peer may show one of them as its own.
     pub pinned: Vec<CertificateDer<'static>>,
 }
 
+/// Whose certificate is being verified.
 #[derive(Clone, Copy)]
 enum Peer<'a> {
-    /// With the name that we called it by.
+    /// A server, with the host name or IP address that we connected to.
     Server(&'a ServerName<'a>),
     Client,
+}
+
+impl Peer<'_> {
+    fn role(self) -> &'static str {
+        match self {
+            Self::Server(_) => "server",
+            Self::Client => "client",
+        }
+    }
+
+    /// The extension that a good certificate of this peer has, as `openssl` writes it.
+    fn needed_extension(self) -> String {
+        match self {
+            Self::Server(name @ ServerName::IpAddress(_)) => format!("subjectAltName=IP:{}", name.to_str()),
+            Self::Server(name) => format!("subjectAltName=DNS:{}", name.to_str()),
+            Self::Client => "extendedKeyUsage=clientAuth".to_owned(),
+        }
+    }
 }
 
 /// Why a certificate is refused, and how to mend that.
@@ -42,10 +63,14 @@ fn has_alt_names(fields: &TbsCertificate) -> bool {
     fields.extensions.iter().flatten().any(|extension| extension.extn_id == ID_CE_SUBJECT_ALT_NAME)
 }
 
-/// A pinned certificate needs no issuer and no extensions. It is still held to the limits that it
-/// states: its dates, and its purposes and host names if it lists any.
-fn verify_pinned(leaf: &CertificateDer<'_>, peer: Peer<'_>, now: UnixTime) -> Result<(), Error> {
-    let fields = certificate::fields(leaf)?;
+fn is_marked_as_ca(fields: &TbsCertificate) -> bool {
+    match fields.get::<BasicConstraints>() {
+        Ok(Some((_is_critical, constraints))) => constraints.ca,
+        Ok(None) | Err(_) => false,
+    }
+}
+
+fn verify_dates(fields: &TbsCertificate, now: UnixTime) -> Result<(), Error> {
     let not_before = UnixTime::since_unix_epoch(fields.validity.not_before.to_unix_duration());
     if now < not_before {
         return Err(CertificateError::NotValidYetContext { time: now, not_before }.into());
@@ -54,28 +79,43 @@ fn verify_pinned(leaf: &CertificateDer<'_>, peer: Peer<'_>, now: UnixTime) -> Re
     if now > not_after {
         return Err(CertificateError::ExpiredContext { time: now, not_after }.into());
     }
+    Ok(())
+}
 
+/// A certificate that lists no purposes may serve for any.
+fn verify_purpose(fields: &TbsCertificate, peer: Peer<'_>) -> Result<(), Error> {
     let purpose = match peer {
         Peer::Server(_) => ID_KP_SERVER_AUTH,
         Peer::Client => ID_KP_CLIENT_AUTH,
     };
-    let purposes = fields.get::<ExtendedKeyUsage>().map_err(|_| CertificateError::BadEncoding)?;
-    if purposes.is_some_and(|(_, listed)| !listed.0.contains(&purpose)) {
+    let extension = fields.get::<ExtendedKeyUsage>().map_err(|_| CertificateError::BadEncoding)?;
+    if let Some((_is_critical, ExtendedKeyUsage(purposes))) = extension
+        && !purposes.contains(&purpose)
+    {
         return Err(CertificateError::InvalidPurpose.into());
     }
+    Ok(())
+}
+
+/// A pinned certificate needs no issuer and no extensions. It is still held to the limits that it
+/// states: its dates, and its purposes and host names if it lists any.
+fn verify_pinned(leaf: &CertificateDer<'_>, peer: Peer<'_>, now: UnixTime) -> Result<(), Error> {
+    let fields = certificate::fields(leaf)?;
+    verify_dates(&fields, now)?;
+    verify_purpose(&fields, peer)?;
     match peer {
         Peer::Server(name) if has_alt_names(&fields) => verify_server_name(&ParsedCertificate::try_from(leaf)?, name),
         Peer::Server(_) | Peer::Client => Ok(()),
     }
 }
 
-/// What keeps a certificate from chaining to any root, if it is one of the usual mistakes.
+/// Says what keeps a certificate from chaining to any root, if it is one of the usual mistakes.
 fn flaw(fields: &TbsCertificate, peer: Peer<'_>) -> Option<&'static str> {
     if fields.version != Version::V3 {
         Some("is X.509 version 1")
     } else if fields.issuer == fields.subject {
         Some("is self-signed")
-    } else if matches!(fields.get::<BasicConstraints>(), Ok(Some((_, constraints))) if constraints.ca) {
+    } else if is_marked_as_ca(fields) {
         Some("is marked CA:TRUE")
     } else if matches!(peer, Peer::Server(_)) && !has_alt_names(fields) {
         Some("has no subjectAltName")
@@ -85,33 +125,32 @@ fn flaw(fields: &TbsCertificate, peer: Peer<'_>) -> Option<&'static str> {
 }
 
 /// Says what to do about a certificate that did not chain to a root, where rustls gives only a code.
-fn explain(error: Error, leaf: &CertificateDer<'_>, peer: Peer<'_>) -> Error {
+fn with_advice(error: Error, leaf: &CertificateDer<'_>, peer: Peer<'_>) -> Error {
     let Ok(fields) = certificate::fields(leaf) else { return error };
-    let (whose, extension) = match peer {
-        Peer::Server(name @ ServerName::IpAddress(_)) => ("server", format!("subjectAltName=IP:{}", name.to_str())),
-        Peer::Server(name) => ("server", format!("subjectAltName=DNS:{}", name.to_str())),
-        Peer::Client => ("client", "extendedKeyUsage=clientAuth".to_owned()),
-    };
-    let certificate = format!("the {whose}'s certificate ({})", fields.subject);
-    let advice = match (flaw(&fields, peer), &error) {
-        (Some(flaw), _) => format!(
+    let role = peer.role();
+    let extension = peer.needed_extension();
+    let certificate = format!("the {role}'s certificate ({})", fields.subject);
+    let advice = if let Some(flaw) = flaw(&fields, peer) {
+        format!(
             "{certificate} {flaw}. To trust it as it is, put a copy of it in the file that tls.ca names. \
-             Or have your CA make a good one: echo {extension} > {whose}.ext; openssl x509 -req -in {whose}.csr \
-             -CA ca.crt -CAkey ca.key -days 365 -extfile {whose}.ext -out {whose}.crt"
-        ),
-        (None, Error::InvalidCertificate(CertificateError::UnknownIssuer)) => format!(
+             Or have your CA make a good one: echo {extension} > {role}.ext; openssl x509 -req -in {role}.csr \
+             -CA ca.crt -CAkey ca.key -days 365 -extfile {role}.ext -out {role}.crt"
+        )
+    } else if matches!(error, Error::InvalidCertificate(CertificateError::UnknownIssuer)) {
+        format!(
             "{certificate} has an unknown issuer ({}). To trust that CA, put its certificate in the file that \
              tls.ca names",
             fields.issuer
-        ),
-        (None, _) => return error,
+        )
+    } else {
+        return error;
     };
     Error::Other(OtherError(Arc::new(Advice(advice))))
 }
 
-/// Settles the fate of a certificate that did not chain to a root.
-fn pinned_or_refused(
-    error: Error,
+/// Accepts a certificate that did not chain to a root only if it is pinned. `chain_error` says why it did not chain.
+fn fall_back_to_pinned(
+    chain_error: Error,
     pinned: &[CertificateDer<'_>],
     leaf: &CertificateDer<'_>,
     peer: Peer<'_>,
@@ -120,13 +159,14 @@ fn pinned_or_refused(
     if pinned.iter().any(|it| it.as_ref() == leaf.as_ref()) {
         verify_pinned(leaf, peer, now)
     } else {
-        Err(explain(error, leaf, peer))
+        Err(with_advice(chain_error, leaf, peer))
     }
 }
 
+/// Verifies the certificate of a server that the gateway connects to.
 #[derive(Debug)]
 pub struct ServerVerifier {
-    /// `None` takes any certificate.
+    /// With `None`, any certificate is accepted.
     pub trust: Option<Trust>,
     pub algorithms: WebPkiSupportedAlgorithms,
 }
@@ -140,12 +180,13 @@ impl ServerCertVerifier for ServerVerifier {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if let Some(Trust { roots, pinned }) = &self.trust {
-            let by_chain = ParsedCertificate::try_from(leaf).and_then(|parsed| {
-                verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, self.algorithms.all)?;
-                verify_server_name(&parsed, name)
-            });
-            by_chain.or_else(|error| pinned_or_refused(error, pinned, leaf, Peer::Server(name), now))?;
+        let Some(Trust { roots, pinned }) = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        let by_chain = ParsedCertificate::try_from(leaf).and_then(|parsed| {
+            verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, self.algorithms.all)?;
+            verify_server_name(&parsed, name)
+        });
+        if let Err(error) = by_chain {
+            fall_back_to_pinned(error, pinned, leaf, Peer::Server(name), now)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -173,7 +214,7 @@ impl ServerCertVerifier for ServerVerifier {
     }
 }
 
-/// It turns away a client that shows no certificate.
+/// Verifies the certificates of a listener's clients, and turns away a client that shows none.
 #[derive(Debug)]
 pub struct ClientVerifier {
     pub by_chain: Arc<dyn ClientCertVerifier>,
@@ -193,7 +234,7 @@ impl ClientCertVerifier for ClientVerifier {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         if let Err(error) = self.by_chain.verify_client_cert(leaf, intermediates, now) {
-            pinned_or_refused(error, &self.pinned, leaf, Peer::Client, now)?;
+            fall_back_to_pinned(error, &self.pinned, leaf, Peer::Client, now)?;
         }
         Ok(ClientCertVerified::assertion())
     }

@@ -9,7 +9,8 @@ use futures::executor::block_on;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{CHANGED, InboxConfig, Survey, history, pruning};
+use super::input::CHANGED;
+use super::{InboxConfig, Survey, history, pruning};
 use crate::formats::{Chunk, Take};
 use crate::journal::{AppendError, Entry, Journal, Marker, Receipt, StateUpdate};
 use crate::model::bronze::Envelope;
@@ -18,40 +19,45 @@ use crate::model::load_report::LoadReport;
 use crate::sources::SourceConfig;
 use crate::support::digest;
 
-/// A turn waits for the fsync once it has appended this much.
-const UNSYNCED_BYTES: usize = 512 * KIB;
+/// A batch waits for the fsync once it has appended this much.
+const MAX_UNSYNCED_BYTES: usize = 512 * KIB;
 const STATE_UPDATES_PER_ENTRY: usize = 4096;
 
 /// Blocks until every durable event has been processed. Returns what became of the events of files since the last call.
 pub type TakeReport = Box<dyn Fn() -> Result<LoadReport> + Send + Sync>;
 
+/// Loads the files of every `files` source and of `edgehost load`, one batch at a time.
 pub struct Loader {
     journal: Journal,
     take_report: TakeReport,
     /// Every `files` source, running or not: their files must not be forgotten.
     pub(super) inboxes: Vec<InboxConfig>,
-    /// Loads take turns, so each gets its own counts and no file is taken twice at once.
-    turn: Mutex<()>,
+    /// It is held for a whole batch, so that each batch gets its own report and no file is loaded twice at once.
+    batch_lock: Mutex<()>,
 }
 
 /// Blocks until the journal has room for so many bytes.
-pub type Wait<'a> = &'a dyn Fn(usize) -> Result<()>;
+pub type WaitForRoom<'a> = &'a dyn Fn(usize) -> Result<()>;
 
+/// One file to load.
 pub struct Job<'a> {
+    /// The name of the source that the events are counted under.
     pub source: Arc<str>,
     pub stream: &'a str,
     pub survey: &'a Survey,
-    /// How many events at its start were taken as part of another file.
+    /// How many events at the file's start were loaded as part of another file.
     pub skip: u64,
-    /// Content that was loaded whole starts over.
+    /// Whether content that was loaded whole before is loaded once more.
     pub again: bool,
-    pub wait: Wait<'a>,
+    pub wait: WaitForRoom<'a>,
 }
 
+/// The answer to `edgehost load` for one file.
 #[derive(Default, Serialize, Deserialize)]
 pub struct LoadOutcome {
-    /// The events that no earlier load had.
+    /// How many events no earlier load had.
     pub new: u64,
+    /// What the pipeline made of those events.
     pub loaded: LoadReport,
 }
 
@@ -63,105 +69,128 @@ impl Loader {
         sources: impl Iterator<Item = &'a dyn SourceConfig>,
     ) -> Self {
         let inboxes = sources.filter_map(|source| (source as &dyn Any).downcast_ref::<InboxConfig>());
-        Self { journal, take_report, inboxes: inboxes.cloned().collect(), turn: Mutex::new(()) }
+        Self { journal, take_report, inboxes: inboxes.cloned().collect(), batch_lock: Mutex::new(()) }
     }
 
-    /// `read` hands over all of the file's events. It is not called if none of them is new.
+    /// Loads one file. `read` hands over all of the file's events. It is not called if none of them is new.
     pub fn load(&self, job: &Job<'_>, read: impl FnOnce(Take<'_>) -> Result<()>) -> Result<LoadOutcome> {
-        let (new, loaded) = self.take_turn(&job.source, |turn| turn.load(job, read))?;
-        Ok(LoadOutcome { new: new?, loaded })
+        let (new_events, report) = self.run_batch(&job.source, |batch| batch.load(job, read))?;
+        Ok(LoadOutcome { new: new_events?, loaded: report })
     }
 
-    /// Runs `work` while no other load runs. After `Ok`, all that it appended is durable, and the
-    /// counts say what became of those events.
-    pub(super) fn take_turn<T>(
+    /// Runs `work` while no other batch runs. After `Ok`, all that it appended is durable, and the
+    /// report says what became of those events.
+    pub(super) fn run_batch<T>(
         &self,
-        source: &Arc<str>,
-        work: impl FnOnce(&mut Turn<'_>) -> T,
+        source_name: &Arc<str>,
+        work: impl FnOnce(&mut LoadBatch<'_>) -> T,
     ) -> Result<(T, LoadReport)> {
-        let _only_load = self.turn.lock();
-        // These are of files that an earlier process left in the journal.
+        let _only_batch = self.batch_lock.lock();
+        // This report is dropped, because it is about files that an earlier process left in the journal.
         (self.take_report)()?;
-        let mut turn = Turn { journal: &self.journal, source, last: None, unsynced_bytes: 0, refusal: None };
-        let result = work(&mut turn);
+        let mut batch = LoadBatch::new(&self.journal, source_name);
+        let result = work(&mut batch);
         let mut state_updates = pruning::prune(&self.journal, &self.inboxes).peekable();
         while state_updates.peek().is_some() {
-            turn.update_state(state_updates.by_ref().take(STATE_UPDATES_PER_ENTRY))?;
+            batch.update_state(state_updates.by_ref().take(STATE_UPDATES_PER_ENTRY))?;
         }
-        turn.sync()?;
-        Ok((result, (self.take_report)()?))
+        batch.sync()?;
+        let report = (self.take_report)()?;
+        Ok((result, report))
     }
 }
 
-/// Appends entries without waiting for each one's fsync. An entry may rest on the memos of those
+/// Appends entries without waiting for each one's fsync. An entry may rest on the state updates of those
 /// before it, so once the journal has refused one, no later one is appended.
-pub struct Turn<'a> {
+pub struct LoadBatch<'a> {
     journal: &'a Journal,
-    source: &'a Arc<str>,
-    /// Of the newest entry. The journal refuses it if it refuses any earlier one that is still queued.
-    last: Option<Receipt>,
+    source_name: &'a Arc<str>,
+    /// The receipt of the newest entry. The journal refuses that entry if it refuses an earlier one still queued.
+    last_receipt: Option<Receipt>,
     unsynced_bytes: usize,
-    refusal: Option<AppendError>,
+    /// Why the journal refused an entry of this batch, if it did.
+    error: Option<AppendError>,
 }
 
-impl Turn<'_> {
+impl<'a> LoadBatch<'a> {
+    fn new(journal: &'a Journal, source_name: &'a Arc<str>) -> Self {
+        Self { journal, source_name, last_receipt: None, unsynced_bytes: 0, error: None }
+    }
+
     fn append(&mut self, entry: Entry) -> Result<(), AppendError> {
         self.unsynced_bytes += entry.size_bytes();
         // A write fails under the journal's lock, so it cannot fail between this check and the append.
         let receipt = self.journal.append(|_| {
-            self.refusal = self.refusal.take().or_else(|| self.last.as_ref()?.refusal());
-            if self.refusal.is_none() { entry } else { Entry::new(self.source, self.journal.clock()) }
+            if self.error.is_none()
+                && let Some(last_receipt) = &self.last_receipt
+            {
+                self.error = last_receipt.refusal();
+            }
+            if self.error.is_none() { entry } else { Entry::new(self.source_name, self.journal.clock()) }
         });
-        self.last = Some(receipt);
-        if self.refusal.is_some() || self.unsynced_bytes >= UNSYNCED_BYTES { self.sync() } else { Ok(()) }
+        self.last_receipt = Some(receipt);
+        if self.has_failed() || self.unsynced_bytes >= MAX_UNSYNCED_BYTES {
+            self.sync()?;
+        }
+        Ok(())
     }
 
+    /// Waits until all that was appended is durable. Returns the batch's first error, if it had one.
     fn sync(&mut self) -> Result<(), AppendError> {
         self.unsynced_bytes = 0;
-        if let Some(Err(refusal)) = self.last.take().map(|receipt| block_on(receipt.durable())) {
-            self.refusal.get_or_insert(refusal);
+        if let Some(receipt) = self.last_receipt.take()
+            && let Err(error) = block_on(receipt.durable())
+        {
+            self.error.get_or_insert(error);
         }
-        self.refusal.clone().map_or(Ok(()), Err)
+        match &self.error {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
-    pub fn is_refused(&self) -> bool {
-        self.refusal.is_some()
+    /// Whether the journal has refused an entry, so that nothing more can be appended.
+    pub fn has_failed(&self) -> bool {
+        self.error.is_some()
     }
 
     pub fn update_state(&mut self, state_updates: impl IntoIterator<Item = StateUpdate>) -> Result<(), AppendError> {
-        let mut entry = Entry::new(self.source, self.journal.clock());
-        for memo in state_updates {
-            entry.update_state(memo);
+        let mut entry = Entry::new(self.source_name, self.journal.clock());
+        for update in state_updates {
+            entry.update_state(update);
         }
         self.append(entry)
     }
 
-    /// Returns how many events were new. `read` is as for [`Loader::load`].
+    /// Appends the events that the stream lacks, and returns how many those were. `read` is as for [`Loader::load`].
+    ///
+    /// Each chunk is one entry, which also records how many of the file's events the stream then has.
     pub fn load(&mut self, job: &Job<'_>, read: impl FnOnce(Take<'_>) -> Result<()>) -> Result<u64> {
         let Job { stream, survey, .. } = *job;
-        let taken = history::taken(self.journal, stream, survey);
-        let first = if job.again && taken == survey.events { 0 } else { taken.max(job.skip) };
-        if first == survey.events {
+        let loaded_events = history::loaded_events(self.journal, stream, survey);
+        let starts_over = job.again && loaded_events == survey.events;
+        let first_new_index = if starts_over { 0 } else { loaded_events.max(job.skip) };
+        if first_new_index == survey.events {
             return Ok(0);
         }
-        let id = digest::of_parts(&[stream.as_bytes(), survey.digest.as_bytes()]);
-        let mut seen = 0;
+        let file_id = digest::of_parts(&[stream.as_bytes(), survey.digest.as_bytes()]);
+        let mut read_events = 0;
         read(&mut |chunk: &Chunk| {
-            let old = first.saturating_sub(seen) as usize;
-            seen += chunk.events().count() as u64;
-            ensure!(seen <= survey.events, CHANGED);
-            if seen <= first {
+            let old_events_in_chunk = first_new_index.saturating_sub(read_events) as usize;
+            read_events += chunk.events().count() as u64;
+            ensure!(read_events <= survey.events, CHANGED);
+            if read_events <= first_new_index {
                 return Ok(());
             }
-            let mut entry =
-                Entry::marked(&job.source, Marker::File { id, is_last: seen == survey.events }, self.journal.clock());
+            let marker = Marker::File { id: file_id, is_last: read_events == survey.events };
+            let mut entry = Entry::marked(&job.source, marker, self.journal.clock());
             let envelope = Envelope { context: survey.context.as_deref(), ..Envelope::default() };
-            entry.push(stream, envelope, chunk.0.len(), chunk.events().skip(old));
-            entry.update_state(StateUpdate::set(history::content_key(stream, survey), &seen));
+            entry.push(stream, envelope, chunk.0.len(), chunk.events().skip(old_events_in_chunk));
+            entry.update_state(StateUpdate::set(history::content_key(stream, survey), &read_events));
             (job.wait)(entry.size_bytes())?;
             Ok(self.append(entry)?)
         })?;
-        ensure!(seen == survey.events, CHANGED);
-        Ok(seen - first)
+        ensure!(read_events == survey.events, CHANGED);
+        Ok(read_events - first_new_index)
     }
 }

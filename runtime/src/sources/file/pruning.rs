@@ -1,4 +1,4 @@
-//! Bounds the memory of files. The keys of a file that is in a watched folder are never forgotten.
+//! Bounds what is remembered of files. The keys of a file that is in a watched folder are never forgotten.
 //! Of the other keys, those that were written last are kept.
 //!
 //! A share that is not mounted looks like an empty folder, and two rules keep its files remembered.
@@ -9,63 +9,75 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::history::{Seen, content_key, inode_key, path_key};
+use super::history::{self, FileRecord};
 use super::{InboxConfig, Input};
 use crate::journal::{Journal, Namespace, StateKey, StateUpdate};
-use crate::model::{MICROS_PER_DAY, now_micros};
+use crate::model::MICROS_PER_DAY;
 
 /// How many keys are kept beyond those that the watched files need.
 const SPARE_KEYS: usize = 87_500;
 /// Pruning lists every watched folder, so it waits until the keys have grown by one in so many.
-const GROWTH_SHARE: usize = 7;
+const GROWTH_DIVISOR: usize = 7;
+/// How long the room for the peak of needed keys stays reserved.
 const PEAK_LASTS_MICROS: u64 = 30 * MICROS_PER_DAY as u64;
 
-/// The outcome of the last pruning.
+/// What is remembered of the last pruning. The order of the fields is stored.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Pruning {
-    at: i64,
+struct PruningState {
+    pruned_at_micros: i64,
+    /// How many keys the last pruning left.
     kept_keys: usize,
-    /// The most keys that the watched files have needed lately, and when.
+    /// The most keys that the watched files have needed lately.
     peak_keys: usize,
-    peak_at: i64,
+    peak_at_micros: i64,
 }
 
 #[derive(Debug, Default, PartialEq)]
-struct Changes {
+struct PruningPlan {
     forget: Vec<StateKey>,
+    /// The keys to write again, which makes them the newest.
     renew: Vec<StateKey>,
 }
 
-impl Pruning {
-    fn is_due(&self, keys: usize, now: i64) -> bool {
-        let has_grown = keys > self.kept_keys + self.peak_keys.max(SPARE_KEYS) / GROWTH_SHARE;
-        has_grown || (keys > SPARE_KEYS && now.abs_diff(self.at) > MICROS_PER_DAY as u64)
+impl PruningState {
+    /// Pruning is due when the keys have grown, or after a day if there are more than the spare ones.
+    fn is_due(&self, key_count: usize, now_micros: i64) -> bool {
+        let allowed_growth = self.peak_keys.max(SPARE_KEYS) / GROWTH_DIVISOR;
+        let has_grown = key_count > self.kept_keys + allowed_growth;
+        let is_a_day_old = now_micros.abs_diff(self.pruned_at_micros) > MICROS_PER_DAY as u64;
+        has_grown || (key_count > SPARE_KEYS && is_a_day_old)
     }
 
-    fn run(&mut self, oldest_first: &[StateKey], needed: &HashSet<StateKey>, now: i64) -> Changes {
+    /// Decides which keys to forget and which to renew, and notes this pruning as the last.
+    fn plan(&mut self, oldest_first: &[StateKey], needed: &HashSet<StateKey>, now_micros: i64) -> PruningPlan {
         let needed_keys = oldest_first.iter().filter(|key| needed.contains(key)).count();
-        if needed_keys >= self.peak_keys || now.abs_diff(self.peak_at) > PEAK_LASTS_MICROS {
+        let has_peak_expired = now_micros.abs_diff(self.peak_at_micros) > PEAK_LASTS_MICROS;
+        if needed_keys >= self.peak_keys || has_peak_expired {
             self.peak_keys = needed_keys;
-            self.peak_at = now;
+            self.peak_at_micros = now_micros;
         }
-        self.at = now;
+        self.pruned_at_micros = now_micros;
         // The peak can grow by its share before the next pruning measures it.
-        let most_keys = self.peak_keys + self.peak_keys / GROWTH_SHARE + SPARE_KEYS;
-        self.kept_keys = oldest_first.len().min(most_keys);
+        let max_keys = self.peak_keys + self.peak_keys / GROWTH_DIVISOR + SPARE_KEYS;
+        self.kept_keys = oldest_first.len().min(max_keys);
 
-        let mut changes = Changes::default();
+        let excess_keys = oldest_first.len() - self.kept_keys;
+        let mut plan = PruningPlan::default();
         let mut newer_unneeded_keys = oldest_first.len() - needed_keys;
         for key in oldest_first {
-            if !needed.contains(key) {
-                newer_unneeded_keys -= 1;
-                if oldest_first.len() - changes.forget.len() > most_keys {
-                    changes.forget.push(*key);
+            if needed.contains(key) {
+                // The key is halfway to being the oldest that is kept, if its file should go missing.
+                if newer_unneeded_keys > SPARE_KEYS / 2 {
+                    plan.renew.push(*key);
                 }
-            } else if newer_unneeded_keys > SPARE_KEYS / 2 {
-                changes.renew.push(*key);
+            } else {
+                newer_unneeded_keys -= 1;
+                if plan.forget.len() < excess_keys {
+                    plan.forget.push(*key);
+                }
             }
         }
-        changes
+        plan
     }
 }
 
@@ -74,33 +86,35 @@ fn needed_keys(journal: &Journal, inboxes: &[InboxConfig]) -> HashSet<StateKey> 
     let mut needed = HashSet::new();
     for (path, route) in inboxes.iter().flat_map(|inbox| inbox.routes.list()) {
         let Ok(input) = Input::new(&path) else { continue };
-        for key in path_key(&route.stream, &input).into_iter().chain([inode_key(&route.stream, &input)]) {
-            if let Some(seen) = journal.recall::<Seen>(key) {
-                needed.extend([key, content_key(&route.stream, &seen.survey)]);
+        for key in history::record_keys(&route.stream, &input) {
+            if let Some(record) = journal.recall::<FileRecord>(key) {
+                needed.insert(key);
+                needed.insert(history::content_key(&route.stream, &record.survey));
             }
         }
     }
     needed
 }
 
-/// The memos that prune, if that is due. No file may be loaded until the last of them is appended.
+/// The state updates that prune, if that is due. No file may be loaded until the last of them is appended.
+///
+/// There can be very many, so each is made only when it is asked for.
 pub fn prune(journal: &Journal, inboxes: &[InboxConfig]) -> impl Iterator<Item = StateUpdate> {
+    let clock = journal.clock();
     let pruning_key = Namespace::Progress.key(&[b"files", b"pruning"]);
-    let mut pruning: Pruning = journal.recall(pruning_key).unwrap_or_default();
-    let is_due = pruning.is_due(journal.with_source_state(|memory| memory.count(Namespace::Files)), now_micros());
-    let mut changes = Changes::default();
-    if is_due {
+    let mut pruning: PruningState = journal.recall(pruning_key).unwrap_or_default();
+    let key_count = journal.with_source_state(|state| state.count(Namespace::Files));
+    let mut plan = PruningPlan::default();
+    let mut note_of_pruning = None;
+    if pruning.is_due(key_count, clock.now_micros()) {
         let needed = needed_keys(journal, inboxes);
-        let oldest_first = journal.with_source_state(|memory| memory.oldest_first(Namespace::Files));
-        changes = pruning.run(&oldest_first, &needed, now_micros());
+        let oldest_first = journal.with_source_state(|state| state.oldest_first(Namespace::Files));
+        plan = pruning.plan(&oldest_first, &needed, clock.now_micros());
+        note_of_pruning = Some(StateUpdate::set(pruning_key, &pruning));
     }
-    let renewals = changes.renew.into_iter().filter_map(|key| journal.with_source_state(|memory| memory.renewal(key)));
-    changes
-        .forget
-        .into_iter()
-        .map(StateUpdate::forget)
-        .chain(renewals)
-        .chain(is_due.then(|| StateUpdate::set(pruning_key, &pruning)))
+    let removals = plan.forget.into_iter().map(StateUpdate::forget);
+    let renewals = plan.renew.into_iter().filter_map(|key| journal.with_source_state(|state| state.renewal(key)));
+    removals.chain(renewals).chain(note_of_pruning)
 }
 
 #[cfg(test)]
@@ -111,12 +125,13 @@ mod tests {
     use futures::executor::block_on;
     use indicatif::ProgressBar;
 
-    use super::super::{Survey, history};
+    use super::super::Survey;
     use super::*;
     use crate::config::{ByteSize, CoreConfig, Layers, Section, StreamConfig};
     use crate::decode::RowDecoder;
     use crate::journal::{Cursor, Entry, Recovered};
     use crate::support::budget::Budget;
+    use crate::support::clock::Clock;
     use crate::support::health::Health;
 
     fn keys(count: usize) -> Vec<StateKey> {
@@ -127,18 +142,18 @@ mod tests {
     fn only_the_oldest_keys_that_no_file_needs_are_forgotten() {
         let all = keys(140_000 + 20_000 + SPARE_KEYS + 10);
         let needed = all[..140_000].iter().copied().collect();
-        assert_eq!(Pruning::default().run(&all, &needed, 0).forget, all[140_000..140_010]);
+        assert_eq!(PruningState::default().plan(&all, &needed, 0).forget, all[140_000..140_010]);
     }
 
     #[test]
     fn files_that_vanish_together_are_remembered_for_a_month_and_then_bounded() {
         let all = keys(150_000);
-        let mut pruning = Pruning::default();
-        assert_eq!(pruning.run(&all, &all.iter().copied().collect(), 0), Changes::default());
+        let mut pruning = PruningState::default();
+        assert_eq!(pruning.plan(&all, &all.iter().copied().collect(), 0), PruningPlan::default());
         assert!(!pruning.is_due(all.len() + 3, 1));
-        assert_eq!(pruning.run(&all, &HashSet::new(), 29 * MICROS_PER_DAY), Changes::default());
+        assert_eq!(pruning.plan(&all, &HashSet::new(), 29 * MICROS_PER_DAY), PruningPlan::default());
         assert!(pruning.is_due(all.len(), 31 * MICROS_PER_DAY));
-        assert_eq!(pruning.run(&all, &HashSet::new(), 31 * MICROS_PER_DAY).forget, all[..all.len() - SPARE_KEYS]);
+        assert_eq!(pruning.plan(&all, &HashSet::new(), 31 * MICROS_PER_DAY).forget, all[..all.len() - SPARE_KEYS]);
     }
 
     #[test]
@@ -159,19 +174,14 @@ mod tests {
         };
         let inbox = &InboxConfig::read(&Section::new(&config, "a", table)).unwrap();
         let budget = Arc::new(Budget::new(1 << 30));
-        let (journal, writer) = Journal::open(
-            dir.path(),
-            &Cursor::default(),
-            Recovered::default(),
-            budget,
-            Health::new("journal", &crate::support::clock::Clock::system()),
-            &crate::support::clock::Clock::system(),
-        )
-        .unwrap();
+        let clock = Clock::system();
+        let health = Health::new("journal", &clock);
+        let (journal, writer) =
+            Journal::open(dir.path(), &Cursor::default(), Recovered::default(), budget, health, &clock).unwrap();
         let remember = |state_updates: Vec<StateUpdate>| {
-            let mut entry = Entry::new(&"test".into(), &crate::support::clock::Clock::system());
-            for memo in state_updates {
-                entry.update_state(memo);
+            let mut entry = Entry::new(&"test".into(), &clock);
+            for update in state_updates {
+                entry.update_state(update);
             }
             block_on(journal.append(|_| entry).durable()).unwrap();
         };
@@ -180,10 +190,10 @@ mod tests {
         fs::write(&path, r#"{"n": 1}"#).unwrap();
         let input = Input::new(&path).unwrap();
         let survey = Survey::of(&input, &RowDecoder::new(&config.streams["s"]), &ProgressBar::hidden()).unwrap();
-        let seen = Seen { stamp: input.stamp, survey, skip: 0 };
+        let record = FileRecord { version: input.version, survey, skipped_events: 0 };
         remember(vec![
-            StateUpdate::set(path_key("s", &input).unwrap(), &seen),
-            StateUpdate::set(content_key("s", &seen.survey), &1_u64),
+            StateUpdate::set(history::path_key("s", &input).unwrap(), &record),
+            StateUpdate::set(history::content_key("s", &record.survey), &1_u64),
         ]);
 
         let hidden = dir.path().join("hidden");
@@ -198,7 +208,7 @@ mod tests {
                 fs::rename(&hidden, &path).unwrap();
             }
             assert!(history::is_loaded(&journal, "s", &input), "round {round}");
-            assert!(journal.with_source_state(|memory| memory.count(Namespace::Files)) <= SPARE_KEYS + 2);
+            assert!(journal.with_source_state(|state| state.count(Namespace::Files)) <= SPARE_KEYS + 2);
         }
         journal.close();
         writer.join().unwrap();
