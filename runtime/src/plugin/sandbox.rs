@@ -1,6 +1,7 @@
-//! One instance's world: no files, network, environment or real clock, and capped time and memory.
+//! Confines one instance. It has no files, network, environment or real clock, and its time and memory are capped.
 
 use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,18 +11,21 @@ use wasmtime_wasi::{HostMonotonicClock, HostWallClock, WasiCtx, WasiCtxView, Was
 
 use super::Plugin;
 use super::bindings::host;
+use super::error::CallError;
+use super::limits::MAX_RESULT_BYTES;
 use super::ticker::Ticker;
 use crate::config::ByteSize;
 use crate::model::limits::MIB;
 use crate::support::text::clip;
 
-/// The most that a plugin may hand back for one batch.
-pub const RESULT_BYTES: usize = 16 * MIB;
-/// Starting and configuring an instance may take this many times `limits.time`.
-const START_FACTOR: u32 = 5;
-/// As `wasmtime-wasi` defines it. The test of a sleeping plugin fails if the two part ways.
+/// The name of WASI's clock as `wasmtime-wasi` defines it. The test of a sleeping plugin fails if the two differ.
 const CLOCK_INTERFACE: &str = "wasi:clocks/monotonic-clock@0.2.12";
+/// The most WASI resources, such as streams, that an instance may hold at once.
+const MAX_RESOURCES: usize = 1024;
+/// An error from wasmtime is cut to this length.
+const MAX_CAUSE_BYTES: usize = 400;
 
+/// What the host keeps for one instance.
 pub struct Context {
     wasi: WasiCtx,
     table: ResourceTable,
@@ -48,7 +52,25 @@ impl host::Host for Context {
 }
 
 impl Context {
-    /// All memories and tables count against one limit.
+    fn new(plugin: &Plugin) -> Self {
+        let mut wasi = WasiCtx::builder();
+        wasi.stdout(plugin.stdio.clone()).stderr(plugin.stdio.clone());
+        wasi.wall_clock(StoppedClock).monotonic_clock(StoppedClock);
+        wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
+        wasi.max_random_size(MIB as u64);
+        let mut table = ResourceTable::new();
+        table.set_max_capacity(MAX_RESOURCES);
+        Self {
+            wasi: wasi.build(),
+            table,
+            files: plugin.files.clone(),
+            timezone: plugin.timezone,
+            memory_bytes: 0,
+            memory_limit: plugin.limits.memory,
+        }
+    }
+
+    /// Counts the growth of a memory or a table. All of them count against one limit.
     fn grow(&mut self, bytes: usize) -> wasmtime::Result<bool> {
         self.memory_bytes = self.memory_bytes.saturating_add(bytes);
         wasmtime::ensure!(
@@ -78,7 +100,7 @@ impl ResourceLimiter for Context {
     }
 }
 
-/// Stands at zero, so that the same rows always give the same result.
+/// The clock that a plugin sees. It stands at zero, so that the same rows always give the same result.
 struct StoppedClock;
 
 impl HostWallClock for StoppedClock {
@@ -101,6 +123,7 @@ impl HostMonotonicClock for StoppedClock {
     }
 }
 
+/// Links all that a plugin may import: WASI without sleeping, and the `host` interface.
 pub fn linker(engine: &Engine) -> wasmtime::Result<Linker<Context>> {
     let mut linker = Linker::new(engine);
     wasmtime_wasi::p2::add_to_linker_sync(&mut linker)?;
@@ -120,44 +143,29 @@ pub struct Sandbox<B> {
 }
 
 impl<B> Sandbox<B> {
+    /// Instantiates the plugin. `bind` finds the exports of its world in the new instance.
     pub fn start(
         plugin: &Plugin,
         bind: impl FnOnce(&mut Store<Context>, &wasmtime::component::Instance) -> wasmtime::Result<B>,
-    ) -> Result<Self, String> {
-        let mut wasi = WasiCtx::builder();
-        wasi.stdout(plugin.output.clone())
-            .stderr(plugin.output.clone())
-            .wall_clock(StoppedClock)
-            .monotonic_clock(StoppedClock);
-        wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false).max_random_size(MIB as u64);
-        let mut table = ResourceTable::new();
-        table.set_max_capacity(1024);
-        let context = Context {
-            wasi: wasi.build(),
-            table,
-            files: plugin.files.clone(),
-            timezone: plugin.timezone,
-            memory_bytes: 0,
-            memory_limit: plugin.limits.memory,
-        };
-        let mut store = Store::new(plugin.linked.engine(), context);
+    ) -> Result<Self, CallError> {
+        let mut store = Store::new(plugin.linked.engine(), Context::new(plugin));
         store.limiter(|context| context);
-        store.set_hostcall_fuel(RESULT_BYTES);
-        let bindings = limited(plugin, &mut store, plugin.start_limit(), |store| {
+        store.set_hostcall_fuel(MAX_RESULT_BYTES);
+        let bindings = call_with_time_limit(plugin, &mut store, plugin.start_time_limit(), |store| {
             let instance = plugin.linked.instantiate(&mut *store)?;
             bind(store, &instance)
         })?;
         Ok(Self { store, bindings })
     }
 
-    /// An error says what went wrong, in words that can follow "the plugin failed:".
+    /// Calls into the instance, and cuts the call off after `time_limit`.
     pub fn call<T>(
         &mut self,
         plugin: &Plugin,
-        limit: Duration,
+        time_limit: Duration,
         call: impl FnOnce(&B, &mut Store<Context>) -> wasmtime::Result<T>,
-    ) -> Result<T, String> {
-        limited(plugin, &mut self.store, limit, |store| call(&self.bindings, store))
+    ) -> Result<T, CallError> {
+        call_with_time_limit(plugin, &mut self.store, time_limit, |store| call(&self.bindings, store))
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -165,33 +173,34 @@ impl<B> Sandbox<B> {
     }
 }
 
-impl Plugin {
-    pub(super) fn start_limit(&self) -> Duration {
-        self.limits.time.0.max(Duration::from_secs(1)) * START_FACTOR
+fn call_with_time_limit<T>(
+    plugin: &Plugin,
+    store: &mut Store<Context>,
+    time_limit: Duration,
+    call: impl FnOnce(&mut Store<Context>) -> wasmtime::Result<T>,
+) -> Result<T, CallError> {
+    store.set_epoch_deadline(Ticker::ticks_spanning(time_limit));
+    // Even a panic in the engine or in WASI, provoked by odd arguments, costs only this instance.
+    let caught = plugin.ticker.tick_during(|| catch_unwind(AssertUnwindSafe(|| call(store))));
+    let guest_panic = plugin.stdio.end_call();
+    let Ok(returned) = caught else { return Err(CallError::HostPanicked) };
+    returned.map_err(|error| classify_error(&error, guest_panic, time_limit))
+}
+
+/// `guest_panic` is the message of a panic that the guest printed during the call.
+fn classify_error(error: &wasmtime::Error, guest_panic: Option<String>, time_limit: Duration) -> CallError {
+    match (error.downcast_ref::<Trap>(), guest_panic) {
+        (Some(Trap::Interrupt), _) => CallError::TimedOut(time_limit),
+        (Some(Trap::StackOverflow), _) => CallError::StackOverflow,
+        (Some(_), Some(message)) => CallError::GuestPanicked(message),
+        _ if is_out_of_hostcall_fuel(error) => CallError::ResultTooLarge,
+        _ => CallError::Other(clip(&error.root_cause().to_string(), MAX_CAUSE_BYTES).into_owned()),
     }
 }
 
-fn limited<T>(
-    plugin: &Plugin,
-    store: &mut Store<Context>,
-    limit: Duration,
-    call: impl FnOnce(&mut Store<Context>) -> wasmtime::Result<T>,
-) -> Result<T, String> {
-    store.set_epoch_deadline(Ticker::ticks(limit));
-    // Even a panic in the engine or in WASI, provoked by odd arguments, costs only this instance.
-    let result = plugin.ticker.during(|| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(store))));
-    let panic = plugin.output.take_panic();
-    result.map_err(|_| "it made a call that the host could not serve")?.map_err(|error| {
-        match (error.downcast_ref::<Trap>(), panic) {
-            (Some(Trap::Interrupt), _) => format!("it ran longer than its time limit of {limit:?}"),
-            (Some(Trap::StackOverflow), _) => "it overflowed its stack".into(),
-            (Some(_), Some(panic)) => panic,
-            _ => match error.root_cause().to_string() {
-                cause if cause.contains("fuel") => {
-                    format!("it returned more than the limit of {}", ByteSize(RESULT_BYTES as u64))
-                }
-                cause => clip(&cause, 400).into_owned(),
-            },
-        }
-    })
+/// Whether the guest handed back more bytes than `set_hostcall_fuel` allows.
+///
+/// The text has to be searched, because wasmtime keeps the type of this error private.
+fn is_out_of_hostcall_fuel(error: &wasmtime::Error) -> bool {
+    error.root_cause().to_string().contains("fuel")
 }
