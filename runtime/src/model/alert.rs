@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// How grave an alert is, in ascending order. It is stored by its name.
+/// How severe an alert is, in ascending order. A level is stored by its name.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::EnumString, strum::IntoStaticStr,
 )]

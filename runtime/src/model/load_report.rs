@@ -6,23 +6,40 @@ use serde::{Deserialize, Serialize};
 
 use super::Counts;
 
-const KINDS_OF_REASON: usize = 200;
+/// A report counts this many different reasons. It counts any further ones together.
+const MAX_REASONS: usize = 200;
 /// What follows one of these in a reason differs from row to row.
-const DETAILS: [&str; 3] = [", got ", ", but ", " at byte "];
+const DETAIL_MARKERS: [&str; 3] = [", got ", ", but ", " at byte "];
 
 /// A reason without what is particular to its row, such as the end of `speed >= 0 (speed is -3)`.
+///
+/// The text has to be parsed, because reasons are read from the `rejects` table and plugins write their own. The result
+/// only groups reasons for people to read.
 pub fn kind_of_reason(reason: &str) -> &str {
-    let is_value = |at: &usize| reason[at + 2..].split_once(' ').is_some_and(|(_, rest)| rest.starts_with("is "));
-    let values = reason.match_indices(" (").map(|(at, _)| at).find(is_value);
-    &reason[..DETAILS.iter().filter_map(|detail| reason.find(detail)).chain(values).min().unwrap_or(reason.len())]
+    let detail_starts = DETAIL_MARKERS.iter().filter_map(|marker| reason.find(marker));
+    let end = detail_starts.chain(start_of_quoted_values(reason)).min();
+    &reason[..end.unwrap_or(reason.len())]
+}
+
+/// The offset of the first ` (NAME is ` in a reason.
+fn start_of_quoted_values(reason: &str) -> Option<usize> {
+    for (start, opening) in reason.match_indices(" (") {
+        let in_brackets = &reason[start + opening.len()..];
+        if let Some((_name, rest)) = in_brackets.split_once(' ')
+            && rest.starts_with("is ")
+        {
+            return Some(start);
+        }
+    }
+    None
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct LoadReport {
     pub counts: Counts,
-    /// Of the rejected, without their values.
+    /// How many events were rejected for each [`kind_of_reason`].
     pub reasons: BTreeMap<String, u64>,
-    /// By window, the rows that its `memory` had no room for.
+    /// For each window, how many rows its `memory` had no room for.
     pub left_out: BTreeMap<String, u64>,
 }
 
@@ -31,21 +48,54 @@ impl LoadReport {
         if let Some(count) = self.reasons.get_mut(reason) {
             *count += rows;
         } else {
-            let kind = if self.reasons.len() < KINDS_OF_REASON { reason } else { "other reasons" };
-            *self.reasons.entry(kind.to_owned()).or_default() += rows;
+            let counted_as = if self.reasons.len() < MAX_REASONS { reason } else { "other reasons" };
+            *self.reasons.entry(counted_as.to_owned()).or_default() += rows;
         }
     }
 
     pub fn merge(&mut self, other: Self) {
         self.counts += other.counts;
-        other.reasons.iter().for_each(|(reason, rows)| self.add_reason(reason, *rows));
-        other.left_out.into_iter().for_each(|(window, rows)| *self.left_out.entry(window).or_default() += rows);
+        for (reason, rows) in other.reasons {
+            self.add_reason(&reason, rows);
+        }
+        for (window, rows) in other.left_out {
+            *self.left_out.entry(window).or_default() += rows;
+        }
     }
 
-    /// The commonest first.
+    /// The reasons with their counts, the most common first.
     pub fn ranked_reasons(&self) -> Vec<(&String, &u64)> {
         let mut reasons: Vec<_> = self.reasons.iter().collect();
         reasons.sort_by_key(|(_, rows)| std::cmp::Reverse(**rows));
         reasons
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reason_is_cut_where_its_row_s_own_values_begin() {
+        for (reason, expected) in [
+            ("v: expected a double (a number such as 21.5), got [1]", "v: expected a double (a number such as 21.5)"),
+            ("id: a long is required, but it is missing", "id: a long is required"),
+            ("not valid JSON: expected a value at byte 7", "not valid JSON: expected a value"),
+            ("speed >= 0 (speed is -3)", "speed >= 0"),
+            ("the event is empty", "the event is empty"),
+        ] {
+            assert_eq!(kind_of_reason(reason), expected);
+        }
+    }
+
+    #[test]
+    fn reasons_past_the_limit_are_counted_together() {
+        let mut report = LoadReport::default();
+        for number in 0..MAX_REASONS + 5 {
+            report.add_reason(&format!("reason {number}"), 1);
+        }
+        report.add_reason("reason 7", 2);
+        let ranked: Vec<_> = report.ranked_reasons().into_iter().map(|(reason, rows)| (&**reason, *rows)).collect();
+        assert_eq!(ranked[..2], [("other reasons", 5), ("reason 7", 3)]);
     }
 }

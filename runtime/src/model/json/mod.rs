@@ -11,32 +11,47 @@ pub fn write_string(text: &str, out: &mut Vec<u8>) {
     serde_json::to_writer(out, text).expect("writing to memory cannot fail");
 }
 
-/// A JSON object of texts. A name that repeats gets a list of its values.
+/// Makes a JSON object from names and texts, or `None` if there are none. A name that repeats gets a list of its texts.
 pub fn object_of_texts<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Option<String> {
-    let mut pairs = pairs.into_iter();
-    let (first, second) = (pairs.next()?, pairs.next());
+    let mut pairs = pairs.into_iter().peekable();
+    let (first_name, first_text) = pairs.next()?;
     let mut json = Vec::with_capacity(64);
-    let mut write_member = |name: &str, values: &[&str]| {
-        json.push(if json.is_empty() { b'{' } else { b',' });
-        write_string(name, &mut json);
-        json.push(b':');
-        match values {
-            [one] => write_string(one, &mut json),
-            _ => serde_json::to_writer(&mut json, values).expect("writing to memory cannot fail"),
-        }
-    };
-    // Most are a Kafka record's key or a topic's field alone, and are made for every event.
-    if second.is_none() {
-        write_member(first.0, &[first.1]);
+    if pairs.peek().is_none() {
+        // Most objects hold only a record's key or one field of a topic. One is made for every event, so this case
+        // builds no map.
+        write_member(first_name, &[first_text], &mut json);
     } else {
-        let mut grouped = indexmap::IndexMap::<&str, Vec<&str>>::new();
-        [first]
-            .into_iter()
-            .chain(second)
-            .chain(pairs)
-            .for_each(|(name, value)| grouped.entry(name).or_default().push(value));
-        grouped.iter().for_each(|(name, values)| write_member(name, values));
+        let mut texts_by_name = indexmap::IndexMap::<&str, Vec<&str>>::new();
+        for (name, text) in std::iter::once((first_name, first_text)).chain(pairs) {
+            texts_by_name.entry(name).or_default().push(text);
+        }
+        for (name, texts) in &texts_by_name {
+            write_member(name, texts, &mut json);
+        }
     }
     json.push(b'}');
     String::from_utf8(json).ok()
+}
+
+/// Appends a member to an unfinished object, and opens the object if `json` is empty.
+fn write_member(name: &str, texts: &[&str], json: &mut Vec<u8>) {
+    json.push(if json.is_empty() { b'{' } else { b',' });
+    write_string(name, json);
+    json.push(b':');
+    match texts {
+        [only] => write_string(only, json),
+        _ => serde_json::to_writer(json, texts).expect("writing to memory cannot fail"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_object_of_texts_keeps_their_order_and_lists_repeats() {
+        assert_eq!(object_of_texts([]), None);
+        assert_eq!(object_of_texts([("key", "a\"b")]).unwrap(), r#"{"key":"a\"b"}"#);
+        assert_eq!(object_of_texts([("z", "1"), ("a", "2"), ("z", "3")]).unwrap(), r#"{"z":["1","3"],"a":"2"}"#);
+    }
 }

@@ -6,13 +6,16 @@ use std::fmt;
 
 use crate::model::limits::NESTING;
 
+/// The type of a JSON value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Type {
     Null,
     Boolean,
     Number,
+    /// A bare word such as `NaN` or `-inf`.
     NotFinite,
     String {
+        /// Whether the string holds a backslash.
         escaped: bool,
     },
     Object,
@@ -29,8 +32,9 @@ pub struct Value<'a> {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Error {
-    pub at: usize,
+pub struct SyntaxError {
+    /// The offset of the byte at which the text stops being JSON.
+    pub offset: usize,
     expected: Expected,
 }
 
@@ -40,77 +44,94 @@ enum Expected {
     LessNesting,
 }
 
-impl fmt::Display for Error {
+impl fmt::Display for SyntaxError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.expected {
-            Expected::Token(token) => write!(f, "not valid JSON: expected {token} at byte {}", self.at + 1),
+            Expected::Token(token) => write!(f, "not valid JSON: expected {token} at byte {}", self.offset + 1),
             Expected::LessNesting => write!(f, "the JSON is nested deeper than the limit of {NESTING}"),
         }
     }
 }
 
-struct Scanner<'a> {
-    bytes: &'a [u8],
-    at: usize,
+/// A value's type, and where in the text the value lies.
+#[derive(Clone, Copy)]
+struct Span {
+    kind: Type,
+    start: usize,
+    end: usize,
 }
 
-/// Whether any of eight bytes is a quote, a backslash or a control character: the lowest set bit
-/// lies in the first such byte.
+/// Each method that is named for a part of JSON reads one such part, from its first byte, and moves past it.
+struct Scanner<'a> {
+    bytes: &'a [u8],
+    /// The offset of the next byte to read.
+    offset: usize,
+}
+
+/// Looks for a quote, a backslash or a control character in eight bytes at once. The result is zero if there is none,
+/// and otherwise its lowest set bit lies in the first such byte.
 #[inline]
 fn special_bytes(word: u64) -> u64 {
-    const ONES: u64 = u64::MAX / 255;
-    let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
-    (below(word ^ (ONES * b'"' as u64), 1) | below(word ^ (ONES * b'\\' as u64), 1) | below(word, 0x20)) & (ONES * 0x80)
+    const ONE_IN_EACH_BYTE: u64 = u64::MAX / 255;
+    let repeated = |byte: u8| ONE_IN_EACH_BYTE * u64::from(byte);
+    // Subtracting `limit` from a smaller byte borrows, which sets that byte's top bit.
+    let bytes_below = |word: u64, limit: u8| word.wrapping_sub(repeated(limit)) & !word;
+    let quotes = bytes_below(word ^ repeated(b'"'), 1);
+    let backslashes = bytes_below(word ^ repeated(b'\\'), 1);
+    let controls = bytes_below(word, 0x20);
+    (quotes | backslashes | controls) & repeated(0x80)
 }
 
 impl Scanner<'_> {
-    fn fail<T>(&self, token: &'static str) -> Result<T, Error> {
-        Err(Error { at: self.at, expected: Expected::Token(token) })
+    fn fail<T>(&self, token: &'static str) -> Result<T, SyntaxError> {
+        Err(SyntaxError { offset: self.offset, expected: Expected::Token(token) })
     }
 
     #[inline]
     fn peek(&self) -> Option<u8> {
-        self.bytes.get(self.at).copied()
+        self.bytes.get(self.offset).copied()
     }
 
+    /// Moves past the next byte if it is wanted, and returns whether it was.
     #[inline]
     fn eat(&mut self, wanted: impl Fn(u8) -> bool) -> bool {
         let found = self.peek().is_some_and(wanted);
-        self.at += usize::from(found);
+        self.offset += usize::from(found);
         found
     }
 
     #[inline]
     fn skip_space(&mut self) {
         while let Some(b' ' | b'\n' | b'\r' | b'\t') = self.peek() {
-            self.at += 1;
+            self.offset += 1;
         }
     }
 
     #[inline(always)]
-    fn digits(&mut self) -> Result<(), Error> {
-        let start = self.at;
+    fn digits(&mut self) -> Result<(), SyntaxError> {
+        let start = self.offset;
         while let Some(b'0'..=b'9') = self.peek() {
-            self.at += 1;
+            self.offset += 1;
         }
-        if self.at > start { Ok(()) } else { self.fail("a digit") }
+        if self.offset > start { Ok(()) } else { self.fail("a digit") }
     }
 
     #[inline(always)]
-    fn string(&mut self) -> Result<Type, Error> {
+    fn string(&mut self) -> Result<Type, SyntaxError> {
         let mut escaped = false;
-        self.at += 1;
+        self.offset += 1;
         loop {
-            while let Some(word) = self.bytes[self.at..].first_chunk() {
-                let plain = special_bytes(u64::from_le_bytes(*word)).trailing_zeros() as usize / 8;
-                self.at += plain;
-                if plain < 8 {
+            // Skip plain bytes eight at a time.
+            while let Some(word) = self.bytes[self.offset..].first_chunk() {
+                let plain_bytes = special_bytes(u64::from_le_bytes(*word)).trailing_zeros() as usize / 8;
+                self.offset += plain_bytes;
+                if plain_bytes < 8 {
                     break;
                 }
             }
             match self.peek() {
                 Some(b'"') => {
-                    self.at += 1;
+                    self.offset += 1;
                     return Ok(Type::String { escaped });
                 }
                 Some(b'\\') => {
@@ -118,13 +139,13 @@ impl Scanner<'_> {
                     self.escape()?;
                 }
                 None | Some(..0x20) => return self.fail("a closing quote"),
-                Some(_) => self.at += 1,
+                Some(_) => self.offset += 1,
             }
         }
     }
 
-    fn escape(&mut self) -> Result<(), Error> {
-        self.at += 1;
+    fn escape(&mut self) -> Result<(), SyntaxError> {
+        self.offset += 1;
         let valid = if self.eat(|byte| byte == b'u') {
             (0..4).all(|_| self.eat(|byte| byte.is_ascii_hexdigit()))
         } else {
@@ -134,8 +155,8 @@ impl Scanner<'_> {
     }
 
     #[inline(always)]
-    fn number_or_word(&mut self) -> Result<Type, Error> {
-        let start = self.at;
+    fn number_or_word(&mut self) -> Result<Type, SyntaxError> {
+        let start = self.offset;
         self.eat(|byte| byte == b'-');
         if !self.peek().is_some_and(|byte| byte.is_ascii_digit()) {
             return self.word(start);
@@ -146,6 +167,7 @@ impl Scanner<'_> {
         if self.eat(|byte| byte == b'.') {
             self.digits()?;
         }
+        // Setting the bit 0x20 puts a letter in lower case.
         if self.eat(|byte| byte | 0x20 == b'e') {
             self.eat(|byte| byte == b'+' || byte == b'-');
             self.digits()?;
@@ -153,17 +175,18 @@ impl Scanner<'_> {
         Ok(Type::Number)
     }
 
-    fn word(&mut self, start: usize) -> Result<Type, Error> {
+    /// Reads a bare word. It begins at `start`, and its minus sign, if any, has been read.
+    fn word(&mut self, start: usize) -> Result<Type, SyntaxError> {
         self.eat(|byte| byte == b'+');
         while self.eat(|byte| byte.is_ascii_alphabetic()) {}
-        match &self.bytes[start..self.at] {
+        match &self.bytes[start..self.offset] {
             b"null" => Ok(Type::Null),
             b"true" | b"false" => Ok(Type::Boolean),
             word if is_not_finite(word) => Ok(Type::NotFinite),
             _ => {
                 // A word that the input's end cuts short is reported there: more input may mend it.
-                if self.at < self.bytes.len() {
-                    self.at = start;
+                if self.offset < self.bytes.len() {
+                    self.offset = start;
                 }
                 self.fail("a value")
             }
@@ -171,7 +194,7 @@ impl Scanner<'_> {
     }
 
     #[inline(always)]
-    fn value(&mut self, depth: usize) -> Result<Type, Error> {
+    fn value(&mut self, depth: usize) -> Result<Type, SyntaxError> {
         match self.peek() {
             Some(b'"') => self.string(),
             Some(b'{') => self.skip_container(depth, b'}').map(|()| Type::Object),
@@ -181,37 +204,41 @@ impl Scanner<'_> {
     }
 
     #[inline(never)]
-    fn skip_container(&mut self, depth: usize, close: u8) -> Result<(), Error> {
+    fn skip_container(&mut self, depth: usize, close: u8) -> Result<(), SyntaxError> {
         self.container(depth, close, &mut |_, _| {})
     }
 
-    /// Reads an object or an array, and reports each key, if any, and value. All that a flat object needs is
-    /// inlined into one loop, in which the place stays in a register.
+    /// Reads an object or an array, which ends with the byte `close`, and reports each key and value. An item's key is
+    /// an empty null.
+    ///
+    /// All that a flat object needs is inlined into one loop, in which the offset stays in a register.
     #[inline(always)]
-    fn container(&mut self, depth: usize, close: u8, found: &mut impl FnMut(Span, Span)) -> Result<(), Error> {
+    fn container(&mut self, depth: usize, close: u8, found: &mut impl FnMut(Span, Span)) -> Result<(), SyntaxError> {
         if depth >= NESTING {
-            return Err(Error { at: self.at, expected: Expected::LessNesting });
+            return Err(SyntaxError { offset: self.offset, expected: Expected::LessNesting });
         }
-        self.at += 1;
+        self.offset += 1;
         self.skip_space();
         if self.eat(|byte| byte == close) {
             return Ok(());
         }
         loop {
-            let mut key = (Type::Null, self.at, self.at);
+            let mut key = Span { kind: Type::Null, start: self.offset, end: self.offset };
             if close == b'}' {
                 if self.peek() != Some(b'"') {
                     return self.fail("a key in double quotes");
                 }
-                key = (self.string()?, key.1, self.at);
+                key.kind = self.string()?;
+                key.end = self.offset;
                 self.skip_space();
                 if !self.eat(|byte| byte == b':') {
                     return self.fail("a colon");
                 }
                 self.skip_space();
             }
-            let start = self.at;
-            found(key, (self.value(depth + 1)?, start, self.at));
+            let start = self.offset;
+            let kind = self.value(depth + 1)?;
+            found(key, Span { kind, start, end: self.offset });
             self.skip_space();
             if self.eat(|byte| byte == close) {
                 return Ok(());
@@ -224,39 +251,46 @@ impl Scanner<'_> {
     }
 }
 
-/// A value's type, start and end.
-type Span = (Type, usize, usize);
-
+/// Whether a word is `NaN`, `inf` or `Infinity`, in any case and with any sign.
 pub fn is_not_finite(word: &[u8]) -> bool {
     let word = word.strip_prefix(b"-").or(word.strip_prefix(b"+")).unwrap_or(word);
     ["nan", "inf", "infinity"].iter().any(|known| word.eq_ignore_ascii_case(known.as_bytes()))
 }
 
 /// The length of the value that `bytes` starts with.
-pub fn value_length(bytes: &[u8]) -> Result<usize, Error> {
-    let mut scanner = Scanner { bytes, at: 0 };
-    scanner.value(0).map(|_| scanner.at)
+pub fn value_length(bytes: &[u8]) -> Result<usize, SyntaxError> {
+    let mut scanner = Scanner { bytes, offset: 0 };
+    scanner.value(0)?;
+    Ok(scanner.offset)
 }
 
 /// Checks that `text` is exactly one value, and reports the members of an object or the items of
 /// an array. An item's key is a null.
-pub fn parse<'a>(text: &'a str, mut found: impl FnMut(Value<'a>, Value<'a>)) -> Result<Value<'a>, Error> {
-    let value = |(kind, start, end): Span| Value { kind, raw: &text[start..end] };
-    let mut scanner = Scanner { bytes: text.as_bytes(), at: 0 };
+pub fn parse<'a>(text: &'a str, mut found: impl FnMut(Value<'a>, Value<'a>)) -> Result<Value<'a>, SyntaxError> {
+    let value_at = |span: Span| Value { kind: span.kind, raw: &text[span.start..span.end] };
+    let mut scanner = Scanner { bytes: text.as_bytes(), offset: 0 };
     let kind = match scanner.peek() {
         Some(open @ (b'{' | b'[')) => {
-            let (close, kind) = if open == b'{' { (b'}', Type::Object) } else { (b']', Type::Array) };
-            scanner.container(0, close, &mut |key, item| found(value(key), value(item))).map(|()| kind)
+            // Objects and arrays share this call, so that the loop is inlined only once.
+            let is_object = open == b'{';
+            let close = if is_object { b'}' } else { b']' };
+            scanner.container(0, close, &mut |key, value| found(value_at(key), value_at(value)))?;
+            if is_object { Type::Object } else { Type::Array }
         }
-        _ => scanner.value(0),
-    }?;
-    if scanner.at < text.len() { scanner.fail("the end of the event") } else { Ok(Value { kind, raw: text }) }
+        _ => scanner.value(0)?,
+    };
+    if scanner.offset < text.len() { scanner.fail("the end of the event") } else { Ok(Value { kind, raw: text }) }
 }
 
-/// The value of an object's member. Of a key that is given twice, the last.
+/// The value of an object's member. If the key is given twice, the last value counts.
 pub fn member<'a>(object: &'a str, name: &str) -> Option<Value<'a>> {
     let mut last = None;
-    parse(object, |key, value| last = if key.text() == name { Some(value) } else { last }).ok()?;
+    let parsed = parse(object, |key, value| {
+        if key.text() == name {
+            last = Some(value);
+        }
+    });
+    parsed.ok()?;
     last
 }
 
@@ -268,7 +302,7 @@ impl<'a> Value<'a> {
             Type::String { escaped: false } => self.raw[1..self.raw.len() - 1].into(),
             Type::String { escaped: true } => unescape(&self.raw[1..self.raw.len() - 1]).into(),
             Type::Object | Type::Array => self.compact().into(),
-            _ => self.raw.into(),
+            Type::Null | Type::Boolean | Type::Number | Type::NotFinite | Type::Word => self.raw.into(),
         }
     }
 
@@ -282,23 +316,26 @@ impl<'a> Value<'a> {
     /// Appends the value as strict, compact JSON: what is not finite becomes null.
     pub fn write(&self, out: &mut String) {
         match self.kind {
-            Type::NotFinite => return out.push_str("null"),
-            Type::Word => return out.extend(["\"", self.raw, "\""]),
-            Type::Object | Type::Array => {}
-            _ => return out.push_str(self.raw),
+            Type::NotFinite => out.push_str("null"),
+            Type::Word => out.extend(["\"", self.raw, "\""]),
+            Type::Object | Type::Array => self.write_container(out),
+            Type::Null | Type::Boolean | Type::Number | Type::String { .. } => out.push_str(self.raw),
         }
-        let mut scanner = Scanner { bytes: self.raw.as_bytes(), at: 0 };
+    }
+
+    fn write_container(&self, out: &mut String) {
+        let mut scanner = Scanner { bytes: self.raw.as_bytes(), offset: 0 };
         while let Some(byte) = scanner.peek() {
-            let start = scanner.at;
+            let start = scanner.offset;
             match byte {
-                b' ' | b'\n' | b'\r' | b'\t' => scanner.at += 1,
+                b' ' | b'\n' | b'\r' | b'\t' => scanner.offset += 1,
                 b'{' | b'}' | b'[' | b']' | b':' | b',' => {
-                    scanner.at += 1;
+                    scanner.offset += 1;
                     out.push(byte.into());
                 }
                 _ => match scanner.value(0) {
                     Ok(Type::NotFinite) => out.push_str("null"),
-                    Ok(_) => out.push_str(&self.raw[start..scanner.at]),
+                    Ok(_) => out.push_str(&self.raw[start..scanner.offset]),
                     Err(_) => unreachable!("a Value was checked when it was made"),
                 },
             }
@@ -306,19 +343,20 @@ impl<'a> Value<'a> {
     }
 }
 
-/// Half of a surrogate pair becomes U+FFFD.
+/// Replaces the escapes in a string's content. Half of a surrogate pair becomes U+FFFD.
 #[inline(never)]
 fn unescape(mut rest: &str) -> String {
     let mut text = String::with_capacity(rest.len());
-    while let Some(at) = rest.find('\\') {
-        text.push_str(&rest[..at]);
-        rest = &rest[at..];
-        let units = std::iter::from_fn(|| {
+    while let Some(backslash) = rest.find('\\') {
+        text.push_str(&rest[..backslash]);
+        rest = &rest[backslash..];
+        // A run of `\uXXXX` is decoded together, because two of them may form one character.
+        let utf16_units = std::iter::from_fn(|| {
             let unit = u16::from_str_radix(rest.strip_prefix("\\u")?.get(..4)?, 16).ok()?;
             rest = &rest[6..];
             Some(unit)
         });
-        text.extend(char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)));
+        text.extend(char::decode_utf16(utf16_units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)));
         if let [b'\\', letter, ..] = rest.as_bytes() {
             text.push(match letter {
                 b'b' => '\u{8}',
