@@ -5,12 +5,15 @@ use std::collections::{HashMap, HashSet};
 
 use crate::model::json::scan::{self, Type, Value};
 
-/// A member of an object, or an item of an array under its index.
+const MAX_RECENT_KEYS: usize = 256;
+const MAX_RECENT_KEY_BYTES: usize = 128;
+
+/// A member of an object, or an item of an array with its index as the key.
 pub struct Member<'a> {
-    pub key: Cow<'a, str>,
-    /// The key as JSON, quotes and all.
-    pub raw_key: &'a str,
-    pub value: Value<'a>,
+    key: Cow<'a, str>,
+    /// The key as it was written, with its quotes.
+    raw_key: &'a str,
+    value: Value<'a>,
 }
 
 impl<'a> Member<'a> {
@@ -18,151 +21,215 @@ impl<'a> Member<'a> {
     pub fn new(key: Value<'a>, value: Value<'a>) -> Self {
         Self { key: key.text(), raw_key: key.raw, value }
     }
+
+    fn array_item(index: usize, value: Value<'a>) -> Self {
+        Self { key: index.to_string().into(), raw_key: "", value }
+    }
+
+    /// Appends a comma and this member as JSON.
+    fn append_to(&self, extra: &mut String) {
+        extra.extend([",", self.raw_key, ":"]);
+        self.value.write(extra);
+    }
 }
 
 /// The keys that columns read at one level of an event.
 #[derive(Default)]
 pub struct Fields {
     fields: Vec<Field>,
-    exact: HashMap<String, usize>,
-    /// By trimmed, lower-case key.
-    loose: HashMap<String, usize>,
-    /// The key at each place in the last event, and its match. Devices repeat their order, so this
-    /// saves nearly every look-up.
-    recent: Vec<(String, Match)>,
-    /// For each field, the member that supplies it. Kept to save an allocation for each event.
-    chosen: Vec<Option<usize>>,
+    /// Each field's index, by its key as the config writes it.
+    by_exact_key: HashMap<String, usize>,
+    /// Each field's index, by its [`loose_key`].
+    by_loose_key: HashMap<String, usize>,
+    /// The keys of the last event, in order. Devices repeat their order, so this saves nearly every look-up.
+    recent_keys: Vec<RecentKey>,
+    /// For each field, the index of the member that supplies it. It is kept to save an allocation for each event.
+    member_of_field: Vec<Option<usize>>,
 }
 
+/// One key that the config names.
 #[derive(Default)]
 struct Field {
+    /// The indices of the columns that read this key's value.
     columns: Vec<usize>,
+    /// The keys that columns read inside this key's value.
     nested: Option<Fields>,
 }
 
+struct RecentKey {
+    key: String,
+    found: KeyMatch,
+}
+
+/// Which field an event's key names, by the field's index.
 #[derive(Clone, Copy, PartialEq)]
-enum Match {
+enum KeyMatch {
     Exact(usize),
+    /// The key differs from the field's only in case, or in white space at its ends.
     Loose(usize),
     Undeclared,
 }
 
-fn loosen(key: &str) -> String {
+fn loose_key(key: &str) -> String {
     key.trim().to_lowercase()
 }
 
 impl Fields {
-    /// `a.b` is found both as a key with a dot and as `b` inside `a`.
-    pub fn add(&mut self, path: &str, column: usize) {
-        self.field(path).columns.push(column);
+    /// Records that a column reads `path`. The path `a.b` is found both as a key with a dot and as `b` inside `a`.
+    pub fn add(&mut self, path: &str, column_index: usize) {
+        self.find_or_add_field(path).columns.push(column_index);
         if let Some((outer, inner)) = path.split_once('.') {
-            self.field(outer).nested.get_or_insert_default().add(inner, column);
+            let nested = self.find_or_add_field(outer).nested.get_or_insert_default();
+            nested.add(inner, column_index);
         }
     }
 
-    fn field(&mut self, key: &str) -> &mut Field {
-        let at = *self.exact.entry(key.to_owned()).or_insert(self.fields.len());
-        self.loose.entry(loosen(key)).or_insert(at);
-        self.fields.resize_with(self.fields.len().max(at + 1), Field::default);
-        &mut self.fields[at]
+    fn find_or_add_field(&mut self, key: &str) -> &mut Field {
+        if let Some(&index) = self.by_exact_key.get(key) {
+            return &mut self.fields[index];
+        }
+        let index = self.fields.len();
+        self.fields.push(Field::default());
+        self.by_exact_key.insert(key.to_owned(), index);
+        self.by_loose_key.entry(loose_key(key)).or_insert(index);
+        &mut self.fields[index]
     }
 
+    /// Whether any column reads this key, or something inside its value.
     pub fn reads(&self, key: &str) -> bool {
-        self.loose.contains_key(&loosen(key))
+        self.by_loose_key.contains_key(&loose_key(key))
     }
 
-    #[inline]
-    fn find(&mut self, place: usize, key: &str) -> Match {
-        if let Some((_, found)) = self.recent.get(place).filter(|(recent, _)| recent == key) {
-            return *found;
-        }
-        let exact = self.exact.get(key).copied().map(Match::Exact);
-        let found =
-            exact.or_else(|| self.loose.get(&loosen(key)).copied().map(Match::Loose)).unwrap_or(Match::Undeclared);
-        if place <= self.recent.len() && place < 256 && key.len() <= 128 {
-            self.recent.truncate(place);
-            self.recent.push((key.to_owned(), found));
-        }
-        found
-    }
-
-    /// Fills `values`, by column. With `extra`, appends to it the members that no column took, each
-    /// after a comma. An exact key beats a loose one, and otherwise the last wins.
+    /// Fills `values`, which has an entry for each column, from an object's members.
+    ///
+    /// If `extra` is given, the members that no column took are appended to it, each after a comma.
     pub fn bind<'a>(
         &mut self,
         members: &[Member<'a>],
         values: &mut [Option<Value<'a>>],
         mut extra: Option<&mut String>,
     ) {
-        let mut chosen = std::mem::take(&mut self.chosen);
-        chosen.clear();
-        chosen.resize(self.fields.len(), None);
-        let mut taken = 0;
-        for (place, member) in members.iter().enumerate() {
-            let field = match self.find(place, &member.key) {
-                Match::Exact(field) => field,
-                Match::Loose(field)
-                    if chosen[field].is_none_or(|earlier| !self.exact.contains_key(&*members[earlier].key)) =>
-                {
-                    field
-                }
-                _ => continue,
-            };
-            taken += usize::from(chosen[field].replace(place).is_none());
-        }
-        for (field, member) in
-            self.fields.iter_mut().zip(&chosen).filter_map(|(field, place)| Some((field, &members[(*place)?])))
-        {
-            field.columns.iter().for_each(|column| values[*column] = Some(member.value));
+        let mut member_of_field = std::mem::take(&mut self.member_of_field);
+        let taken_count = self.choose_members(members, &mut member_of_field);
+        for (field, member_index) in self.fields.iter_mut().zip(&member_of_field) {
+            let Some(member_index) = *member_index else { continue };
+            let member = &members[member_index];
+            for &column_index in &field.columns {
+                values[column_index] = Some(member.value);
+            }
             if let Some(nested) = &mut field.nested {
-                nested.descend(member, values, extra.as_deref_mut().filter(|_| field.columns.is_empty()));
+                // If a column took the whole value, then no part of the value is extra.
+                let nested_extra = if field.columns.is_empty() { extra.as_deref_mut() } else { None };
+                nested.bind_inside(member, values, nested_extra);
             }
         }
-        if let Some(extra) = extra.filter(|_| taken < members.len()) {
-            write_others(members, &chosen, extra);
+        if let Some(extra) = extra
+            && taken_count < members.len()
+        {
+            append_untaken_members(members, &member_of_field, extra);
         }
-        self.chosen = chosen;
+        self.member_of_field = member_of_field;
     }
 
-    fn descend<'a>(&mut self, outer: &Member<'a>, values: &mut [Option<Value<'a>>], extra: Option<&mut String>) {
+    /// Chooses the member that supplies each field, and returns how many were chosen. An exact key beats a loose one,
+    /// and otherwise the last member wins.
+    #[inline]
+    fn choose_members(&mut self, members: &[Member<'_>], member_of_field: &mut Vec<Option<usize>>) -> usize {
+        member_of_field.clear();
+        member_of_field.resize(self.fields.len(), None);
+        let mut taken_count = 0;
+        for (member_index, member) in members.iter().enumerate() {
+            let field_index = match self.match_key(member_index, &member.key) {
+                KeyMatch::Exact(field_index) => field_index,
+                KeyMatch::Loose(field_index) => {
+                    if let Some(earlier) = member_of_field[field_index]
+                        && self.by_exact_key.contains_key(&*members[earlier].key)
+                    {
+                        continue;
+                    }
+                    field_index
+                }
+                KeyMatch::Undeclared => continue,
+            };
+            let replaced = member_of_field[field_index].replace(member_index);
+            taken_count += usize::from(replaced.is_none());
+        }
+        taken_count
+    }
+
+    #[inline]
+    fn match_key(&mut self, member_index: usize, key: &str) -> KeyMatch {
+        if let Some(recent) = self.recent_keys.get(member_index)
+            && recent.key == key
+        {
+            return recent.found;
+        }
+        let found = if let Some(&field_index) = self.by_exact_key.get(key) {
+            KeyMatch::Exact(field_index)
+        } else if let Some(&field_index) = self.by_loose_key.get(&loose_key(key)) {
+            KeyMatch::Loose(field_index)
+        } else {
+            KeyMatch::Undeclared
+        };
+        let leaves_no_gap = member_index <= self.recent_keys.len();
+        if leaves_no_gap && member_index < MAX_RECENT_KEYS && key.len() <= MAX_RECENT_KEY_BYTES {
+            self.recent_keys.truncate(member_index);
+            self.recent_keys.push(RecentKey { key: key.to_owned(), found });
+        }
+        found
+    }
+
+    /// Does what [`Self::bind`] does, for the members or items inside the value of `outer`.
+    fn bind_inside<'a>(&mut self, outer: &Member<'a>, values: &mut [Option<Value<'a>>], extra: Option<&mut String>) {
         let mut members = Vec::new();
         _ = scan::parse(outer.value.raw, |key, value| {
-            members.push(match outer.value.kind {
-                Type::Array => Member { key: members.len().to_string().into(), raw_key: "", value },
-                _ => Member::new(key, value),
-            });
+            let is_item = outer.value.kind == Type::Array;
+            let member = if is_item { Member::array_item(members.len(), value) } else { Member::new(key, value) };
+            members.push(member);
         });
-        let mut rest = String::new();
-        self.bind(&members, values, (extra.is_some() && outer.value.kind == Type::Object).then_some(&mut rest));
-        match (extra, outer.value.kind) {
-            (Some(extra), Type::Object) if !rest.is_empty() => {
-                extra.extend([",", outer.raw_key, ":{", &rest[1..], "}"])
+        match extra {
+            Some(extra) if outer.value.kind == Type::Object => {
+                let mut untaken = String::new();
+                self.bind(&members, values, Some(&mut untaken));
+                if let Some(untaken) = untaken.strip_prefix(',') {
+                    extra.extend([",", outer.raw_key, ":{", untaken, "}"]);
+                }
             }
-            (None, _) | (_, Type::Object | Type::Null) => {}
-            // An array stays whole: leaving items out would renumber the others.
-            (Some(extra), _) => write_member(outer, extra),
+            // Any other value stays whole. In an array, leaving items out would renumber the others.
+            Some(extra) if outer.value.kind != Type::Null => {
+                self.bind(&members, values, None);
+                outer.append_to(extra);
+            }
+            _ => self.bind(&members, values, None),
         }
     }
 }
 
-fn write_member(member: &Member<'_>, extra: &mut String) {
-    extra.extend([",", member.raw_key, ":"]);
-    member.value.write(extra);
-}
-
-/// Of a key that is given twice only the last counts, here too.
-fn write_others(members: &[Member<'_>], chosen: &[Option<usize>], extra: &mut String) {
-    const FEW: usize = 32;
-    if members.len() <= FEW {
-        let taken = chosen.iter().flatten().fold(0_u32, |taken, place| taken | 1 << place);
-        for (place, member) in members.iter().enumerate().filter(|(place, _)| taken >> place & 1 == 0) {
-            if members[place + 1..].iter().all(|later| later.key != member.key) {
-                write_member(member, extra);
+/// Appends the members that no field took to `extra`. Of a key that is given twice only the last counts, here too.
+fn append_untaken_members(members: &[Member<'_>], member_of_field: &[Option<usize>], extra: &mut String) {
+    let taken_indices = member_of_field.iter().flatten();
+    if members.len() <= u32::BITS as usize {
+        // Most events have few members, and for those nothing is allocated.
+        let mut taken_bits = 0_u32;
+        for index in taken_indices {
+            taken_bits |= 1 << index;
+        }
+        for (index, member) in members.iter().enumerate() {
+            let is_taken = taken_bits >> index & 1 == 1;
+            if !is_taken && members[index + 1..].iter().all(|later| later.key != member.key) {
+                member.append_to(extra);
             }
         }
     } else {
-        let mut seen: HashSet<&str> = chosen.iter().flatten().map(|place| &*members[*place].key).collect();
-        let last_first: Vec<&Member> = members.iter().rev().filter(|member| seen.insert(&member.key)).collect();
-        last_first.into_iter().rev().for_each(|member| write_member(member, extra));
+        let mut seen_keys: HashSet<&str> = taken_indices.map(|index| &*members[*index].key).collect();
+        let mut untaken_last_first = Vec::new();
+        for member in members.iter().rev() {
+            if seen_keys.insert(&member.key) {
+                untaken_last_first.push(member);
+            }
+        }
+        for member in untaken_last_first.into_iter().rev() {
+            member.append_to(extra);
+        }
     }
 }

@@ -1,9 +1,15 @@
-//! Decimal text as an exact integer, never through a float.
+//! Reads decimal text as an exact integer, never through a float.
 
-/// `text × 10^shift`, cut toward zero, and whether nothing was cut. `None` if it is no decimal
-/// number, or is far beyond the range of a long.
-pub fn scaled(text: &str, shift: i32) -> Option<(i128, bool)> {
-    let negative = text.starts_with('-');
+/// A decimal number with its fraction cut off, toward zero.
+pub struct Truncated {
+    pub value: i128,
+    /// Whether the fraction was zero, so that nothing was lost.
+    pub is_exact: bool,
+}
+
+/// Computes `text × 10^shift`. Returns `None` if the text is no decimal number, or is far beyond the range of a long.
+pub fn scaled(text: &str, shift: i32) -> Option<Truncated> {
+    let is_negative = text.starts_with('-');
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
     let (mantissa, exponent) = match unsigned.split_once(['e', 'E']) {
         Some((mantissa, exponent)) => (mantissa, exponent.parse::<i32>().ok()?),
@@ -13,25 +19,34 @@ pub fn scaled(text: &str, shift: i32) -> Option<(i128, bool)> {
     if whole.is_empty() && fraction.is_empty() {
         return None;
     }
-    let mut places = whole.len() as i64 + i64::from(exponent) + i64::from(shift);
-    let (mut value, mut exact) = (0_i128, true);
+
+    // How many digits are still to come before the result's decimal point.
+    let mut whole_digits_left = whole.len() as i64 + i64::from(exponent) + i64::from(shift);
+    let mut value = 0_i128;
+    let mut is_exact = true;
     for byte in whole.bytes().chain(fraction.bytes()) {
         let digit = char::from(byte).to_digit(10)?;
-        if places > 0 {
+        if whole_digits_left > 0 {
             value = value.checked_mul(10)?.checked_add(digit.into())?;
-            places -= 1;
+            whole_digits_left -= 1;
         } else {
-            exact &= digit == 0;
+            is_exact &= digit == 0;
         }
     }
-    if value != 0 && places > 0 {
-        value = value.checked_mul(10_i128.checked_pow(places.try_into().ok()?)?)?;
+    if value != 0 && whole_digits_left > 0 {
+        let trailing_zeros = u32::try_from(whole_digits_left).ok()?;
+        value = value.checked_mul(10_i128.checked_pow(trailing_zeros)?)?;
     }
-    Some((if negative { -value } else { value }, exact))
+    Some(Truncated { value: if is_negative { -value } else { value }, is_exact })
 }
 
+/// Reads a whole number in any decimal notation, such as `300`, `300.0` or `3e2`.
 pub fn long(text: &str) -> Option<i64> {
-    text.parse().ok().or_else(|| scaled(text, 0).filter(|(_, exact)| *exact)?.0.try_into().ok())
+    if let Ok(number) = text.parse() {
+        return Some(number);
+    }
+    let number = scaled(text, 0)?;
+    if number.is_exact { number.value.try_into().ok() } else { None }
 }
 
 #[cfg(test)]
