@@ -1,143 +1,117 @@
-//! From the bytes of a file or a body to events, in bounded memory. A row of CSV or Parquet becomes
-//! a JSON object; a JSON event keeps its bytes.
+//! Cuts the bytes of a file or an HTTP body into events, in bounded memory.
+//!
+//! Every event that leaves this module is JSON. A row of CSV or Parquet becomes a JSON object, and a JSON event keeps
+//! its bytes. Bronze stores that JSON and `decode` reads it into columns, so no later stage knows of formats.
+//!
+//! # Adding a payload format
+//!
+//! 1. Write a module beside [`json`] and [`mod@csv`]. Its `read` gives each event to [`Chunker::push`] as a JSON
+//!    object. It also shows the values to [`Hints`], if they may hold dates such as `01/03/2026`.
+//! 2. Add a variant to [`Format`], recognise it in [`Format::of`], and call its `read` in [`Format::read`].
+//! 3. Files and `edgehost load` then accept it. The HTTP source splits JSON by itself, so tell it to pass bodies of the
+//!    new format here as it does CSV: see its call of [`Format::of`].
+//! 4. Describe the format in `docs/inputs.md`.
+//!
+//! A format that has to seek in its file cannot be a [`Format`]. It gets an entry of its own, as [`read_parquet`] has,
+//! which `sources/file` calls. A binary format for single MQTT messages needs no code here: a decoder plugin reads it.
 
+mod chunk;
 mod csv;
-mod header;
 mod hints;
+mod json;
 mod parquet;
-mod quotes;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::io::Read;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
+use memchr::memmem;
 
-pub use header::is_reading;
+use chunk::Chunker;
+pub use chunk::{Chunk, Take};
+pub use csv::is_reading;
 pub use hints::Hints;
 pub use parquet::read as read_parquet;
 pub use text::{text, utf_16};
 
 use crate::decode::RowDecoder;
-use crate::model::json::split::{self, Splitter};
-use crate::model::limits::{KIB, REQUEST_BYTES};
+use crate::model::json::split;
+use crate::model::limits::KIB;
 
-const CHUNK_BYTES: usize = 1024 * KIB;
-/// A CSV file's header must lie this near its start.
+/// A format is recognised from this much of a text. So a CSV file's header must lie this near its start.
 const HEAD_BYTES: usize = 256 * KIB;
+const PARQUET_MAGIC: &[u8] = b"PAR1";
+/// A zip archive starts with these bytes, and so does an `.xlsx` or `.ods` spreadsheet.
+const ZIP_MAGIC: &[u8] = b"PK\x03\x04";
+const XLS_MAGIC: &[u8] = b"\xd0\xcf\x11\xe0";
 
-/// Some events, each after its length as a little-endian `u32`.
-#[derive(Default)]
-pub struct Chunk(pub Vec<u8>);
-
-pub type Take<'a> = &'a mut dyn FnMut(&Chunk) -> Result<()>;
-
-impl Chunk {
-    pub fn events(&self) -> impl Iterator<Item = &[u8]> {
-        let mut rest = &self.0[..];
-        std::iter::from_fn(move || {
-            let length = u32::from_le_bytes(*rest.split_off(..4)?.first_chunk()?);
-            rest.split_off(..length as usize)
-        })
-    }
-}
-
-/// Collects events, and hands on each chunk that is full.
-struct Chunker<'a> {
-    chunk: Chunk,
-    take: Take<'a>,
-}
-
-impl<'a> Chunker<'a> {
-    fn new(take: Take<'a>) -> Self {
-        Self { chunk: Chunk::default(), take }
-    }
-
-    fn push(&mut self, event: &[u8]) -> Result<()> {
-        ensure!(event.len() <= REQUEST_BYTES, "an event is longer than the limit of 16 MiB");
-        self.chunk.0.extend((event.len() as u32).to_le_bytes());
-        self.chunk.0.extend_from_slice(event);
-        if self.chunk.0.len() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        if !self.chunk.0.is_empty() {
-            (self.take)(&self.chunk)?;
-            self.chunk.0.clear();
-        }
-        Ok(())
-    }
-}
-
+/// A format that can be read as a stream, from its start to its end.
 pub enum Format {
+    /// JSON objects, NDJSON, or one array of objects.
     Json,
     Csv(csv::Layout),
 }
 
 impl Format {
-    /// Tells the format of a text by its start. A name or a content type `says_csv` only to settle a doubt.
+    /// Recognises the format of a text by its start.
+    ///
+    /// `says_csv` is whether a file name or a content type says that the text is CSV. It only settles a doubt.
     pub fn of(text: &[u8], says_csv: bool, decoder: &RowDecoder) -> Result<Self> {
-        let head = split::trim(&text[..text.len().min(HEAD_BYTES)]);
-        let opens_json = match head {
-            [b'[', rest @ ..] => matches!(rest.trim_ascii_start().first(), Some(b'{' | b']')),
-            [b'{', rest @ ..] => !says_csv || rest.trim_ascii_start().starts_with(b"\""),
-            _ => head.is_empty(),
-        };
-        if opens_json {
+        let untrimmed_head = &text[..text.len().min(HEAD_BYTES)];
+        let head = split::trim(untrimmed_head);
+        if starts_like_json(head, says_csv) {
             return Ok(Self::Json);
         }
-        let has_objects = memchr::memmem::find(head, b"\n{").is_some();
-        match head {
-            [b'P', b'A', b'R', b'1', ..] => bail!("it is Parquet, which must be loaded as a file, and not gzipped"),
-            [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-                bail!("it is a spreadsheet or a zip archive; save it as CSV, or unpack it")
-            }
-            _ if has_objects && !says_csv && decoder.has_no_columns() => Ok(Self::Json),
-            // Under a broken first line, a list in an event could pass for a header.
-            _ if !says_csv && memchr::memmem::find(head, b"\n{\"").is_some() => Ok(Self::Json),
-            _ => match csv::Layout::find(&text[..text.len().min(HEAD_BYTES)], decoder) {
-                Err(_) if has_objects && !says_csv => Ok(Self::Json),
-                layout => layout.map(Self::Csv),
-            },
+        if head.starts_with(PARQUET_MAGIC) {
+            bail!("it is Parquet, which must be loaded as a file, and not gzipped");
+        }
+        if head.starts_with(ZIP_MAGIC) || head.starts_with(XLS_MAGIC) {
+            bail!("it is a spreadsheet or a zip archive; save it as CSV, or unpack it");
+        }
+
+        // What is left is CSV, or NDJSON whose first line is broken.
+        let may_be_ndjson = !says_csv && memmem::find(head, b"\n{").is_some();
+        // A list in an event could pass for a header. So could any line, if the stream has no column to look for.
+        if may_be_ndjson && (decoder.has_no_columns() || memmem::find(head, b"\n{\"").is_some()) {
+            return Ok(Self::Json);
+        }
+        match csv::Layout::find(untrimmed_head, decoder) {
+            Ok(layout) => Ok(Self::Csv(layout)),
+            Err(_) if may_be_ndjson => Ok(Self::Json),
+            Err(error) => Err(error),
         }
     }
 
-    /// Reads the text from its start, and returns what its values show about how it is written.
+    /// Reads a text from its start, and hands its events to `take`. Returns what the values show about how the text is
+    /// written.
     pub fn read(&self, text: impl Read, take: Take<'_>) -> Result<Hints> {
-        let (mut chunker, mut hints) = (Chunker::new(take), Hints::default());
+        let mut chunker = Chunker::new(take);
+        let mut hints = Hints::default();
         match self {
-            Self::Json => read_json(text, &mut chunker, &mut hints)?,
-            Self::Csv(layout) => layout.read(text, &mut chunker, &mut hints)?,
+            Self::Json => json::read(text, &mut chunker, &mut hints)?,
+            Self::Csv(layout) => csv::read(text, layout, &mut chunker, &mut hints)?,
         }
-        chunker.flush().map(|()| hints)
+        chunker.flush()?;
+        Ok(hints)
     }
 }
 
-/// Reads a text of either format. See [`Format::of`].
+/// An empty text counts as JSON, with no events.
+fn starts_like_json(head: &[u8], says_csv: bool) -> bool {
+    match head {
+        [] => true,
+        [b'[', rest @ ..] => matches!(rest.trim_ascii_start().first(), Some(b'{' | b']')),
+        [b'{', rest @ ..] => !says_csv || rest.trim_ascii_start().starts_with(b"\""),
+        _ => false,
+    }
+}
+
+/// Recognises a text's format with [`Format::of`], and reads it with [`Format::read`].
 pub fn read_text(mut text: impl Read, says_csv: bool, decoder: &RowDecoder, take: Take<'_>) -> Result<Hints> {
     let mut head = Vec::new();
     text.by_ref().take(HEAD_BYTES as u64).read_to_end(&mut head)?;
-    Format::of(&head, says_csv, decoder)?.read(head.chain(text), take)
-}
-
-fn read_json(mut text: impl Read, chunker: &mut Chunker<'_>, hints: &mut Hints) -> Result<()> {
-    let (mut buffer, mut splitter, mut events) = (Vec::new(), Splitter::default(), 0_u64);
-    loop {
-        let complete = text.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut buffer)? < CHUNK_BYTES;
-        let mut at = 0;
-        while let Some(range) = splitter.next(&buffer, &mut at, complete) {
-            hints.see_json(&buffer[range.clone()]);
-            chunker.push(&buffer[range])?;
-            events += 1;
-        }
-        if complete {
-            hints.is_cut_short = splitter.in_array;
-            return Ok(());
-        }
-        buffer.drain(..at);
-        ensure!(
-            buffer.len() <= REQUEST_BYTES,
-            "event {} is longer than the limit of 16 MiB; a file of many events is NDJSON, or one array",
-            events + 1
-        );
-    }
+    let format = Format::of(&head, says_csv, decoder)?;
+    format.read(head.chain(text), take)
 }
