@@ -1,5 +1,6 @@
-//! A folder as an object store whose writes survive a power cut. The stock one never syncs, and can
-//! leave an empty Delta commit behind.
+//! A folder as an object store whose writes survive a power cut.
+//!
+//! `object_store`'s own `LocalFileSystem` never syncs, and can leave an empty Delta commit behind. It serves the reads.
 
 use std::collections::HashSet;
 use std::io::ErrorKind;
@@ -20,64 +21,75 @@ use parking_lot::Mutex;
 
 use crate::support::disk::{self, IfExists};
 
-#[derive(Debug)]
-pub struct SyncedFolder(LocalFileSystem, Arc<Folders>);
-
-const FOLDERS_REMEMBERED: usize = 4096;
+/// When this many folders are known to be durable, they are forgotten, and each is synced again at its next use.
+const MAX_DURABLE_FOLDERS: usize = 4096;
 
 #[derive(Debug)]
-struct Folders {
-    /// The lake's own.
-    root: PathBuf,
-    has_seen_root: AtomicBool,
-    /// Those that are known to be durable.
-    settled: Mutex<HashSet<PathBuf>>,
+pub struct SyncedFolder {
+    file_system: LocalFileSystem,
+    writer: Arc<DurableWriter>,
 }
 
 impl SyncedFolder {
-    /// The folder of a date goes with its last file.
     pub fn new(root: PathBuf) -> Self {
-        let folders = Folders { root, has_seen_root: false.into(), settled: Mutex::default() };
-        Self(LocalFileSystem::new().with_automatic_cleanup(true), folders.into())
+        // With automatic cleanup, the folder of a date is removed with its last file.
+        let file_system = LocalFileSystem::new().with_automatic_cleanup(true);
+        let writer = DurableWriter { root, has_seen_root: false.into(), durable_folders: Mutex::default() };
+        Self { file_system, writer: Arc::new(writer) }
     }
 }
 
-impl Folders {
-    /// Makes a folder if need be, and durably. A lake that was moved away is not made again.
-    fn settle(&self, folder: &std::path::Path) -> std::io::Result<()> {
-        if folder.is_dir() && self.settled.lock().contains(folder) {
+/// Writes files whole, and syncs them and their folders.
+#[derive(Debug)]
+struct DurableWriter {
+    /// The lake's folder.
+    root: PathBuf,
+    has_seen_root: AtomicBool,
+    /// The folders that have been synced, along with each folder above them.
+    durable_folders: Mutex<HashSet<PathBuf>>,
+}
+
+impl DurableWriter {
+    async fn write(self: Arc<Self>, path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
+        tokio::task::spawn_blocking(move || self.write_blocking(&path, parts, if_exists)).await??;
+        Ok(PutResult { e_tag: None, version: None })
+    }
+
+    fn write_blocking(&self, path: &std::path::Path, parts: Vec<Bytes>, if_exists: IfExists) -> Result<()> {
+        let cannot_write = |error: std::io::Error| Error::Generic {
+            store: "folder",
+            source: format!("cannot write {}: {error}", path.display()).into(),
+        };
+        if let Some(folder) = path.parent() {
+            self.create_folder(folder).map_err(cannot_write)?;
+        }
+        match disk::write_whole(path, parts, if_exists) {
+            Ok(()) => Ok(()),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                Err(Error::AlreadyExists { path: path.display().to_string(), source: error.into() })
+            }
+            Err(error) => Err(cannot_write(error)),
+        }
+    }
+
+    /// Makes sure that a folder exists, and is durable. A lake that was moved away is not made again.
+    fn create_folder(&self, folder: &std::path::Path) -> std::io::Result<()> {
+        if folder.is_dir() && self.durable_folders.lock().contains(folder) {
             return Ok(());
         }
-        self.settled.lock().remove(folder);
+        self.durable_folders.lock().remove(folder);
         if self.has_seen_root.load(Relaxed) && !self.root.is_dir() {
             return Err(std::io::Error::new(ErrorKind::NotFound, "the lake's folder is missing"));
         }
         disk::create_dirs(folder)?;
         self.has_seen_root.store(true, Relaxed);
-        let mut settled = self.settled.lock();
-        if settled.len() >= FOLDERS_REMEMBERED {
-            settled.clear();
+        let mut durable_folders = self.durable_folders.lock();
+        if durable_folders.len() >= MAX_DURABLE_FOLDERS {
+            durable_folders.clear();
         }
-        settled.insert(folder.to_owned());
+        durable_folders.insert(folder.to_owned());
         Ok(())
     }
-}
-
-async fn write(folders: Arc<Folders>, path: PathBuf, parts: Vec<Bytes>, if_exists: IfExists) -> Result<PutResult> {
-    let write = move || {
-        let written = path.parent().map_or(Ok(()), |folder| folders.settle(folder)).map_err(|error| (false, error));
-        let written = written.and_then(|()| {
-            disk::write_whole(&path, parts, if_exists)
-                .map_err(|error| (error.kind() == ErrorKind::AlreadyExists, error))
-        });
-        written.map_err(|(exists, error)| match exists {
-            true => Error::AlreadyExists { path: path.display().to_string(), source: error.into() },
-            false => {
-                Error::Generic { store: "folder", source: format!("cannot write {}: {error}", path.display()).into() }
-            }
-        })
-    };
-    tokio::task::spawn_blocking(write).await?.map(|()| PutResult { e_tag: None, version: None })
 }
 
 fn unsupported(operation: &str) -> Error {
@@ -86,7 +98,7 @@ fn unsupported(operation: &str) -> Error {
 
 impl std::fmt::Display for SyncedFolder {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
+        self.file_system.fmt(f)
     }
 }
 
@@ -98,31 +110,33 @@ impl ObjectStore for SyncedFolder {
             PutMode::Create => IfExists::Fail,
             PutMode::Update(_) => return Err(unsupported("a conditional update")),
         };
-        write(self.1.clone(), self.0.path_to_filesystem(location)?, payload.into_iter().collect(), if_exists).await
+        let path = self.file_system.path_to_filesystem(location)?;
+        self.writer.clone().write(path, payload.into_iter().collect(), if_exists).await
     }
 
     async fn put_multipart_opts(&self, location: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        Ok(Box::new(Upload { folders: self.1.clone(), path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
+        let path = self.file_system.path_to_filesystem(location)?;
+        Ok(Box::new(BufferedUpload { writer: self.writer.clone(), path, parts: Vec::new() }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
-        self.0.get_opts(location, options).await
+        self.file_system.get_opts(location, options).await
     }
 
     fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        self.0.delete_stream(locations)
+        self.file_system.delete_stream(locations)
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.0.list(prefix)
+        self.file_system.list(prefix)
     }
 
     fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.0.list_with_offset(prefix, offset)
+        self.file_system.list_with_offset(prefix, offset)
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        self.0.list_with_delimiter(prefix).await
+        self.file_system.list_with_delimiter(prefix).await
     }
 
     async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
@@ -130,27 +144,63 @@ impl ObjectStore for SyncedFolder {
     }
 }
 
-/// The Delta library writes a large log checkpoint in parts.
+/// Gathers the parts of a file, and writes it whole at the end. Delta's kernel writes a large checkpoint in parts.
 #[derive(Debug)]
-struct Upload {
-    folders: Arc<Folders>,
+struct BufferedUpload {
+    writer: Arc<DurableWriter>,
     path: PathBuf,
     parts: Vec<Bytes>,
 }
 
 #[async_trait]
-impl MultipartUpload for Upload {
+impl MultipartUpload for BufferedUpload {
     fn put_part(&mut self, part: PutPayload) -> UploadPart {
         self.parts.extend(part);
         Box::pin(async { Ok(()) })
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        write(self.folders.clone(), self.path.clone(), std::mem::take(&mut self.parts), IfExists::Replace).await
+        let parts = std::mem::take(&mut self.parts);
+        self.writer.clone().write(self.path.clone(), parts, IfExists::Replace).await
     }
 
     async fn abort(&mut self) -> Result<()> {
         self.parts.clear();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn put(store: &SyncedFolder, path: &std::path::Path, text: &'static str, mode: PutMode) -> Result<()> {
+        store.put_opts(&Path::from_absolute_path(path)?, text.into(), mode.into()).await.map(drop)
+    }
+
+    #[tokio::test]
+    async fn a_create_only_write_leaves_an_existing_file_as_it_is() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = SyncedFolder::new(dir.path().to_owned());
+        let file = dir.path().join("table/commit");
+        put(&store, &file, "first", PutMode::Create).await.unwrap();
+        assert!(matches!(put(&store, &file, "second", PutMode::Create).await, Err(Error::AlreadyExists { .. })));
+        assert_eq!(std::fs::read_to_string(&file).unwrap(), "first");
+
+        put(&store, &file, "third", PutMode::Overwrite).await.unwrap();
+        assert_eq!(std::fs::read_to_string(&file).unwrap(), "third");
+    }
+
+    #[tokio::test]
+    async fn a_lake_that_was_moved_away_is_not_made_again() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = dir.path().join("lake");
+        let store = SyncedFolder::new(root.clone());
+        put(&store, &root.join("table/a"), "rows", PutMode::Overwrite).await.unwrap();
+        std::fs::rename(&root, dir.path().join("moved")).unwrap();
+
+        let error = put(&store, &root.join("table/b"), "rows", PutMode::Overwrite).await.unwrap_err();
+        assert!(error.to_string().ends_with("the lake's folder is missing"), "{error}");
+        assert!(!root.exists());
     }
 }

@@ -1,12 +1,13 @@
 //! The lake: Delta tables in a folder or on S3.
 //!
-//! Data and progress commit together, and a commit is made only on the version whose `txn` was read.
-//! So a checkpoint can be delivered any number of times and is in each table once.
+//! Rows and the position that they reach are committed together, and a commit is made only on the version whose
+//! `txn` was read. So a checkpoint can be delivered any number of times, and is in each table once.
 
 pub mod actions;
 pub mod audit;
 mod config;
 pub mod files;
+mod head;
 mod local;
 mod log;
 mod presence;

@@ -1,16 +1,16 @@
 //! Notices a table that has gone missing or gone back, as when a folder is moved or a share is not mounted.
 //!
-//! To write on would start a new table, free the outbox, and look healthy.
+//! A writer that carried on would start a new table, free the outbox, and look healthy.
 
 use anyhow::{Result, bail};
 use futures::TryStreamExt;
 
 use super::Lake;
-use super::log::Head;
 use crate::outbox::TableVersion;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Loss {
+/// How a table has lost rows that were committed to it.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum TableLoss {
     #[error("it is missing")]
     Missing,
     #[error("it has gone back from version {before} to {now}")]
@@ -19,24 +19,23 @@ pub enum Loss {
     Replaced,
 }
 
-impl Head {
-    pub fn table_version(&self) -> TableVersion {
-        TableVersion { id: self.metadata.id().to_owned(), version: self.version }
+impl TableLoss {
+    /// Returns `None` if `current` is the table that was last seen, at the same or a later version.
+    pub fn between(last_seen: &TableVersion, current: Option<&TableVersion>) -> Option<Self> {
+        let Some(current) = current else { return Some(Self::Missing) };
+        if current.id != last_seen.id {
+            Some(Self::Replaced)
+        } else if current.version < last_seen.version {
+            Some(Self::WentBack { before: last_seen.version, now: current.version })
+        } else {
+            None
+        }
     }
-}
-
-/// What has become of a table that was `seen`, unless it is `now` the same table at the same or a later version.
-pub fn loss(seen: &TableVersion, now: Option<&TableVersion>) -> Option<Loss> {
-    let Some(now) = now else { return Some(Loss::Missing) };
-    if now.id != seen.id {
-        return Some(Loss::Replaced);
-    }
-    (now.version < seen.version).then_some(Loss::WentBack { before: seen.version, now: now.version })
 }
 
 impl Lake {
     /// What the operator can do about a table that was lost.
-    pub(super) fn remedy(&self) -> &'static str {
+    pub(super) fn advice_on_loss(&self) -> &'static str {
         if self.may_create {
             "put it back, or restart the gateway to go on without what it held"
         } else {
@@ -44,7 +43,7 @@ impl Lake {
         }
     }
 
-    /// Fails if the lake may not be made, and has no table.
+    /// Fails if the lake has no table, and the config does not allow it to be made.
     pub(super) async fn check_exists(&self) -> Result<()> {
         if self.may_create {
             return Ok(());
@@ -55,5 +54,21 @@ impl Lake {
             }
         }
         bail!("{} is missing or empty, and lake.create is false; put it back, or start once with true", self.name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_same_table_at_the_same_or_a_later_version_is_no_loss() {
+        let table = |id: &str, version| TableVersion { id: id.into(), version };
+        let loss = |current: Option<TableVersion>| TableLoss::between(&table("a", 5), current.as_ref());
+        assert_eq!(loss(Some(table("a", 5))), None);
+        assert_eq!(loss(Some(table("a", 6))), None);
+        assert_eq!(loss(Some(table("a", 4))), Some(TableLoss::WentBack { before: 5, now: 4 }));
+        assert_eq!(loss(Some(table("b", 6))), Some(TableLoss::Replaced));
+        assert_eq!(loss(None), Some(TableLoss::Missing));
     }
 }

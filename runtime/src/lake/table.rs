@@ -1,42 +1,55 @@
-//! Commits to one Delta table, exactly once.
+//! Commits the parts of checkpoints to one Delta table, exactly once.
 //!
-//! A commit is drafted on one version, and leaves out what that version's `txn` covers. When another
-//! writer has taken the next, the draft is made again. After any other failure, what was known of
-//! the table is forgotten, but for how far it had come.
+//! A commit is drafted on one version, and leaves out the rows that this version's `txn` covers. When another
+//! writer has taken the next version, the draft is made again. After any other failure, all that was known of
+//! the table is forgotten, except for the version that it had reached.
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use arrow::array::{AsArray, Int64Array};
-use arrow::compute::{filter_record_batch, kernels::cmp::gt_eq};
+use arrow::compute::filter_record_batch;
+use arrow::compute::kernels::cmp::gt_eq;
 use arrow::datatypes::Int64Type;
 use futures::{StreamExt, TryStreamExt};
 use object_store::PutMode;
+use parking_lot::Mutex;
 use serde_json::Value;
+use uuid::Uuid;
 
-use super::actions::{self, Metadata};
-use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
-use super::presence::{self, Loss};
+use super::actions::{self, Metadata, NewFile};
+use super::log::{CONFLICTS_IN_A_ROW, CommitOutcome, Head, Log, next_version};
+use super::presence::TableLoss;
 use super::store::Lake;
 use super::txn::{self, Ledger};
 use crate::model::Counts;
-use crate::model::table::{SEQ, TableName};
-use crate::outbox::{Checkpoint, DataFile, Part, TableVersion, parquet};
+use crate::model::table::{SEQ, TableName, TableSchema};
+use crate::outbox::parquet::{self, FileWriter, FinishedFile};
+use crate::outbox::{Checkpoint, DataFile, Part, TableVersion};
 use crate::support::digest;
 use crate::support::health::Health;
 
 const PARALLEL_UPLOADS: usize = 4;
 
-pub struct Table {
+/// Appends to one table of the lake.
+pub struct TableWriter {
     log: Log,
     health: Health,
+    /// The table as the last commit left it. After a failure it is `None`, and the log is read afresh.
     head: Option<Head>,
     /// The newest version that is known to have been in the lake.
-    pub seen: Option<TableVersion>,
+    pub last_seen: Option<TableVersion>,
     /// Whether this process has found the table, or made it.
     exists: bool,
-    /// Files that a failed try has already uploaded, so that a poor uplink still makes progress.
-    uploaded: parking_lot::Mutex<HashSet<uuid::Uuid>>,
+    /// The ids of the files that a failed try has already uploaded, so that a poor uplink still makes progress.
+    uploaded: Mutex<HashSet<Uuid>>,
+}
+
+/// A part, and the checkpoint that holds its files.
+#[derive(Clone, Copy)]
+pub struct StoredPart<'a> {
+    pub checkpoint: &'a Checkpoint,
+    pub part: &'a Part,
 }
 
 /// A commit that was made.
@@ -45,74 +58,105 @@ pub struct Committed {
     pub rows: u64,
 }
 
-/// Whether a part moves its table's `txn`. Where a partition is resumed, bronze and silver say.
-fn is_recorded(part: &Part) -> bool {
-    !part.files.is_empty()
-        || part.tally.is_some()
-        || (part.offset_range.is_some() && matches!(part.table, TableName::Bronze(_)))
+/// A commit whose files are uploaded, and whose actions are still to be written to the log.
+struct Draft {
+    actions: Vec<Value>,
+    rows: u64,
+    table_id: String,
 }
 
-impl Table {
-    pub fn new(lake: &Lake, name: &TableName, seen: Option<TableVersion>, health: &Health) -> Result<Self> {
+/// What the uploads for one draft have in common.
+struct Attempt {
+    /// One time for all of a commit's files lets a reader tell commits apart.
+    now_millis: i64,
+    /// The table's [`txn::VACUUM`], or 0 if it has none.
+    vacuum_horizon: i64,
+    /// Whether the last draft lost a conflict a moment ago, so that its uploads are sure to be there still.
+    follows_conflict: bool,
+}
+
+struct UploadedFile {
+    add_action: Value,
+    rows: u64,
+}
+
+impl TableWriter {
+    pub fn new(lake: &Lake, name: &TableName, last_seen: Option<TableVersion>, health: &Health) -> Result<Self> {
         Ok(Self {
             log: Log::new(lake, name)?,
             health: health.clone(),
             head: None,
-            seen,
+            last_seen,
             exists: false,
-            uploaded: Default::default(),
+            uploaded: Mutex::default(),
         })
     }
 
-    /// What has become of the table since it was last seen, unless it is still there.
-    pub async fn loss(&self) -> Result<Option<Loss>> {
-        let Some(seen) = &self.seen else { return Ok(None) };
-        Ok(presence::loss(seen, self.log.table_version().await?.as_ref()))
+    /// Looks in the lake for how the table has been lost since it was last seen. Returns `None` if it has not.
+    pub async fn find_loss(&self) -> Result<Option<TableLoss>> {
+        let Some(last_seen) = &self.last_seen else { return Ok(None) };
+        let current = self.log.table_version().await?;
+        Ok(TableLoss::between(last_seen, current.as_ref()))
     }
 
-    fn check_is_whole(&mut self, head: Option<&Head>) -> Result<()> {
-        let now = head.map(Head::table_version);
-        if let Some(loss) = self.seen.as_ref().and_then(|seen| presence::loss(seen, now.as_ref())) {
-            bail!("{loss}; {}", self.log.lake.remedy());
+    /// Commits the rows of `parts` that the table lacks. The parts are in order, and have one schema.
+    ///
+    /// Returns `None` if no commit was needed.
+    pub async fn commit(&mut self, gateway: &str, parts: &[StoredPart<'_>]) -> Result<Option<Committed>> {
+        if self.exists && !parts.iter().any(|stored| moves_txn(stored.part)) {
+            return Ok(None);
         }
-        self.seen = now;
+        let mut head = self.newest_head().await?;
+        for conflicts in 0..CONFLICTS_IN_A_ROW {
+            self.check_not_lost(head.as_ref())?;
+            let follows_conflict = conflicts > 0;
+            let Some(draft) = self.draft(head.as_ref(), gateway, parts, follows_conflict).await? else {
+                self.mark_up_to_date(head);
+                return Ok(None);
+            };
+            let version = next_version(head.as_ref());
+            match self.log.commit(&mut head, &draft.actions).await? {
+                CommitOutcome::Committed => {
+                    self.last_seen = Some(TableVersion { id: draft.table_id, version });
+                    self.mark_up_to_date(head);
+                    return Ok(Some(Committed { version, rows: draft.rows }));
+                }
+                CommitOutcome::Conflict | CommitOutcome::Unknown => {
+                    self.health.count("conflicts", 1);
+                    head = self.log.give_way(head, conflicts).await?;
+                }
+            }
+        }
+        bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+    }
+
+    /// Follows the log from the last commit if that is still there, and otherwise reads it afresh.
+    async fn newest_head(&mut self) -> Result<Option<Head>> {
+        if let Some(head) = self.head.take()
+            && self.log.lake.exists(&self.log.commit_path(head.version)).await?
+        {
+            return self.log.follow(Some(head)).await;
+        }
+        self.log.head().await
+    }
+
+    /// Fails if the table has been lost since it was last seen. Otherwise `head` becomes the last version seen.
+    fn check_not_lost(&mut self, head: Option<&Head>) -> Result<()> {
+        let current = head.map(Head::table_version);
+        if let Some(last_seen) = &self.last_seen
+            && let Some(loss) = TableLoss::between(last_seen, current.as_ref())
+        {
+            bail!("{loss}; {}", self.log.lake.advice_on_loss());
+        }
+        self.last_seen = current;
         Ok(())
     }
 
-    /// For when the table has all that it was given.
-    fn rest_at(&mut self, head: Option<Head>) {
+    /// Notes that the table, as of `head`, has all the rows that it was given.
+    fn mark_up_to_date(&mut self, head: Option<Head>) {
         self.uploaded.lock().clear();
         self.head = head;
         self.exists = true;
-    }
-
-    /// Commits what the table lacks of `parts`, which are in order and have one schema.
-    pub async fn commit(&mut self, gateway: &str, parts: &[(&Checkpoint, &Part)]) -> Result<Option<Committed>> {
-        if self.exists && !parts.iter().any(|(_, part)| is_recorded(part)) {
-            return Ok(None);
-        }
-        let mut head = match self.head.take() {
-            Some(head) if self.log.lake.exists(&self.log.commit_path(head.version)).await? => {
-                self.log.follow(Some(head)).await?
-            }
-            _ => self.log.head().await?,
-        };
-        for conflicts in 0..CONFLICTS_IN_A_ROW {
-            self.check_is_whole(head.as_ref())?;
-            let Some(draft) = self.draft(head.as_ref(), gateway, parts, conflicts > 0).await? else {
-                self.rest_at(head);
-                return Ok(None);
-            };
-            let version = head.as_ref().map_or(0, |head| head.version + 1);
-            if let Outcome::Committed = self.log.commit(&mut head, &draft.actions).await? {
-                self.seen = Some(TableVersion { id: draft.table_id, version });
-                self.rest_at(head);
-                return Ok(Some(Committed { version, rows: draft.rows }));
-            }
-            self.health.count("conflicts", 1);
-            head = self.log.give_way(head, conflicts).await?;
-        }
-        bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
     }
 
     /// Uploads the files that `head` lacks, and returns the commit to make on it, if any is needed.
@@ -120,145 +164,231 @@ impl Table {
         &self,
         head: Option<&Head>,
         gateway: &str,
-        parts: &[(&Checkpoint, &Part)],
+        parts: &[StoredPart<'_>],
         follows_conflict: bool,
     ) -> Result<Option<Draft>> {
-        let mut ledger = Ledger::new(head);
-        let (mut files, mut plugins) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
-        for (checkpoint, part) in parts.iter().filter(|(_, part)| is_recorded(part)) {
-            let position = ledger.position(part);
-            if position >= Some(part.seqs.end) {
-                continue;
-            }
-            let has = position.unwrap_or(0);
-            files.extend(part.files.iter().map(|file| (*checkpoint, *part, file, has)));
-            let counts = match &part.tally {
-                Some(_) if has > part.seqs.start => Some(counts_from(checkpoint, part, has)?),
-                tally => tally.as_ref().map(|tally| tally.counts),
-            };
-            ledger.advance(part, counts);
-            for (step, build) in part.tally.iter().flat_map(|tally| &tally.plugins) {
-                let builds = plugins.entry(step).or_default();
-                builds.extend((!builds.contains(&build)).then_some(build));
-            }
-        }
-        let Some((_, Part { schema, .. })) = parts.first().filter(|_| head.is_none() || !ledger.is_empty()) else {
+        let Some(first) = parts.first() else { return Ok(None) };
+        let Changes { ledger, files, plugins } = Changes::find(head, parts)?;
+        // A table that does not exist yet is made even if there are no rows for it.
+        if head.is_some() && ledger.is_empty() {
             return Ok(None);
-        };
+        }
 
-        let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins, &self.log.lake.clock)];
+        let clock = &self.log.lake.clock;
+        let schema = &first.part.schema;
+        let mut actions = vec![actions::commit_info("STREAMING UPDATE", gateway, &plugins, clock)];
         let table_id = if let Some(head) = head {
-            let old = head.metadata.schema()?;
-            let new = old.widened(schema).map_err(|why| {
-                anyhow!("{why}; `edgehost replay`, with the config that made these rows, migrates silver")
-            })?;
-            if new != old {
-                actions.push(head.metadata.clone().with_schema(&new)?.action());
+            if let Some(metadata) = widened_metadata(head, schema)? {
+                actions.push(metadata.action());
             }
             head.metadata.id().to_owned()
         } else {
-            let metadata =
-                Metadata::new(schema, &self.log.lake.clock)?.with_history(self.log.lake.upkeep.history_of_new_table());
-            let id = metadata.id().to_owned();
-            actions.extend([actions::protocol(), metadata.action()]);
-            id
+            let metadata = Metadata::new(schema, clock).with_history(self.log.lake.upkeep.history_of_new_table());
+            actions.push(actions::protocol());
+            actions.push(metadata.action());
+            metadata.id().to_owned()
         };
-        // One time for all of a commit's files lets a reader tell commits apart.
+
         let attempt = Attempt {
-            now: actions::epoch_millis(&self.log.lake.clock),
-            vacuum: ledger.get(txn::VACUUM),
+            now_millis: actions::epoch_millis(clock),
+            vacuum_horizon: ledger.get(txn::VACUUM).unwrap_or(0),
             follows_conflict,
         };
-        let uploads: Vec<_> = files
-            .into_iter()
-            .map(|(checkpoint, part, file, has)| self.upload(checkpoint, part, file, has, attempt))
-            .collect();
-        let added: Vec<_> = futures::stream::iter(uploads).buffered(PARALLEL_UPLOADS).try_collect().await?;
-        let rows = added.iter().flatten().map(|(_, rows)| rows).sum();
-        actions.extend(added.into_iter().flatten().map(|(action, _)| action));
-        actions.extend(ledger.actions(&self.log.lake.clock));
+        let uploads: Vec<_> = files.iter().map(|file| self.upload(file, &attempt)).collect();
+        let uploaded: Vec<_> = futures::stream::iter(uploads).buffered(PARALLEL_UPLOADS).try_collect().await?;
+        let mut rows = 0;
+        for file in uploaded.into_iter().flatten() {
+            rows += file.rows;
+            actions.push(file.add_action);
+        }
+        actions.extend(ledger.actions(clock));
         Ok(Some(Draft { actions, rows, table_id }))
     }
 
-    /// Uploads a file's rows from `_seq` = `has` on. Returns its `add` action and how many they are.
-    async fn upload(
-        &self,
-        checkpoint: &Checkpoint,
-        part: &Part,
-        file: &DataFile,
-        has: u64,
-        Attempt { now, vacuum, follows_conflict }: Attempt,
-    ) -> Result<Option<(Value, u64)>> {
-        // The same rows keep their name, so that a try which failed leaves no second copy of them. But a
-        // vacuum may be about to delete what was uploaded before it.
-        let id = match (has.saturating_sub(part.seqs.start), vacuum.unwrap_or(0)) {
-            (0, 0) => file.id,
-            (cut, vacuum) => uuid::Uuid::from_bytes(digest::of_parts(&[
-                file.id.as_bytes(),
-                &cut.to_le_bytes(),
-                &vacuum.to_le_bytes(),
-            ])),
+    /// Uploads the rows of a file that the table lacks. Returns `None` if there are none.
+    async fn upload(&self, pending: &PendingFile<'_>, attempt: &Attempt) -> Result<Option<UploadedFile>> {
+        let PendingFile { stored, file, first_missing_seq } = *pending;
+        let schema = &stored.part.schema;
+        let skipped_events = first_missing_seq.saturating_sub(stored.part.seqs.start);
+        let id = upload_id(file.id, skipped_events, attempt.vacuum_horizon);
+        let mut rows = file.rows;
+        let mut new_file = NewFile {
+            path: actions::file_path(schema, &file.partition, id),
+            partition: file.partition.clone(),
+            size_bytes: file.blob.size_bytes,
+            stats: file.stats.clone(),
+            written_at_millis: attempt.now_millis,
         };
-        let (mut rows, mut size_bytes, mut stats, mut trimmed) =
-            (file.rows, file.blob.size_bytes, file.stats.clone(), None);
-        // The table stops inside this part. Another worker, or a restored or cloned `data_dir`, has
-        // cut its checkpoints elsewhere.
-        if has > part.seqs.start {
-            let Some(rest) = rows_from(checkpoint.read(file)?, part, file, has)? else { return Ok(None) };
-            (rows, size_bytes, stats, trimmed) = (rest.rows, rest.bytes.len() as u64, rest.stats, Some(rest.bytes));
+        // The table can stop inside a part, when another worker, or a restored or cloned `data_dir`, has sealed its
+        // checkpoints at other events.
+        let mut trimmed_bytes = None;
+        if skipped_events > 0 {
+            let trimmed = trim_file(stored, file, first_missing_seq)?;
+            if trimmed.rows == 0 {
+                return Ok(None);
+            }
+            rows = trimmed.rows;
+            new_file.size_bytes = trimmed.bytes.len() as u64;
+            new_file.stats = trimmed.stats;
+            trimmed_bytes = Some(trimmed.bytes);
         }
-        let path = actions::file_path(&part.schema, &file.partition, id);
-        // Since a try that failed, an operator may have taken the file or the table.
-        let was_uploaded = self.uploaded.lock().contains(&id);
-        if !was_uploaded || !(follows_conflict || self.log.lake.exists(&self.log.path(&path)).await?) {
-            let bytes = trimmed.map_or_else(|| checkpoint.read(file), Ok)?;
-            self.log.lake.put(&self.log.path(&path), bytes, PutMode::Overwrite).await?;
+        let path_in_lake = self.log.path(&new_file.path);
+        if !self.is_already_uploaded(id, &path_in_lake, attempt).await? {
+            let bytes = match trimmed_bytes {
+                Some(bytes) => bytes,
+                None => stored.checkpoint.read(file)?,
+            };
+            self.log.lake.put(&path_in_lake, bytes, PutMode::Overwrite).await?;
             self.uploaded.lock().insert(id);
         }
-        Ok(Some((actions::add(path, &part.schema, &file.partition, size_bytes, stats, now)?, rows)))
+        Ok(Some(UploadedFile { add_action: actions::add(new_file, schema, true), rows }))
+    }
+
+    async fn is_already_uploaded(&self, id: Uuid, path_in_lake: &str, attempt: &Attempt) -> Result<bool> {
+        let was_uploaded = self.uploaded.lock().contains(&id);
+        if !was_uploaded {
+            return Ok(false);
+        }
+        // Since a try that failed, an operator may have removed the file or the table.
+        Ok(attempt.follows_conflict || self.log.lake.exists(path_in_lake).await?)
     }
 }
 
+/// What a commit must add to a table, so that the table has all of some parts.
+struct Changes<'a> {
+    /// The `txn` versions that move.
+    ledger: Ledger<'a>,
+    files: Vec<PendingFile<'a>>,
+    /// The builds of the plugin that each step ran for the rows.
+    plugins: BTreeMap<&'a String, Vec<&'a String>>,
+}
+
+/// A file of a part that the table does not have to its end.
 #[derive(Clone, Copy)]
-struct Attempt {
-    now: i64,
-    vacuum: Option<i64>,
-    follows_conflict: bool,
+struct PendingFile<'a> {
+    stored: StoredPart<'a>,
+    file: &'a DataFile,
+    /// The table has the rows below this `_seq`, of the part's log.
+    first_missing_seq: u64,
 }
 
-struct Draft {
-    actions: Vec<Value>,
-    rows: u64,
-    table_id: String,
-}
-
-/// What became of the events of a silver part from `first_seq` on.
-fn counts_from(checkpoint: &Checkpoint, silver: &Part, first_seq: u64) -> Result<Counts> {
-    let mut rows = [0; 3];
-    for (rows, table) in rows.iter_mut().zip(TableName::of_stream(&silver.stream)) {
-        for part in checkpoint.manifest.parts.iter().filter(|part| part.table == table && part.log == silver.log) {
-            for file in &part.files {
-                *rows += rows_from(checkpoint.read(file)?, part, file, first_seq)?.map_or(0, |rest| rest.rows);
+impl<'a> Changes<'a> {
+    fn find(head: Option<&'a Head>, parts: &[StoredPart<'a>]) -> Result<Self> {
+        let mut changes = Self { ledger: Ledger::new(head), files: Vec::new(), plugins: BTreeMap::new() };
+        for &stored in parts {
+            let position = changes.ledger.position(stored.part);
+            let is_in_table = position.is_some_and(|position| position >= stored.part.seqs.end);
+            if moves_txn(stored.part) && !is_in_table {
+                changes.add_part(stored, position.unwrap_or(0))?;
             }
         }
+        Ok(changes)
     }
-    let [all, written, rejected] = rows;
-    Ok(Counts { written, rejected, filtered: all.saturating_sub(written + rejected) })
+
+    fn add_part(&mut self, stored: StoredPart<'a>, first_missing_seq: u64) -> Result<()> {
+        let part = stored.part;
+        for file in &part.files {
+            self.files.push(PendingFile { stored, file, first_missing_seq });
+        }
+        let Some(tally) = &part.tally else {
+            self.ledger.advance(part, None);
+            return Ok(());
+        };
+        let is_partly_in_table = first_missing_seq > part.seqs.start;
+        let counts = if is_partly_in_table { count_events_from(stored, first_missing_seq)? } else { tally.counts };
+        self.ledger.advance(part, Some(counts));
+        for (step, build) in &tally.plugins {
+            let builds = self.plugins.entry(step).or_default();
+            if !builds.contains(&build) {
+                builds.push(build);
+            }
+        }
+        Ok(())
+    }
 }
 
-fn rows_from(
-    bytes: bytes::Bytes,
-    part: &Part,
-    file: &DataFile,
-    first_seq: u64,
-) -> Result<Option<parquet::FinishedFile>> {
-    let (stored, seq) =
-        (parquet::stored_columns(&part.schema), part.schema.position(SEQ).ok_or_else(|| anyhow!("it has no {SEQ}"))?);
-    let mut writer = parquet::FileWriter::new(&part.schema)?;
-    writer.write_group(parquet::read(bytes, &part.schema, &file.partition)?.map(|batch| {
+/// Whether a part moves its table's `txn`.
+///
+/// A part without rows does so on silver, which keeps the counts. For an external log it also does so on bronze,
+/// because the positions of bronze and silver together say where reading resumes.
+fn moves_txn(part: &Part) -> bool {
+    let is_bronze_of_external_log = part.offset_range.is_some() && matches!(part.table, TableName::Bronze(_));
+    !part.files.is_empty() || part.tally.is_some() || is_bronze_of_external_log
+}
+
+/// The table's metadata with the columns that rows of `schema` add, or `None` if they add none.
+fn widened_metadata(head: &Head, schema: &TableSchema) -> Result<Option<Metadata>> {
+    let old = head.metadata.schema()?;
+    let new = old
+        .widened(schema)
+        .map_err(|why| anyhow!("{why}; `edgehost replay`, with the config that made these rows, migrates silver"))?;
+    if new == old {
+        return Ok(None);
+    }
+    Ok(Some(head.metadata.clone().with_schema(&new)?))
+}
+
+/// The id in the name under which a checkpoint's file is uploaded, without its part's first `skipped_events`.
+///
+/// The same rows keep their name, so that a try which failed leaves no second copy of them. But the name changes
+/// with each vacuum, which may be about to delete what was uploaded before it.
+fn upload_id(file_id: Uuid, skipped_events: u64, vacuum_horizon: i64) -> Uuid {
+    if skipped_events == 0 && vacuum_horizon == 0 {
+        return file_id;
+    }
+    Uuid::from_bytes(digest::of_parts(&[
+        file_id.as_bytes(),
+        &skipped_events.to_le_bytes(),
+        &vacuum_horizon.to_le_bytes(),
+    ]))
+}
+
+/// Counts what became of the events of a silver part from `first_seq` on, by their rows in the checkpoint.
+fn count_events_from(silver: StoredPart<'_>, first_seq: u64) -> Result<Counts> {
+    let checkpoint = silver.checkpoint;
+    let count_rows = |table: TableName| -> Result<u64> {
+        let mut rows = 0;
+        for part in checkpoint.manifest.parts.iter().filter(|part| part.table == table && part.log == silver.part.log) {
+            for file in &part.files {
+                rows += trim_file(StoredPart { checkpoint, part }, file, first_seq)?.rows;
+            }
+        }
+        Ok(rows)
+    };
+    let stream = &silver.part.stream;
+    let accepted = count_rows(TableName::Bronze(stream.clone()))?;
+    let written = count_rows(TableName::Silver(stream.clone()))?;
+    let rejected = count_rows(TableName::Rejects(stream.clone()))?;
+    Ok(Counts { written, rejected, filtered: accepted.saturating_sub(written + rejected) })
+}
+
+/// Makes a copy of one of a part's files with only the rows from `first_seq` on. The copy may have no rows.
+fn trim_file(stored: StoredPart<'_>, file: &DataFile, first_seq: u64) -> Result<FinishedFile> {
+    let bytes = stored.checkpoint.read(file)?;
+    let schema = &stored.part.schema;
+    let stored_columns = parquet::stored_columns(schema);
+    let seq_column = schema.position(SEQ).with_context(|| format!("it has no {SEQ}"))?;
+    let first_seq = Int64Array::new_scalar(first_seq as i64);
+    let mut writer = FileWriter::new(schema)?;
+    let trimmed_batches = parquet::read(bytes, schema, &file.partition)?.map(|batch| {
         let batch = batch?;
-        let is_new = gt_eq(batch.column(seq).as_primitive::<Int64Type>(), &Int64Array::new_scalar(first_seq as i64))?;
-        Ok(filter_record_batch(&batch.project(&stored)?, &is_new)?)
-    }))?;
-    Ok(Some(writer.finish()?).filter(|file| file.rows > 0))
+        let is_kept = gt_eq(batch.column(seq_column).as_primitive::<Int64Type>(), &first_seq)?;
+        Ok(filter_record_batch(&batch.project(&stored_columns)?, &is_kept)?)
+    });
+    writer.write_group(trimmed_batches)?;
+    writer.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_upload_keeps_its_name_until_its_rows_or_the_vacuum_horizon_change() {
+        let file_id = Uuid::from_u128(7);
+        assert_eq!(upload_id(file_id, 0, 0), file_id);
+        assert_eq!(upload_id(file_id, 3, 9), upload_id(file_id, 3, 9));
+        let ids = [file_id, upload_id(file_id, 3, 0), upload_id(file_id, 0, 3), upload_id(file_id, 3, 3)];
+        assert_eq!(HashSet::from(ids).len(), ids.len());
+    }
 }

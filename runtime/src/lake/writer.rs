@@ -1,4 +1,6 @@
-//! The task that takes checkpoints from the outbox to the lake, many in one commit when it is behind.
+//! The task that takes checkpoints from the outbox to the lake.
+//!
+//! It works in rounds. A round takes many checkpoints when the lake is behind, and makes one commit to each table.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,15 +11,16 @@ use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::Lake;
-use super::presence::Loss;
-use super::table::Table;
+use super::presence::TableLoss;
+use super::table::{StoredPart, TableWriter};
 use super::upkeep::Due;
 use crate::model::table::TableName;
-use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, Part, TableVersion};
+use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, TableVersion};
 use crate::support::backoff::Backoff;
 use crate::support::health::Health;
 use crate::support::text;
 
+/// A round takes no further checkpoint once it has reached one of these limits.
 const CHECKPOINTS_PER_ROUND: usize = 100;
 const FILES_PER_ROUND: usize = 2000;
 const BYTES_PER_ROUND: u64 = 64 << 20;
@@ -25,7 +28,7 @@ const BYTES_PER_ROUND: u64 = 64 << 20;
 /// The rule of the alert for tables that were lost while the gateway was stopped.
 const LOSS_RULE: &str = "lake_missing";
 
-/// Raises an alert with a rule, a key and a message. It resolves when the alert is on disk.
+/// Raises an alert with a rule, a key and a message. Its future resolves when the alert is on disk.
 pub type RaiseAlert = Box<dyn Fn(&str, &str, &str) -> BoxFuture<'static, ()> + Send + Sync>;
 
 pub struct Writer {
@@ -33,13 +36,35 @@ pub struct Writer {
     gateway: String,
     outbox: Arc<Outbox>,
     health: Health,
-    /// The version of each table that an earlier process saw, until they have been looked for.
-    expected: BTreeMap<TableName, TableVersion>,
-    tables: BTreeMap<TableName, Table>,
-    due: Due,
-    /// A writer that cannot raise an alert makes no lost table anew.
+    /// The version of each table that an earlier process saw. The first round moves them into `tables`.
+    earlier_versions: BTreeMap<TableName, TableVersion>,
+    tables: BTreeMap<TableName, TableWriter>,
+    due_for_upkeep: Due,
+    /// A writer that cannot raise an alert never makes a lost table anew.
     raise_alert: Option<RaiseAlert>,
+    /// Whether the checks that come before the first commit have passed.
     is_prepared: bool,
+}
+
+/// The checkpoints that are delivered together.
+struct Round {
+    checkpoints: Vec<Checkpoint>,
+    /// The number of the round's last checkpoint. One that is gone counts too, though it is not in `checkpoints`.
+    last_number: u64,
+}
+
+type PartsByTable<'a> = BTreeMap<&'a TableName, Vec<StoredPart<'a>>>;
+
+impl Round {
+    fn parts_by_table(&self) -> PartsByTable<'_> {
+        let mut by_table = PartsByTable::new();
+        for checkpoint in &self.checkpoints {
+            for part in &checkpoint.manifest.parts {
+                by_table.entry(&part.table).or_default().push(StoredPart { checkpoint, part });
+            }
+        }
+        by_table
+    }
 }
 
 impl Writer {
@@ -48,194 +73,260 @@ impl Writer {
         gateway: &str,
         outbox: Arc<Outbox>,
         health: Health,
-        due: Due,
+        due_for_upkeep: Due,
         raise_alert: Option<RaiseAlert>,
     ) -> Self {
         let earlier = outbox.progress().borrow().lake.clone();
         // A config that names another lake has lost nothing.
-        let expected = if earlier.url == lake.url() { earlier.tables } else { BTreeMap::new() };
-        let tables = BTreeMap::new();
+        let earlier_versions = if earlier.url == lake.url() { earlier.tables } else { BTreeMap::new() };
         Self {
             lake,
             gateway: gateway.to_owned(),
             outbox,
             health,
-            expected,
-            tables,
-            due,
+            earlier_versions,
+            tables: BTreeMap::new(),
+            due_for_upkeep,
             raise_alert,
             is_prepared: false,
         }
     }
 
-    /// Never gives up. A change of `hurry` ends a pause between tries. `tables` get a turn of upkeep
-    /// once the backlog from before the start is delivered.
-    pub async fn run(mut self, mut hurry: watch::Receiver<()>, mut tables: Vec<TableName>) -> Result<()> {
+    /// Delivers each checkpoint that is sealed, and never gives up. A change of `retry_now` ends a pause between tries.
+    ///
+    /// The `configured_tables` become due for upkeep once the backlog from before the start is delivered.
+    pub async fn run(mut self, mut retry_now: watch::Receiver<()>, configured_tables: Vec<TableName>) -> Result<()> {
         // A table whose stream has left the config may be removed.
-        self.expected.retain(|name, _| tables.contains(name));
-        let (mut sealed, mut backoff) = (self.outbox.sealed(), Backoff::default());
+        self.earlier_versions.retain(|name, _| configured_tables.contains(name));
+        let mut awaiting_first_upkeep = configured_tables;
+        let mut sealed = self.outbox.sealed();
+        let mut backoff = Backoff::default();
         loop {
-            let last = *sealed.borrow_and_update();
-            match self.deliver(last).await {
+            let last_sealed = *sealed.borrow_and_update();
+            match self.deliver(last_sealed).await {
                 Ok(delivered) => {
-                    if delivered >= last && !tables.is_empty() {
-                        self.due.send_modify(|due| due.extend(tables.drain(..)));
+                    if delivered >= last_sealed && !awaiting_first_upkeep.is_empty() {
+                        self.due_for_upkeep.send_modify(|due| due.extend(awaiting_first_upkeep.drain(..)));
                     }
                     self.health.up(self.lake.name());
                     backoff.reset();
                     sealed.wait_for(|sealed| *sealed > delivered).await?;
                 }
                 Err(error) => {
-                    self.health.down(format_args!("events wait on disk, because {}", self.lake.describe(&error)));
+                    self.report_down(&error);
                     tokio::select! {
                         () = backoff.wait(&self.lake.clock) => {}
-                        Ok(()) = hurry.changed() => backoff.reset(),
+                        Ok(()) = retry_now.changed() => backoff.reset(),
                     }
                 }
             }
         }
     }
 
-    /// Looks for the tables that an earlier process wrote. Those that are lost are made anew, if the config allows.
-    async fn find_tables(&mut self) -> Result<()> {
-        for (name, version) in std::mem::take(&mut self.expected) {
-            let table = Table::new(&self.lake, &name, Some(version), &self.health)?;
-            self.tables.insert(name, table);
-        }
-        let mut losses = Vec::new();
-        for (name, table) in &self.tables {
-            match table.loss().await {
-                Ok(loss) => losses.extend(loss.map(|loss| (name.clone(), loss))),
-                // One table's trouble must not stop the others. It is looked at again at its next commit.
-                Err(_) if self.lake.answers().await => {}
-                Err(error) => return Err(error.context(format!("{} cannot be read", self.lake.name()))),
-            }
-        }
-        let Some((name, loss)) = losses.first() else { return self.lake.check_exists().await };
-        let Some(raise_alert) = self.raise_alert.as_ref().filter(|_| self.lake.may_create) else {
-            return Err(self.error_for(name, loss));
-        };
-        let list: Vec<String> = losses.iter().map(|(name, loss)| format!("{name} ({loss})")).collect();
-        let message = format!(
-            "tables in {} are not as the last run left them, and new rows go there all the same: {}",
-            self.lake.name(),
-            text::clip(&list.join(", "), 1000)
-        );
-        warn!("{message}");
-        raise_alert(LOSS_RULE, self.lake.name(), &message).await;
-        for (name, _) in losses {
-            self.tables.remove(&name);
-        }
-        Ok(())
+    fn report_down(&self, error: &anyhow::Error) {
+        self.health.down(format_args!("events wait on disk, because {}", self.lake.describe(error)));
     }
 
-    /// A table that is written for the first time must not become the first of a new lake.
-    async fn check_lake_is_there(&self) -> Result<()> {
-        let mut first_loss = None;
-        for (name, table) in self.tables.iter().filter(|(_, table)| table.seen.is_some()) {
-            let loss = table.loss().await.with_context(|| format!("{name} in {} cannot be read", self.lake.name()))?;
-            let Some(loss) = loss else { return Ok(()) };
-            first_loss.get_or_insert((name, loss));
-        }
-        let Some((name, loss)) = first_loss else { return Ok(()) };
-        Err(self.error_for(name, &loss))
-    }
-
-    fn error_for(&self, table: &TableName, loss: &Loss) -> anyhow::Error {
-        anyhow!("{table} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.remedy())
-    }
-
-    fn versions(&self) -> LakeVersions {
-        let seen = self.tables.iter().filter_map(|(name, table)| Some((name.clone(), table.seen.clone()?)));
-        LakeVersions { url: self.lake.url().to_owned(), tables: seen.collect() }
-    }
-
-    /// One round. Returns the last checkpoint that the lake then has.
-    pub async fn deliver(&mut self, last: u64) -> Result<u64> {
+    /// Delivers one round, of checkpoints up to `last_sealed`. Returns the last checkpoint that the lake then has.
+    pub async fn deliver(&mut self, last_sealed: u64) -> Result<u64> {
         if !self.is_prepared {
-            self.find_tables().await?;
-            self.lake.probe().await.with_context(|| format!("{} cannot be written", self.lake.name()))?;
+            self.check_earlier_tables().await?;
+            let probed = self.lake.check_create_only_writes().await;
+            probed.with_context(|| format!("{} cannot be written", self.lake.name()))?;
             self.is_prepared = true;
         }
-        let before = self.outbox.delivered(&Consumer::lake());
-        let (checkpoints, through) = tokio::task::block_in_place(|| self.next_checkpoints(before, last))?;
-        let mut by_table = BTreeMap::<&TableName, Vec<(&Checkpoint, &Part)>>::new();
-        for checkpoint in &checkpoints {
-            checkpoint
-                .manifest
-                .parts
-                .iter()
-                .for_each(|part| by_table.entry(&part.table).or_default().push((checkpoint, part)));
-        }
-
-        if by_table.keys().any(|name| self.tables.get(name).is_none_or(|table| table.seen.is_none())) {
+        let delivered = self.outbox.delivered(&Consumer::lake());
+        let round = tokio::task::block_in_place(|| self.next_round(delivered, last_sealed))?;
+        let by_table = round.parts_by_table();
+        if by_table.keys().any(|name| !self.has_seen(name)) {
             self.check_lake_is_there().await?;
         }
-
-        // One table's trouble does not keep this round from the others. But `audit`, `replay` and Kafka's
-        // workers go by where silver stands, so it waits for the tables that its events also reach.
-        let (silver, others): (Vec<_>, Vec<_>) =
-            by_table.into_iter().partition(|(name, _)| matches!(name, TableName::Silver(_)));
-        let (mut outcome, mut failed) = (Ok(()), Vec::new());
-        for (name, parts) in others.into_iter().chain(silver) {
-            let is_needed = |other: &&TableName| match other {
-                TableName::Alerts => parts.iter().any(|(_, part)| part.offset_range.is_some()),
-                _ => other.stream() == name.stream(),
-            };
-            if failed.iter().any(is_needed) && matches!(name, TableName::Silver(_)) {
-                continue;
-            }
-            let committed = self
-                .commit(name, &parts)
-                .await
-                .with_context(|| format!("{name} in {} cannot be written", self.lake.name()));
-            if let (Err(error), Ok(())) = (&committed, &outcome) {
-                self.health.down(format_args!("events wait on disk, because {}", self.lake.describe(error)));
-            }
-            failed.extend(committed.is_err().then_some(name));
-            outcome = outcome.and(committed);
+        self.commit_to_tables(by_table).await?;
+        if round.last_number > delivered {
+            tokio::task::block_in_place(|| self.outbox.advance_lake(round.last_number, self.versions()))?;
         }
-        outcome?;
-        if through > before {
-            tokio::task::block_in_place(|| self.outbox.advance_lake(through, self.versions()))?;
-        }
-        Ok(through)
+        Ok(round.last_number)
     }
 
-    fn next_checkpoints(&self, mut through: u64, last: u64) -> Result<(Vec<Checkpoint>, u64)> {
-        let (mut checkpoints, mut files, mut size_bytes) = (Vec::new(), 0, 0);
-        while through < last
-            && checkpoints.len() < CHECKPOINTS_PER_ROUND
+    /// Opens the checkpoints after `delivered`, as many as fit in a round.
+    fn next_round(&self, delivered: u64, last_sealed: u64) -> Result<Round> {
+        let mut round = Round { checkpoints: Vec::new(), last_number: delivered };
+        let mut files = 0;
+        let mut size_bytes = 0;
+        while round.last_number < last_sealed
+            && round.checkpoints.len() < CHECKPOINTS_PER_ROUND
             && files < FILES_PER_ROUND
             && size_bytes < BYTES_PER_ROUND
         {
-            through += 1;
-            let Some(checkpoint) = self.outbox.checkpoint(through)? else { continue };
+            round.last_number += 1;
+            let Some(checkpoint) = self.outbox.checkpoint(round.last_number)? else { continue };
             for file in checkpoint.manifest.parts.iter().flat_map(|part| &part.files) {
-                (files, size_bytes) = (files + 1, size_bytes + file.blob.size_bytes);
+                files += 1;
+                size_bytes += file.blob.size_bytes;
             }
-            checkpoints.push(checkpoint);
+            round.checkpoints.push(checkpoint);
         }
-        Ok((checkpoints, through))
+        Ok(round)
     }
 
-    async fn commit(&mut self, name: &TableName, parts: &[(&Checkpoint, &Part)]) -> Result<()> {
+    /// Commits a round to each of its tables, and returns the first error.
+    ///
+    /// One table's trouble does not keep the round from the others. But `audit`, `replay` and the workers that share
+    /// an external log go by where silver stands. So silver is committed last, and only if every other table that
+    /// its events reach has been.
+    async fn commit_to_tables(&mut self, by_table: PartsByTable<'_>) -> Result<()> {
+        let (silver, others): (Vec<_>, Vec<_>) = by_table.into_iter().partition(|(name, _)| is_silver(name));
+        let mut failed_tables: Vec<&TableName> = Vec::new();
+        let mut first_error = None;
+        for (name, parts) in others.into_iter().chain(silver) {
+            let has_external_log = parts.iter().any(|stored| stored.part.offset_range.is_some());
+            if failed_tables.iter().any(|failed| must_wait_for(name, failed, has_external_log)) {
+                continue;
+            }
+            if let Err(error) = self.commit_to_table(name, &parts).await {
+                failed_tables.push(name);
+                if first_error.is_none() {
+                    let error = error.context(format!("{name} in {} cannot be written", self.lake.name()));
+                    // The remaining tables may each wait for a timeout, so the outage is reported at once.
+                    self.report_down(&error);
+                    first_error = Some(error);
+                }
+            }
+        }
+        first_error.map_or(Ok(()), Err)
+    }
+
+    /// Makes one commit for each run of parts that have the same schema.
+    async fn commit_to_table(&mut self, name: &TableName, parts: &[StoredPart<'_>]) -> Result<()> {
         let table = match self.tables.get_mut(name) {
             Some(table) => table,
-            None => self.tables.entry(name.clone()).or_insert(Table::new(&self.lake, name, None, &self.health)?),
+            None => self.tables.entry(name.clone()).or_insert(TableWriter::new(&self.lake, name, None, &self.health)?),
         };
-        let runs: Vec<_> = parts.chunk_by(|(_, a), (_, b)| a.schema == b.schema).collect();
+        let runs: Vec<_> = parts.chunk_by(|a, b| a.part.schema == b.part.schema).collect();
         for run in runs {
-            if let Some(committed) = table.commit(&self.gateway, run).await? {
-                self.health.count("commits", 1);
-                if committed.version.is_multiple_of(self.lake.upkeep.every_commits) && committed.version > 0 {
-                    self.due.send_modify(|due| _ = due.insert(name.clone()));
-                }
-                if committed.rows > 0 {
-                    info!("committed {} rows to {name} (version {})", committed.rows, committed.version);
-                }
+            let Some(committed) = table.commit(&self.gateway, run).await? else { continue };
+            self.health.count("commits", 1);
+            if self.lake.is_upkeep_due(committed.version) {
+                self.due_for_upkeep.send_modify(|due| {
+                    due.insert(name.clone());
+                });
+            }
+            if committed.rows > 0 {
+                info!("committed {} rows to {name} (version {})", committed.rows, committed.version);
             }
         }
         Ok(())
+    }
+
+    fn has_seen(&self, name: &TableName) -> bool {
+        self.tables.get(name).is_some_and(|table| table.last_seen.is_some())
+    }
+
+    fn versions(&self) -> LakeVersions {
+        let mut tables = BTreeMap::new();
+        for (name, table) in &self.tables {
+            if let Some(version) = &table.last_seen {
+                tables.insert(name.clone(), version.clone());
+            }
+        }
+        LakeVersions { url: self.lake.url().to_owned(), tables }
+    }
+
+    /// Looks for the tables that an earlier process wrote. Those that are lost are made anew, if the config allows.
+    async fn check_earlier_tables(&mut self) -> Result<()> {
+        for (name, version) in std::mem::take(&mut self.earlier_versions) {
+            let table = TableWriter::new(&self.lake, &name, Some(version), &self.health)?;
+            self.tables.insert(name, table);
+        }
+        let losses = self.find_losses().await?;
+        let Some((name, loss)) = losses.first_key_value() else { return self.lake.check_exists().await };
+        let raise_alert = match &self.raise_alert {
+            Some(raise_alert) if self.lake.may_create => raise_alert,
+            _ => return Err(self.loss_error(name, loss)),
+        };
+        let descriptions: Vec<String> = losses.iter().map(|(name, loss)| format!("{name} ({loss})")).collect();
+        let message = format!(
+            "tables in {} are not as the last run left them, and new rows go there all the same: {}",
+            self.lake.name(),
+            text::clip(&descriptions.join(", "), 1000)
+        );
+        warn!("{message}");
+        raise_alert(LOSS_RULE, self.lake.name(), &message).await;
+        for name in losses.keys() {
+            self.tables.remove(name);
+        }
+        Ok(())
+    }
+
+    async fn find_losses(&self) -> Result<BTreeMap<TableName, TableLoss>> {
+        let mut losses = BTreeMap::new();
+        for (name, table) in &self.tables {
+            match table.find_loss().await {
+                Ok(None) => {}
+                Ok(Some(loss)) => {
+                    losses.insert(name.clone(), loss);
+                }
+                // One table's trouble must not stop the others. It is looked at again at its next commit.
+                Err(_) if self.lake.is_reachable().await => {}
+                Err(error) => return Err(error.context(format!("{} cannot be read", self.lake.name()))),
+            }
+        }
+        Ok(losses)
+    }
+
+    /// Fails if every table that has been seen is lost.
+    ///
+    /// A table that is written for the first time must not become the first table of a new lake.
+    async fn check_lake_is_there(&self) -> Result<()> {
+        let mut first_error = None;
+        for (name, table) in self.tables.iter().filter(|(_, table)| table.last_seen.is_some()) {
+            let loss = table.find_loss().await;
+            let loss = loss.with_context(|| format!("{name} in {} cannot be read", self.lake.name()))?;
+            let Some(loss) = loss else { return Ok(()) };
+            first_error.get_or_insert_with(|| self.loss_error(name, &loss));
+        }
+        first_error.map_or(Ok(()), Err)
+    }
+
+    fn loss_error(&self, table: &TableName, loss: &TableLoss) -> anyhow::Error {
+        anyhow!("{table} in {} cannot be written: {loss}; {}", self.lake.name(), self.lake.advice_on_loss())
+    }
+}
+
+fn is_silver(table: &TableName) -> bool {
+    matches!(table, TableName::Silver(_))
+}
+
+/// Whether `table` must not get a round that `other` has failed to get.
+///
+/// `has_external_log` says whether any of the round's rows for `table` come from an external log.
+fn must_wait_for(table: &TableName, other: &TableName, has_external_log: bool) -> bool {
+    if !is_silver(table) {
+        return false;
+    }
+    match other {
+        TableName::Bronze(_) | TableName::Silver(_) | TableName::Rejects(_) => other.stream() == table.stream(),
+        // Another worker resumes an external log where silver stands, and would not raise the earlier alerts again.
+        TableName::Alerts => has_external_log,
+        TableName::Gold(_) => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_silver_waits_and_only_for_the_tables_that_its_events_reach() {
+        let waits = |table: &str, other: &str, has_external_log| {
+            must_wait_for(&table.parse().unwrap(), &other.parse().unwrap(), has_external_log)
+        };
+        assert!(waits("silver/a", "bronze/a", false));
+        assert!(waits("silver/a", "rejects/a", false));
+        assert!(waits("silver/a", "alerts", true));
+        assert!(!waits("silver/a", "alerts", false));
+        assert!(!waits("silver/a", "bronze/b", true));
+        assert!(!waits("silver/a", "gold/a", true));
+        assert!(!waits("rejects/a", "bronze/a", true));
     }
 }

@@ -1,4 +1,6 @@
-//! Damage in the outbox costs what is damaged, which is kept in `outbox/damaged`, and stops nothing.
+//! Finds damage in the outbox and sets it aside.
+//!
+//! Damage costs only what is damaged, and stops nothing. A copy of each damaged file is kept in `outbox/damaged`.
 
 use std::path::{Path, PathBuf};
 
@@ -6,14 +8,27 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::container::{self, BlobList, Damaged};
-use super::{Checkpoint, PipelineState, Progress, folder, source_state_log};
+use super::{
+    Checkpoint, PIPELINE_STATE_FILE, PROGRESS_FILE, PipelineState, Progress, SOURCE_STATE_FILE, folder,
+    source_state_log,
+};
 use crate::support::disk::{self, IfExists};
 
+/// A damaged file of the outbox.
 #[derive(Serialize)]
 pub struct Damage {
     pub path: PathBuf,
-    /// What is lost by it.
+    /// Tells the operator what the damage has cost.
     pub cost: String,
+    #[serde(skip)]
+    kind: FileKind,
+}
+
+enum FileKind {
+    Checkpoint,
+    PipelineState,
+    Progress,
+    SourceState,
 }
 
 impl std::fmt::Display for Damage {
@@ -22,81 +37,133 @@ impl std::fmt::Display for Damage {
     }
 }
 
-/// `None` if the error is damage.
-fn unless_damaged<T>(read: Result<T>) -> Result<Option<T>> {
+/// Whether a read failed because its file is damaged. Any other error is passed on.
+fn found_damage<T>(read: Result<T>) -> Result<bool> {
     match read {
-        Err(error) if error.is::<Damaged>() => Ok(None),
-        other => other.map(Some),
+        Ok(_) => Ok(false),
+        Err(error) if error.is::<Damaged>() => Ok(true),
+        Err(error) => Err(error),
     }
 }
 
-/// The damage to `state`, `progress` and `memory`.
+/// Finds the damage in the outbox's files other than checkpoints: `state`, `progress` and `memory`.
 pub fn in_records(data_dir: &Path) -> Result<Vec<Damage>> {
-    let state = unless_damaged(PipelineState::load(data_dir))?.is_none();
-    let progress = unless_damaged(Progress::load(data_dir))?.is_none();
-    let costs = [
-        (state, "state", "plugins, open windows and the counts in `status` start afresh, and sinks may get rows again"),
-        (progress, "progress", "sinks may get rows again"),
-        (
-            source_state_log::is_damaged(&folder(data_dir).join("memory"))?,
-            "memory",
-            "some retries and files may be taken again",
-        ),
-    ];
-    let found = costs.into_iter().filter(|(is_damaged, ..)| *is_damaged);
-    Ok(found.map(|(_, name, cost)| Damage { path: folder(data_dir).join(name), cost: cost.into() }).collect())
+    let folder = folder(data_dir);
+    let mut found = Vec::new();
+    if found_damage(PipelineState::load(data_dir))? {
+        found.push(Damage {
+            path: folder.join(PIPELINE_STATE_FILE),
+            cost: "plugins, open windows and the counts in `status` start afresh, and sinks may get rows again".into(),
+            kind: FileKind::PipelineState,
+        });
+    }
+    if found_damage(Progress::load(data_dir))? {
+        found.push(Damage {
+            path: folder.join(PROGRESS_FILE),
+            cost: "sinks may get rows again".into(),
+            kind: FileKind::Progress,
+        });
+    }
+    if source_state_log::is_damaged(&folder.join(SOURCE_STATE_FILE))? {
+        found.push(Damage {
+            path: folder.join(SOURCE_STATE_FILE),
+            cost: "some retries and files may be taken again".into(),
+            kind: FileKind::SourceState,
+        });
+    }
+    Ok(found)
 }
 
-/// A checkpoint without its damaged files, if anything is left of it, and the damage.
+/// Opens a checkpoint and verifies each of its Parquet files.
+///
+/// Returns the checkpoint without its damaged files, unless it is gone or its manifest is damaged. Also returns the
+/// damage, if there is any.
 pub fn open_checked(path: &Path) -> Result<(Option<Checkpoint>, Option<Damage>)> {
-    let damage =
-        |cost: String| Some(Damage { path: path.to_owned(), cost: format!("{cost}; `edgehost audit` names them") });
-    let Some(checkpoint) = unless_damaged(Checkpoint::open(path))? else {
-        return Ok((None, damage("its rows are lost".into())));
+    let mut checkpoint = match Checkpoint::open(path) {
+        Ok(Some(checkpoint)) => checkpoint,
+        Ok(None) => return Ok((None, None)),
+        Err(error) if error.is::<Damaged>() => return Ok((None, Some(Damage::in_checkpoint(path, "its rows")))),
+        Err(error) => return Err(error),
     };
-    let Some(mut checkpoint) = checkpoint else { return Ok((None, None)) };
-    let (mut parts, mut losses) = (std::mem::take(&mut checkpoint.manifest.parts), Vec::new());
+    let losses = drop_damaged_files(&mut checkpoint)?;
+    let damage = if losses.is_empty() { None } else { Some(Damage::in_checkpoint(path, &losses.join(", "))) };
+    Ok((Some(checkpoint), damage))
+}
+
+/// Takes the damaged files out of a checkpoint's manifest, and returns a description of each one's rows.
+fn drop_damaged_files(checkpoint: &mut Checkpoint) -> Result<Vec<String>> {
+    let mut parts = std::mem::take(&mut checkpoint.manifest.parts);
+    let mut losses = Vec::new();
     for part in &mut parts {
         for file in std::mem::take(&mut part.files) {
-            match unless_damaged(checkpoint.read(&file))? {
-                Some(_) => part.files.push(file),
-                None => losses.push(format!("{} rows of {}", file.rows, part.table)),
+            if found_damage(checkpoint.read(&file))? {
+                losses.push(format!("{} rows of {}", file.rows, part.table));
+            } else {
+                part.files.push(file);
             }
         }
     }
     checkpoint.manifest.parts = parts;
-    Ok((Some(checkpoint), if losses.is_empty() { None } else { damage(format!("{} are lost", losses.join(", "))) }))
+    Ok(losses)
 }
 
 impl Damage {
-    fn start_afresh(&self) -> Result<()> {
-        let dir = self.path.parent().context("it is in no folder")?;
-        if self.path.ends_with("memory") {
-            source_state_log::rewrite(&self.path)?;
-        } else if self.path.ends_with("state") {
-            // Every checkpoint counts as sealed, since the journal behind it may be gone.
-            let last = super::checkpoints(dir.parent().unwrap_or(dir)).list()?.pop();
-            PipelineState { checkpoint: last.unwrap_or(0), ..PipelineState::default() }.save(dir)?;
-        } else {
-            std::fs::remove_file(&self.path)?;
+    fn in_checkpoint(path: &Path, lost_rows: &str) -> Self {
+        Self {
+            path: path.to_owned(),
+            cost: format!("{lost_rows} are lost; `edgehost audit` names them"),
+            kind: FileKind::Checkpoint,
         }
+    }
+
+    /// Keeps a copy of the damaged file, and repairs the original.
+    ///
+    /// For a checkpoint, `readable` is what [`open_checked`] left of it.
+    pub fn set_aside(&self, readable: Option<&Checkpoint>) -> Result<()> {
+        let copy_and_repair = || {
+            self.keep_copy()?;
+            match readable {
+                Some(checkpoint) => self.replace_with(checkpoint),
+                None => self.reset(),
+            }
+        };
+        copy_and_repair().with_context(|| format!("{self}, and it cannot be set aside"))
+    }
+
+    fn keep_copy(&self) -> Result<()> {
+        let folder = self.path.with_file_name("damaged");
+        disk::create_dirs(&folder)?;
+        let copy = folder.join(self.path.file_name().unwrap_or_default());
+        let bytes = disk::read_past_bad_sectors(&self.path)?;
+        Ok(disk::write_whole(&copy, [bytes], IfExists::Replace)?)
+    }
+
+    /// Writes the checkpoint's file again, with only the Parquet files that its manifest still lists.
+    fn replace_with(&self, checkpoint: &Checkpoint) -> Result<()> {
+        let mut manifest = checkpoint.manifest.clone();
+        let mut blobs = BlobList::default();
+        for file in manifest.parts.iter_mut().flat_map(|part| &mut part.files) {
+            file.blob = blobs.add(checkpoint.read(file)?);
+        }
+        container::write(&self.path, &manifest, &blobs.parts)?;
         Ok(())
     }
 
-    /// Keeps a copy of the file, and puts `rest` in its place.
-    pub fn set_aside(&self, rest: Option<&Checkpoint>) -> Result<()> {
-        let kept = self.path.with_file_name("damaged");
-        let mend = || {
-            disk::create_dirs(&kept)?;
-            let copy = kept.join(self.path.file_name().unwrap_or_default());
-            disk::write_whole(&copy, [disk::read_past_bad_sectors(&self.path)?], IfExists::Replace)?;
-            let Some(rest) = rest else { return self.start_afresh() };
-            let (mut manifest, mut blobs) = (rest.manifest.clone(), BlobList::default());
-            for file in manifest.parts.iter_mut().flat_map(|part| &mut part.files) {
-                file.blob = blobs.add(rest.read(file)?);
+    /// Replaces or removes the file, so that the gateway can go on without the damaged contents.
+    fn reset(&self) -> Result<()> {
+        let folder = self.path.parent().context("it is in no folder")?;
+        match self.kind {
+            FileKind::SourceState => {
+                source_state_log::rewrite(&self.path)?;
             }
-            anyhow::Ok(container::write(&self.path, &manifest, &blobs.parts).map(drop)?)
-        };
-        mend().with_context(|| format!("{self}, and it cannot be set aside"))
+            FileKind::PipelineState => {
+                // Every checkpoint counts as sealed, since the journal behind it may be gone.
+                let data_dir = folder.parent().unwrap_or(folder);
+                let checkpoint = super::checkpoints(data_dir).list()?.pop().unwrap_or(0);
+                PipelineState { checkpoint, ..PipelineState::default() }.save(folder)?;
+            }
+            FileKind::Checkpoint | FileKind::Progress => std::fs::remove_file(&self.path)?,
+        }
+        Ok(())
     }
 }

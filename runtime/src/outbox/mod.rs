@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! outbox/N.checkpoint   finished Parquet files and their manifest
-//! outbox/memory         what the sources remember
+//! outbox/memory         the sources' state
 //! outbox/state          the last checkpoint's number, journal cursor, counts and plugin state
 //! outbox/progress       the last checkpoint that the lake and each sink has
 //! ```
@@ -17,127 +17,65 @@ pub mod container;
 pub mod damage;
 mod merge;
 pub mod parquet;
+mod progress;
+mod rows;
 mod source_state_log;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod trigger;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tracing::{error, warn};
 
-pub use builder::{Builder, Rows, rows_of};
+pub use builder::{Builder, PartitionFile};
+use checkpoint::Manifest;
 pub use checkpoint::{Checkpoint, DataFile, Part, PipelineState, Tally};
 pub use checkpointer::{Checkpointer, Message, Seal, compress};
 pub use merge::Merged;
+pub use progress::{Consumer, LakeVersions, Progress, TableVersion};
+pub use rows::{Rows, rows_of};
 pub use source_state_log::SourceStateLog;
 pub use trigger::CheckpointTrigger;
 
-use crate::model::Totals;
-use crate::model::external_log::LogOffsets;
-use crate::model::table::TableName;
 use crate::support::budget::Budget;
 use crate::support::clock::Clock;
 use crate::support::disk::{self, Numbered};
 use crate::support::health::Health;
 
-/// Who reads checkpoints.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Consumer(String);
-
-impl Consumer {
-    pub fn lake() -> Self {
-        Self("lake".into())
-    }
-
-    pub fn sink(name: &str) -> Self {
-        Self(format!("sinks.{name}"))
-    }
-
-    pub fn name(&self) -> &str {
-        &self.0
-    }
-}
-
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
-    /// The last checkpoint that each consumer has.
-    pub delivered: BTreeMap<Consumer, u64>,
-    /// The counts as of the last checkpoint that the lake has or, without a lake, that all sinks have.
-    pub settled: Totals,
-    /// How far each external log had been read by the last checkpoint that every consumer has.
-    #[serde(default, rename = "places")]
-    pub offsets: LogOffsets,
-    /// The same for the lake alone.
-    #[serde(default, rename = "places_of_lake")]
-    pub offsets_of_lake: LogOffsets,
-    /// How many events had been accepted by the last checkpoint that every consumer has.
-    #[serde(default)]
-    pub events: u64,
-    #[serde(default)]
-    pub lake: LakeVersions,
-}
-
-/// How far each table had come when the lake last took a checkpoint. One that is behind that lacks rows.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct LakeVersions {
-    pub url: String,
-    pub tables: BTreeMap<TableName, TableVersion>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct TableVersion {
-    /// Delta's id of the table, which one that is made in its place does not have.
-    pub id: String,
-    pub version: u64,
-}
-
-impl Progress {
-    pub fn load(data_dir: &Path) -> Result<Self> {
-        Ok(container::read(&folder(data_dir).join("progress"))?.map(|(progress, _)| progress).unwrap_or_default())
-    }
-
-    /// The last checkpoint that every consumer has.
-    pub fn slowest(&self) -> u64 {
-        self.delivered.values().copied().min().unwrap_or(0)
-    }
-
-    fn settled_through(&self) -> u64 {
-        self.delivered.get(&Consumer::lake()).copied().unwrap_or_else(|| self.slowest())
-    }
-}
-
-fn all_events(totals: &Totals) -> u64 {
-    totals.values().map(|counts| counts.total()).sum()
-}
+const SOURCE_STATE_FILE: &str = "memory";
+const PIPELINE_STATE_FILE: &str = "state";
+const PROGRESS_FILE: &str = "progress";
 
 fn folder(data_dir: &Path) -> PathBuf {
     data_dir.join("outbox")
 }
 
+/// The checkpoint files in a `data_dir`.
 pub fn checkpoints(data_dir: &Path) -> Numbered {
     Numbered { dir: folder(data_dir), extension: "checkpoint" }
 }
 
+/// Hands sealed checkpoints to the consumers, and records how far each consumer has come.
 pub struct Outbox {
     pub clock: Clock,
     pub health: Health,
     files: Numbered,
     budget: Arc<Budget>,
-    /// The last checkpoint's number. They start at 1.
+    /// The last checkpoint's number. Checkpoints are numbered from 1.
     sealed: watch::Sender<u64>,
     progress: watch::Sender<Progress>,
-    saving: Mutex<()>,
+    /// Held while a consumer changes the outbox's files, by recording progress or by setting damage aside.
+    write_lock: Mutex<()>,
 }
 
 impl Outbox {
-    /// Opens the outbox whose last checkpoint left `state`. A new consumer starts after it.
+    /// Opens the outbox whose last checkpoint left `state`. A new consumer starts after that checkpoint.
     pub fn open(
         data_dir: &Path,
         state: &PipelineState,
@@ -145,43 +83,15 @@ impl Outbox {
         budget: Arc<Budget>,
         clock: &Clock,
     ) -> Result<Arc<Self>> {
-        let (files, sealed) = (checkpoints(data_dir), state.checkpoint);
-        let before = Progress::load(data_dir)?;
-        for (gone, delivered) in
-            before.delivered.iter().filter(|(name, delivered)| !consumers.contains(name) && **delivered < sealed)
-        {
-            let owed = sealed - delivered;
-            warn!(
-                "{} is no longer in the config, and will not get the {owed} checkpoints that waited for it",
-                gone.name()
-            );
-        }
-        // With no record of progress, whatever is on disk may still be owed.
-        let oldest = files.list()?.first().filter(|_| before.delivered.is_empty()).map(|first| first.saturating_sub(1));
-        let start =
-            |consumer: &Consumer| before.delivered.get(consumer).copied().or(oldest).unwrap_or(sealed).min(sealed);
-        let mut progress =
-            Progress { delivered: consumers.iter().map(|it| (it.clone(), start(it))).collect(), ..before.clone() };
-        if progress.slowest() == sealed {
-            (progress.offsets, progress.events) = (state.offsets.clone(), all_events(&state.totals));
-        }
-        if progress.delivered.get(&Consumer::lake()) == Some(&sealed) {
-            progress.offsets_of_lake = state.offsets.clone();
-        }
-        let tidy = || {
-            disk::create_dirs(&files.dir)?;
-            disk::remove_drafts(&files.dir)?;
-            // A killed process may have replaced `state` without syncing the folder.
-            disk::sync_dir(&files.dir)?;
-            if progress != before {
-                container::write(&files.dir.join("progress"), &progress, &[])?;
-            }
-            for number in files.list()?.into_iter().filter(|number| *number > sealed || *number <= progress.slowest()) {
-                files.remove(number)?;
-            }
-            files.size_bytes()
-        };
-        budget.outbox.add(tidy().with_context(|| format!("cannot open the outbox in {}", files.dir.display()))?);
+        let files = checkpoints(data_dir);
+        let sealed = state.checkpoint;
+        let stored = Progress::load(data_dir)?;
+        warn_of_removed_consumers(&stored, consumers, sealed);
+        let oldest_on_disk = files.list()?.first().copied();
+        let progress = stored.resumed(consumers, state, oldest_on_disk);
+        let size_bytes = recover_folder(&files, &stored, &progress, sealed)
+            .with_context(|| format!("cannot open the outbox in {}", files.dir.display()))?;
+        budget.outbox.add(size_bytes);
         Ok(Arc::new(Self {
             clock: clock.clone(),
             health: Health::new("outbox", clock),
@@ -189,10 +99,11 @@ impl Outbox {
             budget,
             sealed: watch::Sender::new(sealed),
             progress: watch::Sender::new(progress),
-            saving: Mutex::new(()),
+            write_lock: Mutex::new(()),
         }))
     }
 
+    /// Watches the number of the last checkpoint that is on disk.
     pub fn sealed(&self) -> watch::Receiver<u64> {
         self.sealed.subscribe()
     }
@@ -201,67 +112,99 @@ impl Outbox {
         self.progress.subscribe()
     }
 
+    /// The last checkpoint that `consumer` has.
     pub fn delivered(&self, consumer: &Consumer) -> u64 {
         self.progress.borrow().delivered.get(consumer).copied().unwrap_or(0)
     }
 
-    /// A sealed checkpoint without any damage, unless nothing is left of it.
+    /// Opens a sealed checkpoint, and sets aside any damage in it. Returns `None` if nothing is left of it.
     pub fn checkpoint(&self, number: u64) -> Result<Option<Checkpoint>> {
         let path = self.files.path(number);
-        if let (Some(whole), None) = damage::open_checked(&path)? {
-            return Ok(Some(whole));
+        if let (Some(undamaged), None) = damage::open_checked(&path)? {
+            return Ok(Some(undamaged));
         }
-        let _one_at_a_time = self.saving.lock();
-        let size_bytes = || path.metadata().map_or(0, |it| it.len());
-        let ((rest, damage), size_before) = (damage::open_checked(&path)?, size_bytes());
+        // Another consumer may have found the same damage, so the file is read again under the lock.
+        let _write_lock = self.write_lock.lock();
+        let (readable, damage) = damage::open_checked(&path)?;
+        let size_bytes = || path.metadata().map_or(0, |metadata| metadata.len());
+        let bytes_before = size_bytes();
         if let Some(damage) = damage {
-            damage.set_aside(rest.as_ref())?;
-            self.budget.outbox.subtract(size_before.saturating_sub(size_bytes()));
+            damage.set_aside(readable.as_ref())?;
+            self.budget.outbox.subtract(bytes_before.saturating_sub(size_bytes()));
             self.health.count("damaged", 1);
             error!("{damage}");
-        } else if rest.is_none() {
+        } else if readable.is_none() {
             warn!("{} is gone, so its rows cannot be delivered", path.display());
         }
-        Ok(rest)
+        Ok(readable)
     }
 
     /// Records that a consumer has every checkpoint up to `number`. This blocks on the disk.
     pub fn advance(&self, consumer: &Consumer, number: u64) -> Result<()> {
-        self.record(consumer, number, None)
+        self.record_delivery(consumer, number, None)
     }
 
-    /// As [`Self::advance`], for the lake.
+    /// Does [`Self::advance`] for the lake, and records the versions that its tables have reached.
     pub fn advance_lake(&self, number: u64, versions: LakeVersions) -> Result<()> {
-        self.record(&Consumer::lake(), number, Some(versions))
+        self.record_delivery(&Consumer::lake(), number, Some(versions))
     }
 
-    fn record(&self, consumer: &Consumer, number: u64, versions: Option<LakeVersions>) -> Result<()> {
-        let _one_at_a_time = self.saving.lock();
+    fn record_delivery(&self, consumer: &Consumer, number: u64, versions: Option<LakeVersions>) -> Result<()> {
+        let _write_lock = self.write_lock.lock();
         let before = self.progress.borrow().clone();
-        let mut progress = before.clone();
+        let mut progress = before.advanced(consumer, number, |number| self.manifest(number));
         if let Some(versions) = versions {
             progress.lake = versions;
         }
-        progress.delivered.insert(consumer.clone(), number);
-        let manifest = |number| Checkpoint::open(&self.files.path(number)).ok().flatten().map(|it| it.manifest);
-        if progress.settled_through() > before.settled_through()
-            && let Some(manifest) = manifest(progress.settled_through())
-        {
-            (progress.settled, progress.offsets_of_lake) = (manifest.totals, manifest.offsets);
-        }
-        if progress.slowest() > before.slowest()
-            && let Some(manifest) = manifest(progress.slowest())
-        {
-            (progress.events, progress.offsets) = (all_events(&manifest.totals), manifest.offsets);
-        }
-        let save = || container::write(&self.files.dir.join("progress"), &progress, &[]);
-        let saved = save();
-        // Also when saving failed: on a full disk, this is what makes room.
+        let mut saved = progress.save(&self.files.dir);
+        // Delivered checkpoints are deleted even if saving failed: on a full disk, that makes room for a second try.
         for number in before.slowest() + 1..=progress.slowest() {
-            self.budget.outbox.subtract(self.files.remove(number)?);
+            let freed_bytes = self.files.remove(number)?;
+            self.budget.outbox.subtract(freed_bytes);
         }
-        let saved = saved.or_else(|_| save());
+        if saved.is_err() {
+            saved = progress.save(&self.files.dir);
+        }
         self.progress.send_replace(progress);
-        saved.map(drop).context("cannot record the progress of delivery")
+        saved.context("cannot record the progress of delivery")
     }
+
+    /// A checkpoint's manifest, or `None` if the checkpoint is gone or unreadable.
+    fn manifest(&self, number: u64) -> Option<Manifest> {
+        let checkpoint = Checkpoint::open(&self.files.path(number)).ok().flatten()?;
+        Some(checkpoint.manifest)
+    }
+}
+
+fn warn_of_removed_consumers(stored: &Progress, consumers: &[Consumer], sealed: u64) {
+    for (consumer, &delivered) in &stored.delivered {
+        if !consumers.contains(consumer) && delivered < sealed {
+            let owed = sealed - delivered;
+            warn!(
+                "{} is no longer in the config, and will not get the {owed} checkpoints that waited for it",
+                consumer.name()
+            );
+        }
+    }
+}
+
+/// Saves `progress` if it differs from what is `stored`, and deletes the files that are unfinished or delivered.
+///
+/// Returns the size in bytes of the checkpoints that remain.
+fn recover_folder(files: &Numbered, stored: &Progress, progress: &Progress, sealed: u64) -> std::io::Result<u64> {
+    disk::create_dirs(&files.dir)?;
+    disk::remove_drafts(&files.dir)?;
+    // A killed process may have replaced `state` without syncing the folder.
+    disk::sync_dir(&files.dir)?;
+    if progress != stored {
+        progress.save(&files.dir)?;
+    }
+    for number in files.list()? {
+        let is_unsealed = number > sealed;
+        let is_delivered = number <= progress.slowest();
+        if is_unsealed || is_delivered {
+            files.remove(number)?;
+        }
+    }
+    files.size_bytes()
 }

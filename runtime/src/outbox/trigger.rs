@@ -1,4 +1,4 @@
-//! Lets a sink or the compressor ask the pipeline to cut a checkpoint early.
+//! Lets a sink or the compressor ask the pipeline to seal a checkpoint early.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -18,7 +18,7 @@ impl CheckpointTrigger {
         Self { requested: Arc::default(), journal }
     }
 
-    /// Has checkpoint `number` cut soon, if it is still open.
+    /// Asks the pipeline to seal checkpoint `number` soon, if it is still open.
     pub fn request(&self, number: u64) {
         if self.requested.fetch_max(number, SeqCst) < number {
             self.journal.nudge();

@@ -1,118 +1,159 @@
 //! Merges small files, holding one input and one output in memory.
 //!
-//! Only neighbours in time are merged, so rows stay in the order in which they came. A file is
-//! rewritten only with at least half its size in newer ones, so each row is rewritten a few times at most.
+//! Only neighbours in time are merged, so rows stay in the order in which they came. A file is rewritten
+//! only together with newer files of at least half its size, so each row is rewritten a few times at most.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use object_store::PutMode;
 use serde_json::Value;
 
-use super::Turn;
+use super::pass::{TablePass, UploadPrecondition};
+use crate::lake::actions;
 use crate::lake::files::File;
 use crate::lake::log::Head;
-use crate::lake::{actions, txn};
 use crate::model::limits::{KIB, MIB};
 use crate::model::table::TableSchema;
+use crate::outbox::PartitionFile;
 use crate::outbox::parquet::{FileWriter, stored_columns};
+use crate::support::clock::Clock;
 
+/// The files that are merged into one have at most this size together.
 const TARGET_BYTES: u64 = 16 * MIB as u64;
-/// Rewriting this much costs no more than the request does.
+/// A file of this size is never merged.
+const LARGE_BYTES: u64 = TARGET_BYTES / 2;
+/// Rewriting a file of this size costs no more than the request does.
 const TINY_BYTES: u64 = 64 * KIB as u64;
 /// A partition that has had no rows for this long is merged for good.
 const COLD_MILLIS: i64 = 86_400_000;
 const MERGES_PER_COMMIT: usize = 50;
 
-/// The groups to merge among one partition's files, which are oldest first.
-fn groups<'a>(files: &'a [&'a File], fewest_files: usize, now_millis: i64) -> Vec<&'a [&'a File]> {
-    let (mut groups, mut start, mut size_bytes) = (Vec::new(), 0, 0);
-    for (at, file) in files.iter().enumerate() {
-        let is_large = file.size_bytes >= TARGET_BYTES / 2;
-        if is_large || size_bytes + file.size_bytes > TARGET_BYTES {
-            groups.push(&files[start..at]);
-            (start, size_bytes) = (at + usize::from(is_large), 0);
+/// A merged file that has been uploaded, and is not yet committed.
+struct Merge<'a> {
+    inputs: &'a [File],
+    add_action: Value,
+}
+
+impl TablePass<'_> {
+    /// Merges the table's small files.
+    ///
+    /// A group of files that cannot be merged holds up no other group. The last such error is returned inside `Ok`.
+    pub(super) async fn compact(&mut self) -> Result<Option<anyhow::Error>> {
+        let schema = self.head.metadata.schema()?;
+        let clock = self.clock;
+        let mut merge_error = None;
+        for groups in self.plan_merges().chunks(MERGES_PER_COMMIT) {
+            let precondition = UploadPrecondition::new(&self.head, &schema);
+            let mut merges = Vec::new();
+            for inputs in groups {
+                match self.merge(inputs, &schema).await {
+                    Ok(add_action) => merges.push(Merge { inputs, add_action }),
+                    // If the store is gone, each of the remaining groups would wait for its timeout.
+                    Err(error) if self.log.last_checkpoint().await.is_err() => return Err(error),
+                    Err(error) => merge_error = Some(error),
+                }
+            }
+            let draft = |head: &Head| {
+                Ok(if precondition.holds_for(head) { merge_actions(head, &merges, clock) } else { Vec::new() })
+            };
+            if self.commit("OPTIMIZE", draft).await? {
+                let merged_files = merges.iter().map(|merge| merge.inputs.len() as u64).sum();
+                self.health.count("merged_files", merged_files);
+            }
         }
-        size_bytes += if is_large { 0 } else { file.size_bytes };
+        Ok(merge_error)
     }
-    let newest = &files[start..];
-    if newest.last().is_some_and(|file| now_millis - file.written_at >= COLD_MILLIS) {
-        groups.push(newest);
-    } else if let Some(fresh) = newest.len().checked_sub(fewest_files) {
-        let mut newer_bytes: u64 = newest[fresh + 1..].iter().map(|file| file.size_bytes).sum();
-        let older = newest[..=fresh].iter().rev().take_while(|file| {
-            let is_worth_it = file.size_bytes <= TINY_BYTES.max(2 * newer_bytes);
-            newer_bytes += file.size_bytes;
-            is_worth_it
-        });
-        groups.push(&newest[fresh + 1 - older.count()..]);
+
+    /// The groups of files that are each to become one file.
+    fn plan_merges(&self) -> Vec<Vec<File>> {
+        let mut by_partition = BTreeMap::<_, Vec<&File>>::new();
+        for file in self.head.files.oldest_first() {
+            by_partition.entry(&file.partition).or_default().push(file);
+        }
+        let min_files = self.log.lake.upkeep.fewest_files;
+        let now_millis = actions::epoch_millis(self.clock);
+        let mut planned = Vec::new();
+        for files in by_partition.values() {
+            for group in groups_to_merge(files, min_files, now_millis) {
+                planned.push(group.iter().map(|&file| file.clone()).collect());
+            }
+        }
+        planned
+    }
+
+    /// Uploads the rows of `inputs` as one file, and returns its `add` action.
+    async fn merge(&self, inputs: &[File], schema: &TableSchema) -> Result<Value> {
+        let mut writer = FileWriter::new(schema)?;
+        let stored_columns = stored_columns(schema);
+        for file in inputs {
+            for batch in file.rows(&self.log, schema).await? {
+                writer.write(&batch?.project(&stored_columns)?)?;
+            }
+        }
+        // The merged file takes the time of its newest input, so that it keeps its place among the partition's files.
+        let newest = inputs.last().expect("a group has at least two files");
+        let merged = PartitionFile { partition: newest.partition_of(schema), file: writer.finish()? };
+        let uploaded = self.log.upload_file(merged, schema, newest.written_at).await?;
+        Ok(actions::add(uploaded, schema, false))
+    }
+}
+
+/// The actions that swap each merge's inputs for its output. A merge is dropped if `head` has lost any of its inputs.
+fn merge_actions(head: &Head, merges: &[Merge<'_>], clock: &Clock) -> Vec<Value> {
+    let mut actions = Vec::new();
+    for merge in merges.iter().filter(|merge| head.files.has_all(merge.inputs)) {
+        for file in merge.inputs {
+            actions.push(actions::remove(file, false, clock));
+        }
+        actions.push(merge.add_action.clone());
+    }
+    actions
+}
+
+/// The groups to merge among one partition's `files`, which have the oldest first.
+///
+/// The small files are cut into runs of at most [`TARGET_BYTES`], and each run but the last is merged. The last run
+/// may still grow, so it is merged whole only once the partition is cold.
+fn groups_to_merge<'a>(files: &'a [&'a File], min_files: usize, now_millis: i64) -> Vec<&'a [&'a File]> {
+    let mut groups = Vec::new();
+    let mut run_start = 0;
+    let mut run_bytes = 0;
+    for (index, file) in files.iter().enumerate() {
+        if file.size_bytes >= LARGE_BYTES {
+            groups.push(&files[run_start..index]);
+            run_start = index + 1;
+            run_bytes = 0;
+        } else if run_bytes + file.size_bytes > TARGET_BYTES {
+            groups.push(&files[run_start..index]);
+            run_start = index;
+            run_bytes = file.size_bytes;
+        } else {
+            run_bytes += file.size_bytes;
+        }
+    }
+    let last_run = &files[run_start..];
+    let is_cold = last_run.last().is_some_and(|newest| now_millis - newest.written_at >= COLD_MILLIS);
+    if is_cold {
+        groups.push(last_run);
+    } else if last_run.len() >= min_files {
+        groups.push(newest_worth_merging(last_run, min_files));
     }
     groups.retain(|group| group.len() > 1);
     groups
 }
 
-impl Turn<'_> {
-    /// Uploads the merged file, and returns its `add` action.
-    async fn merge(&self, files: &[File], schema: &TableSchema) -> Result<Value> {
-        let (mut writer, stored) = (FileWriter::new(schema)?, stored_columns(schema));
-        for file in files {
-            for batch in file.rows(&self.log, schema).await? {
-                writer.write(&batch?.project(&stored)?)?;
-            }
-        }
-        let (merged, partition) = (writer.finish()?, files[0].partition_of(schema));
-        let (path, size_bytes) =
-            (actions::file_path(schema, &partition, uuid::Uuid::new_v4()), merged.bytes.len() as u64);
-        self.log.lake.put(&self.log.path(&path), merged.bytes, PutMode::Overwrite).await?;
-        let mut add =
-            actions::add(path, schema, &partition, size_bytes, merged.stats, files[files.len() - 1].written_at)?;
-        add["add"]["dataChange"] = false.into();
-        Ok(add)
+/// The end of a growing run that is worth merging now. The run has at least `min_files` files.
+///
+/// The newest `min_files - 1` files are always taken. Going back from them, each older file is taken as long as it is
+/// tiny, or at most twice the size of the files after it.
+fn newest_worth_merging<'a>(run: &'a [&'a File], min_files: usize) -> &'a [&'a File] {
+    let mut start = run.len() + 1 - min_files;
+    let mut taken_bytes: u64 = run[start..].iter().map(|file| file.size_bytes).sum();
+    while start > 0 && run[start - 1].size_bytes <= TINY_BYTES.max(2 * taken_bytes) {
+        start -= 1;
+        taken_bytes += run[start].size_bytes;
     }
-
-    /// A group that cannot be merged holds up no other, and its error is returned inside.
-    pub(super) async fn compact(&mut self) -> Result<Option<anyhow::Error>> {
-        let clock = &self.log.lake.clock.clone();
-        let (schema, gateway) = (self.head.metadata.schema()?, self.gateway);
-        let mut by_partition = BTreeMap::<_, Vec<&File>>::new();
-        for file in self.head.files.oldest_first() {
-            by_partition.entry(&file.partition).or_default().push(file);
-        }
-        let planned = by_partition
-            .values()
-            .flat_map(|files| groups(files, self.log.lake.upkeep.fewest_files, actions::epoch_millis(clock)));
-        let planned: Vec<Vec<File>> = planned.map(|group| group.iter().copied().cloned().collect()).collect();
-        let mut failure = None;
-        for groups in planned.chunks(MERGES_PER_COMMIT) {
-            let (vacuum, mut merged) = (self.head.positions.get(txn::VACUUM).copied(), Vec::new());
-            for files in groups {
-                match self.merge(files, &schema).await {
-                    Ok(add) => merged.push((files, add)),
-                    // With the store gone, each would wait for its timeout.
-                    Err(error) if self.log.last_checkpoint().await.is_err() => return Err(error),
-                    Err(error) => failure = Some(error),
-                }
-            }
-            let draft = |head: &Head| {
-                let is_safe = head.positions.get(txn::VACUUM).copied() == vacuum
-                    && head.metadata.schema().is_ok_and(|now| schema.widened(&now).is_ok());
-                let whole =
-                    merged.iter().filter(|(files, _)| files.iter().all(|it| head.files.live.contains_key(&it.url)));
-                let swaps = whole.flat_map(|(files, add)| {
-                    files.iter().map(|it| actions::remove(it, false, clock)).chain([add.clone()])
-                });
-                let all: Vec<_> = [actions::commit_info("OPTIMIZE", gateway, &BTreeMap::new(), clock)]
-                    .into_iter()
-                    .chain(swaps)
-                    .collect();
-                Ok((is_safe && all.len() > 1).then_some(all))
-            };
-            if self.commit(draft).await? {
-                self.health.count("merged_files", merged.iter().map(|(files, _)| files.len() as u64).sum());
-            }
-        }
-        Ok(failure)
-    }
+    &run[start..]
 }
 
 #[cfg(test)]
@@ -132,16 +173,16 @@ mod tests {
 
     #[test]
     fn a_steady_trickle_leaves_few_files_and_rewrites_each_byte_a_few_times() {
-        let (mut files, mut rewritten_bytes, commit_bytes) = (Vec::new(), 0, 10 * KIB as u64);
+        let commit_bytes = 10 * KIB as u64;
+        let mut files = Vec::new();
+        let mut rewritten_bytes = 0;
         for _ in 0..200 {
             files.extend((0..50).map(|_| file(commit_bytes)));
             let all: Vec<&File> = files.iter().collect();
             let mut after = files.clone();
-            for group in groups(&all, 10, 0).into_iter().rev() {
-                let (first, size_bytes) = (
-                    all.iter().position(|it| std::ptr::eq(*it, group[0])).unwrap(),
-                    group.iter().map(|it| it.size_bytes).sum(),
-                );
+            for group in groups_to_merge(&all, 10, 0).into_iter().rev() {
+                let first = all.iter().position(|file| std::ptr::eq(*file, group[0])).unwrap();
+                let size_bytes = group.iter().map(|file| file.size_bytes).sum();
                 assert!(size_bytes <= TARGET_BYTES);
                 after.splice(first..first + group.len(), [file(size_bytes)]);
                 rewritten_bytes += size_bytes;
@@ -156,6 +197,27 @@ mod tests {
     fn a_few_files_are_merged_only_once_their_partition_is_cold() {
         let files = [file(100), file(200)];
         let files: Vec<&File> = files.iter().collect();
-        assert_eq!((groups(&files, 10, COLD_MILLIS - 1).len(), groups(&files, 10, COLD_MILLIS).len()), (0, 1));
+        assert_eq!(groups_to_merge(&files, 10, COLD_MILLIS - 1).len(), 0);
+        assert_eq!(groups_to_merge(&files, 10, COLD_MILLIS).len(), 1);
+    }
+
+    /// The sizes in MiB of the groups to merge, in a partition that still gets rows.
+    fn groups_of(sizes_mib: &[u64], min_files: usize) -> Vec<Vec<u64>> {
+        let files: Vec<File> = sizes_mib.iter().map(|size| file(size << 20)).collect();
+        let files: Vec<&File> = files.iter().collect();
+        let groups = groups_to_merge(&files, min_files, 0);
+        groups.iter().map(|group| group.iter().map(|file| file.size_bytes >> 20).collect()).collect()
+    }
+
+    #[test]
+    fn a_run_of_small_files_ends_at_a_large_file_or_at_the_target_size() {
+        assert_eq!(groups_of(&[1, 2, 8, 3, 9, 7, 7, 2, 1, 1], 10), [vec![1, 2], vec![7, 7, 2]]);
+    }
+
+    #[test]
+    fn an_older_file_is_merged_only_with_newer_files_of_half_its_size() {
+        assert_eq!(groups_of(&[7, 2, 1], 2), [vec![2, 1]]);
+        assert_eq!(groups_of(&[6, 2, 1], 2), [vec![6, 2, 1]]);
+        assert!(groups_of(&[3, 1], 2).is_empty());
     }
 }
