@@ -1,14 +1,18 @@
 //! A window: from the silver of its streams to gold.
 //!
-//! What it makes depends only on the journal, so a restart changes no result. Its rows are numbered
+//! What a window makes depends only on the journal, so a restart changes no result. Its rows are numbered
 //! within each log as a stream's events are, and reach the lake and the sinks in the same way.
+//!
+//! A row is read from silver (`input`) and added to the open windows (`open`), which keep its group (`panes`) and its
+//! aggregates (`aggregate`). When the `watermark` has passed a window, its groups become rows (`gold`).
 
 mod aggregate;
 mod config;
 mod gold;
+mod input;
 mod open;
 mod panes;
-mod plan;
+mod spec;
 #[cfg(test)]
 mod tests;
 mod watermark;
@@ -17,32 +21,37 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray, TimestampMicrosecondArray};
-use arrow::datatypes::TimestampMicrosecondType;
+use anyhow::Result;
+use arrow::array::RecordBatch;
 use bytes::Bytes;
 
-use aggregate::Value;
 pub use config::{WindowConfig, Windows};
-use open::Open;
-use panes::{Missed, Row};
-use plan::Plan;
+use gold::GoldRow;
+use input::{RowReader, SilverBatch};
+use open::OpenWindows;
+use panes::MissReason;
+use spec::WindowSpec;
 
 use super::StepAlert;
 use super::outputs::Rejects;
+use super::row_set::RowSet;
 use super::steps::{self, Starter, Steps};
 use super::timeline::{ProcessedRows, TimelineEvent};
 use crate::config::{At, ConfigError, CoreConfig, StepConfig};
 use crate::journal::FileId;
 use crate::model::limits::BATCH_ROWS;
-use crate::model::table::{Column, LOG, RECEIVED_AT, Schemas, TableSchema, WINDOW_END, WindowTables};
-use crate::model::{LogId, WindowCounts, is_plausible};
+use crate::model::table::{Column, Schemas, TableSchema, WINDOW_END, WindowTables};
+use crate::model::{LogId, WindowCounts};
 use crate::outbox::{Rows, rows_of};
 use crate::plugin::Host;
 use crate::support::health::Health;
 use crate::support::text;
 
 const PREVIEW_ROWS: usize = 256;
+/// Once this many windows have closed, their rows are sent on without waiting for the end of the batch.
+const MAX_CLOSED_WINDOWS: usize = BATCH_ROWS / 16;
+/// A window's rows begin with `window_start` and `window_end`.
+const BOUND_COLUMNS: usize = 2;
 
 pub struct Window {
     pub name: String,
@@ -50,55 +59,52 @@ pub struct Window {
     pub id: Arc<str>,
     pub tables: WindowTables,
     pub steps: Steps,
-    /// The time column of each of its streams.
-    times: Vec<Option<String>>,
-    /// Before the steps.
+    /// The time column of each of the window's streams, in the order of its `from`.
+    time_columns: Vec<Option<String>>,
+    /// The columns of the window's rows before the steps.
     columns: Vec<Column>,
-    open: Open,
+    open: OpenWindows,
+    /// Whether `open` has changed since the state was last taken.
     is_changed: bool,
     pub health: Health,
 }
 
 /// Where a window's rows go, and what it counts.
-pub struct Output<'a> {
+pub struct WindowOutput<'a> {
     pub gateway: &'a str,
+    /// The `_log` of the window's rows.
     pub log: LogId,
+    /// The `_seq` of the window's next row.
     pub next_seq: u64,
     pub counts: WindowCounts,
-    /// Rows of files that found no room.
+    /// How many rows of loaded files found no room.
     pub left_out_of_files: u64,
+    /// Takes the alerts that the window's steps raise.
     pub firing: &'a dyn Fn(Vec<StepAlert>),
+    /// Takes the rows for gold, rejects and alerts.
     pub send: &'a mut dyn FnMut(Vec<Rows>) -> Result<()>,
 }
 
-/// The columns that a window reads from one stream's batch. One that the stream lacks is `None`.
-struct Input<'a> {
-    stream: usize,
-    batch: &'a RecordBatch,
-    times: Option<&'a TimestampMicrosecondArray>,
-    received_at: &'a TimestampMicrosecondArray,
-    logs: &'a StringArray,
-    keys: Vec<Option<ArrayRef>>,
-    values: Vec<Option<ArrayRef>>,
-}
+pub use WindowOutput as Output;
 
 impl Window {
-    /// `schemas` has the silver of its streams.
+    /// `schemas` has the silver of each of the window's streams.
     pub fn start(
         name: &str,
         config: &WindowConfig,
-        all: &CoreConfig,
+        core: &CoreConfig,
         schemas: &Schemas,
         host: &Host,
     ) -> Result<Self, ConfigError> {
-        let files = &all.files;
-        let (plan, columns) = Plan::new(config, files, schemas)?;
-        let streams: Vec<_> = plan.streams.iter().map(|stream| &all.streams[stream]).collect();
+        let files = &core.files;
+        let (spec, columns) = WindowSpec::new(config, files, schemas)?;
+        let streams: Vec<_> = spec.streams.iter().map(|stream| &core.streams[stream]).collect();
         let names = StepConfig::names(config.steps.iter(), files)?.into_iter();
-        let mut starter =
-            Starter { noun: "window", owner: name, timezone: streams[0].timezone.name(), files, host, names };
-        let (steps, after) = starter.steps(&config.steps, &columns)?;
-        if let Some(lost) = columns[..2 + plan.keys.len()].iter().find(|column| !after.contains(column)) {
+        let timezone = streams[0].timezone.name();
+        let mut starter = Starter { noun: "window", owner: name, timezone, files, host, names };
+        let (steps, columns_after_steps) = starter.steps(&config.steps, &columns)?;
+        let identifying_columns = &columns[..BOUND_COLUMNS + spec.keys.len()];
+        if let Some(lost) = identifying_columns.iter().find(|column| !columns_after_steps.contains(column)) {
             let why = format!("the steps must leave {:?} as it is, since it tells the window's rows apart", lost.name);
             return Err(files.error(&config.steps[0], why));
         }
@@ -107,16 +113,17 @@ impl Window {
         Ok(Self {
             name: name.to_owned(),
             id: Self::id_of(name).into(),
-            tables: WindowTables::new(name, TableSchema::gold(&after, &plan.keys)),
+            tables: WindowTables::new(name, TableSchema::gold(&columns_after_steps, &spec.keys)),
             steps,
-            times: streams.iter().map(|stream| stream.time.clone().map(At::into_inner)).collect(),
+            time_columns: streams.iter().map(|stream| stream.time.clone().map(At::into_inner)).collect(),
             columns,
-            open: Open::new(plan, config.timing(), config.memory.0 as usize),
+            open: OpenWindows::new(spec, config.timing(), config.memory.0 as usize),
             is_changed: false,
             health,
         })
     }
 
+    /// The [`Self::id`] of the window that has this name.
     pub fn id_of(name: &str) -> String {
         format!("window:{name}")
     }
@@ -126,177 +133,161 @@ impl Window {
         self.open.due()
     }
 
+    /// How many rows the open windows would give now.
     pub fn open_rows(&self) -> u64 {
-        self.open.groups() as u64
+        self.open.group_count() as u64
     }
 
     /// Some of the rows that the open windows would give now, before the steps.
     pub fn preview(&self) -> Option<RecordBatch> {
-        let rows = gold::batches(self.open.plan().clone(), self.open.preview(PREVIEW_ROWS)).next()?;
+        let rows = gold::batches(self.open.spec().clone(), self.open.preview(PREVIEW_ROWS)).next()?;
         let names = self.columns.iter().map(|column| &column.name);
         RecordBatch::try_from_iter(names.zip(gold::arrays(&rows, &self.columns))).ok()
     }
 
-    /// Its state, if that has changed since it was last taken.
+    /// The window's state, if that has changed since it was last taken.
     pub fn take_state(&mut self) -> Option<Bytes> {
-        std::mem::take(&mut self.is_changed).then(|| self.open.save())
+        if !self.is_changed {
+            return None;
+        }
+        self.is_changed = false;
+        Some(self.open.save())
     }
 
-    /// An error can follow the window's name in a sentence.
+    /// Carries on from a state that [`Self::take_state`] gave. An error can follow the window's name in a sentence.
     pub fn restore(&mut self, state: &[u8]) -> Result<(), &'static str> {
         self.open.restore(state)
     }
 
-    fn input<'a>(&self, stream: usize, batch: &'a RecordBatch) -> Result<Input<'a>> {
-        let read = |column: Option<&Column>| {
-            let found = column.and_then(|column| Some((batch.column_by_name(&column.name)?, column.kind.data_type())));
-            found.map(|(values, kind)| arrow::compute::cast(values, &kind)).transpose()
-        };
-        let times = |name: &str| batch.column_by_name(name)?.as_primitive_opt::<TimestampMicrosecondType>();
-        let plan = self.open.plan();
-        Ok(Input {
-            stream,
-            batch,
-            times: self.times[stream].as_deref().and_then(times),
-            received_at: times(RECEIVED_AT).context("silver has no time of receipt")?,
-            logs: batch.column_by_name(LOG).and_then(|logs| logs.as_string_opt()).context("silver has no _log")?,
-            keys: plan.keys.iter().map(|key| read(Some(key))).collect::<Result<_, _>>()?,
-            values: plan.aggregates.iter().map(|(_, column)| read(column.as_ref())).collect::<Result<_, _>>()?,
-        })
-    }
-
-    /// Goes through what the streams made, in the order of the journal.
+    /// Goes through the silver that the streams made, and the clock's ticks, in the order of the journal.
     pub fn follow(
         &mut self,
         timeline: &[TimelineEvent],
-        batches: &ProcessedRows,
-        output: &mut Output<'_>,
+        processed: &ProcessedRows,
+        output: &mut WindowOutput<'_>,
     ) -> Result<()> {
+        let spec = self.open.spec();
         let mut inputs = BTreeMap::new();
-        for (lane, batch) in &batches.silver {
-            if let Some(at) = self.open.plan().streams.iter().position(|stream| **stream == *lane.stream) {
-                inputs.insert(lane, self.input(at, batch)?);
+        for (stream_log, batch) in &processed.silver {
+            if let Some(stream_index) = spec.streams.iter().position(|stream| **stream == *stream_log.stream) {
+                let time_column = self.time_columns[stream_index].as_deref();
+                inputs.insert(stream_log, SilverBatch::new(batch, stream_index, time_column, spec)?);
             }
         }
-        for moment in timeline {
+        for event in timeline {
+            // While a live window is open, even a tick changes the state: it adds to the streams' idle time.
             self.is_changed |= self.open.has_live();
-            match moment {
+            match event {
                 TimelineEvent::Clock(now) => self.open.tick(output.log, *now),
                 TimelineEvent::EndOfFile(file, now) => self.open.end_file(*file, *now),
                 TimelineEvent::EndOfInput(now) => self.open.end_input(*now),
-                TimelineEvent::Events { stream_log: lane, seqs, file } => {
-                    if let Some(input) = inputs.get(lane) {
+                TimelineEvent::Events { stream_log, seqs, file } => {
+                    if let Some(silver) = inputs.get(stream_log) {
                         self.is_changed = true;
-                        self.take(input, rows_of(input.batch, seqs), *file, output)?;
+                        self.add_rows(silver, rows_of(silver.batch, seqs), *file, output)?;
                     }
                 }
             }
         }
-        self.emit(output)
+        self.emit_closed(output)
     }
 
-    fn take(
+    /// Adds some rows of a batch to the open windows. `file` is the loaded file that they come from, if any.
+    fn add_rows(
         &mut self,
-        input: &Input<'_>,
-        rows: Range<usize>,
+        silver: &SilverBatch<'_>,
+        row_indexes: Range<usize>,
         file: Option<FileId>,
-        output: &mut Output<'_>,
+        output: &mut WindowOutput<'_>,
     ) -> Result<()> {
-        // `count(*)` keeps this value, which counts in every row.
-        let mut values: Vec<_> = self
-            .open
-            .plan()
-            .aggregates
-            .iter()
-            .map(|(function, column)| (*function, if column.is_none() { Value::Boolean(true) } else { Value::Null }))
-            .collect();
-        let (mut parts, mut key) = (Vec::new(), Vec::new());
-        for row in rows {
-            let received_at = input.received_at.value(row);
-            let time = input.times.filter(|times| times.is_valid(row)).map_or(received_at, |times| times.value(row));
-            if file.is_none() && !is_plausible(time, received_at, input.logs.value(row)) {
-                self.miss(
-                    &mut output.counts.wrong_clock,
-                    "wrong_clock",
-                    input,
-                    time,
-                    "is far from this gateway's clock",
-                );
+        let mut reader = RowReader::new(silver, self.open.spec());
+        for index in row_indexes {
+            let time = silver.time(index);
+            if file.is_none() && !silver.is_plausible(index, time) {
+                self.report_miss(MissReason::WrongClock, silver, time, &mut output.counts);
                 continue;
             }
-            parts.clear();
-            parts.extend(input.keys.iter().map(|column| column.as_ref().map_or(Value::Null, |it| Value::of(it, row))));
-            key.clear();
-            key = postcard::to_extend(&parts, key)?;
-            for ((_, value), column) in values.iter_mut().zip(&input.values) {
-                column.iter().for_each(|column| *value = Value::of(column, row));
-            }
-            let row = Row { time, key: &key, values: &values };
+            let row = reader.read(index, time)?;
+            let received_at = silver.received_at(index);
             let added = match file {
-                Some(file) => self.open.add_of_file(file, &row, received_at),
-                None => self.open.add_live(input.stream, &row, received_at),
+                Some(file) => self.open.add_from_file(file, &row, received_at),
+                None => self.open.add_live(silver.stream_index, &row, received_at),
             };
-            match added {
-                Ok(()) => {}
-                Err(Missed::Late) => {
-                    self.miss(&mut output.counts.late, "late", input, time, "came after its window had closed")
+            if let Err(reason) = added {
+                if file.is_some() && reason == MissReason::NoRoom {
+                    output.left_out_of_files += 1;
                 }
-                Err(Missed::NoRoom) => {
-                    output.left_out_of_files += u64::from(file.is_some());
-                    self.miss(
-                        &mut output.counts.no_room,
-                        "no_room",
-                        input,
-                        time,
-                        "found the window's `memory` used up",
-                    );
-                }
+                self.report_miss(reason, silver, time, &mut output.counts);
             }
-            if self.open.closed.len() >= BATCH_ROWS / 16 {
-                self.emit(output)?;
+            if self.open.closed.len() >= MAX_CLOSED_WINDOWS {
+                self.emit_closed(output)?;
             }
         }
         Ok(())
     }
 
-    fn miss(&self, count: &mut u64, counter: &'static str, input: &Input<'_>, time: i64, what: &str) {
-        *count += 1;
-        let (stream, time) =
-            (&self.open.plan().streams[input.stream], std::fmt::from_fn(|f| f.write_str(&text::time(time))));
-        self.health.fault(counter, format_args!("a row of {stream} at {time} {what}, and is in silver only"));
+    /// Counts and logs a row that is missing from a window.
+    fn report_miss(&self, reason: MissReason, silver: &SilverBatch<'_>, time: i64, counts: &mut WindowCounts) {
+        let stream = &self.open.spec().streams[silver.stream_index];
+        // Most repeats of a fault are only counted, so the time is formatted only if the line is logged.
+        let time = std::fmt::from_fn(|f| f.write_str(&text::time(time)));
+        let fault = |counter: &'static str, what: &str| {
+            self.health.fault(counter, format_args!("a row of {stream} at {time} {what}, and is in silver only"));
+        };
+        match reason {
+            MissReason::WrongClock => {
+                counts.wrong_clock += 1;
+                fault("wrong_clock", "is far from this gateway's clock");
+            }
+            MissReason::Late => {
+                counts.late += 1;
+                fault("late", "came after its window had closed");
+            }
+            MissReason::NoRoom => {
+                counts.no_room += 1;
+                fault("no_room", "found the window's `memory` used up");
+            }
+        }
     }
 
-    /// Runs the steps on the windows that have closed, and sends their rows on.
-    fn emit(&mut self, output: &mut Output<'_>) -> Result<()> {
+    /// Sends on the rows of the windows that have closed.
+    fn emit_closed(&mut self, output: &mut WindowOutput<'_>) -> Result<()> {
         if self.open.closed.is_empty() {
             return Ok(());
         }
         self.is_changed = true;
-        let tables = &self.tables;
-        let gold_name = &tables.gold.name;
-        for rows in gold::batches(self.open.plan().clone(), std::mem::take(&mut self.open.closed)) {
-            let (mut frame, mut events) =
-                gold::as_events(&rows, &self.columns, output.gateway, output.log, output.next_seq);
-            if !self.steps.is_empty() {
-                events.payload = gold::payloads(&frame);
-            }
-            let mut rejects = Rejects::default();
-            let alerts = steps::run(&mut self.steps, &mut frame, Some(WINDOW_END), &events, &mut rejects)?;
-            (output.firing)(alerts.step_alerts(&self.steps, &events, gold_name));
-            output.next_seq += rows.len() as u64;
-            output.counts.closed += rows.len() as u64;
-            let mut made = Vec::new();
-            if frame.rows() > 0 {
-                made.push(Rows::new(&self.id, &tables.gold, gold::table_rows(frame, &events, &tables.gold.schema)?));
-            }
-            if let Some(batch) = rejects.finish(&events, &tables.rejects.schema)? {
-                made.push(Rows::new(&self.id, &tables.rejects, batch));
-            }
-            if let Some(batch) = alerts.finish(&events, gold_name, &tables.alerts.schema)? {
-                made.push(Rows::new(&self.id, &tables.alerts, batch));
-            }
-            (output.send)(made)?;
+        let closed = std::mem::take(&mut self.open.closed);
+        for rows in gold::batches(self.open.spec().clone(), closed) {
+            self.emit_batch(&rows, output)?;
         }
         Ok(())
+    }
+
+    /// Runs the steps on a batch of rows, and sends what they leave to gold, rejects and alerts.
+    fn emit_batch(&mut self, rows: &[GoldRow], output: &mut WindowOutput<'_>) -> Result<()> {
+        let tables = &self.tables;
+        let mut row_set = RowSet::whole(&self.columns, gold::arrays(rows, &self.columns), rows.len());
+        let mut events = gold::stand_in_events(rows, output.gateway, output.log, output.next_seq);
+        if !self.steps.is_empty() {
+            events.payload = gold::payloads(&row_set);
+        }
+        let mut rejects = Rejects::default();
+        let alerts = steps::run(&mut self.steps, &mut row_set, Some(WINDOW_END), &events, &mut rejects)?;
+        (output.firing)(alerts.step_alerts(&self.steps, &events, &tables.gold.name));
+        output.next_seq += rows.len() as u64;
+        output.counts.closed += rows.len() as u64;
+
+        let mut table_rows = Vec::new();
+        if row_set.rows() > 0 {
+            let batch = gold::table_rows(row_set, &events, &tables.gold.schema)?;
+            table_rows.push(Rows::new(&self.id, &tables.gold, batch));
+        }
+        if let Some(batch) = rejects.finish(&events, &tables.rejects.schema)? {
+            table_rows.push(Rows::new(&self.id, &tables.rejects, batch));
+        }
+        if let Some(batch) = alerts.finish(&events, &tables.gold.name, &tables.alerts.schema)? {
+            table_rows.push(Rows::new(&self.id, &tables.alerts, batch));
+        }
+        (output.send)(table_rows)
     }
 }
