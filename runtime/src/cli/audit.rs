@@ -10,6 +10,7 @@ use crate::gateway::control::{Call, Request};
 use crate::gateway::{Config, Status};
 use crate::lake::Lake;
 use crate::lake::audit::{Audit, Problem, SeqRange};
+use crate::support::clock::Clock;
 use crate::support::text::printable;
 
 #[derive(clap::Args)]
@@ -19,8 +20,8 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(config: &Config, args: &Args) -> Result<()> {
-    let lake = super::open_lake(config)?;
+pub fn run(config: &Config, args: &Args, clock: &Clock) -> Result<()> {
+    let lake = super::open_lake(config, clock)?;
     let runtime = super::runtime()?;
     let mut audits = BTreeMap::new();
     for stream in config.streams.keys() {
@@ -31,7 +32,7 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
     }
     let is_whole = audits.values().all(|audit| audit.problems.is_empty());
     // The lake may be audited from a machine that cannot see the gateway's disk.
-    let backlog = backlog_on_this_gateway(config).unwrap_or_default();
+    let backlog = backlog_on_this_gateway(config, clock).unwrap_or_default();
 
     if args.json {
         print::line(json!({"ok": is_whole, "streams": audits, "on_this_gateway": backlog}))?;
@@ -53,10 +54,10 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
 }
 
 /// How many events this gateway has accepted that the lake does not have yet, for each stream that has any.
-fn backlog_on_this_gateway(config: &Config) -> Result<BTreeMap<String, u64>> {
+fn backlog_on_this_gateway(config: &Config, clock: &Clock) -> Result<BTreeMap<String, u64>> {
     let status: Status = match Call::open(&config.data_dir, &Request::Status)? {
         Some(mut call) => call.answer()?,
-        None => Status::from_disk(config)?,
+        None => Status::of_data_dir(config, clock)?,
     };
     let mut backlog = BTreeMap::new();
     for (name, stream) in status.streams {

@@ -15,7 +15,7 @@ pub fn run(config: &Config, clock: &Clock) -> Result<()> {
     if config.lake.enabled {
         let runtime = super::runtime()?;
         let lake = Lake::open(&config.lake, clock)?;
-        runtime.block_on(gateway::schemas::check(config, &lake, &flow))?;
+        runtime.block_on(gateway::table_schemas::check(config, &lake, &flow))?;
     }
     print_parts(config, &flow)?;
     for stream in &flow.streams {

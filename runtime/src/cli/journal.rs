@@ -81,7 +81,7 @@ struct Inspection {
 
 impl Inspection {
     fn of(data_dir: &Path, on_damage: OutboxDamage) -> Result<Self> {
-        let mut outbox_damage = damage::in_records(data_dir)?;
+        let mut outbox_damage = damage::in_state_files(data_dir)?;
         let cursor = PipelineState::load(data_dir).map(|state| state.cursor).unwrap_or_default();
         if on_damage == OutboxDamage::SetAside {
             for damage in &outbox_damage {

@@ -37,7 +37,7 @@ struct SurveyedFile {
 
 pub fn run(config: Arc<Config>, args: &Args, clock: &Clock) -> Result<()> {
     super::owner::write_as_owner_of(&config.data_dir);
-    let stream = find_stream(&config.streams, &args.stream).map_err(ConfigError)?;
+    let stream = find_stream(&config.streams, &args.stream).map_err(ConfigError::new)?;
     let decoder = RowDecoder::new(stream);
     // Every file is checked before any is loaded.
     let mut files = Vec::new();

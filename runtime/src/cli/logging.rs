@@ -10,7 +10,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
 
-use super::print::shown;
+use super::print::escape_controls;
 
 static FORMAT: OnceLock<Format> = OnceLock::new();
 
@@ -30,7 +30,7 @@ struct EscapingStderr;
 
 impl Write for EscapingStderr {
     fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
-        let escaped = shown(&String::from_utf8_lossy(line));
+        let escaped = escape_controls(&String::from_utf8_lossy(line));
         stderr().write_all(escaped.as_bytes())?;
         Ok(line.len())
     }
@@ -57,7 +57,7 @@ pub fn start(format: Format) {
         Format::Text => layer
             .with_ansi(stderr().is_terminal())
             .fmt_fields(debug_fn(|out, field, value| match field.name() {
-                "message" => out.write_str(&shown(&format!("{value:?}"))),
+                "message" => out.write_str(&escape_controls(&format!("{value:?}"))),
                 _ => Ok(()),
             }))
             .boxed(),
@@ -69,7 +69,7 @@ pub fn start(format: Format) {
 pub fn note(text: impl std::fmt::Display) {
     match FORMAT.get() {
         Some(Format::Json) => tracing::info!("{text}"),
-        _ => eprintln!("{}", shown(&text.to_string())),
+        _ => eprintln!("{}", escape_controls(&text.to_string())),
     }
 }
 
@@ -77,6 +77,6 @@ pub fn note(text: impl std::fmt::Display) {
 pub fn fatal(why: &str) {
     match FORMAT.get() {
         Some(Format::Json) => tracing::error!("{why}"),
-        _ => eprintln!("error: {}", shown(why)),
+        _ => eprintln!("error: {}", escape_controls(why)),
     }
 }

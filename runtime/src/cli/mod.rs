@@ -102,12 +102,12 @@ fn runtime() -> Result<&'static Handle> {
     Ok(Box::leak(Box::new(runtime)).handle())
 }
 
-fn open_lake(config: &Config) -> Result<Lake> {
+fn open_lake(config: &Config, clock: &Clock) -> Result<Lake> {
     if !config.lake.enabled {
         let why = "this config has the lake turned off; use that of a worker that writes it";
-        return Err(ConfigError(why.into()).into());
+        return Err(ConfigError::new(why).into());
     }
-    Lake::open(&config.lake, &Clock::system())
+    Lake::open(&config.lake, clock)
 }
 
 fn dispatch(cli: Cli) -> Result<()> {
@@ -115,21 +115,21 @@ fn dispatch(cli: Cli) -> Result<()> {
     let clock = Clock::system();
     let Some(command) = command else { return run::run(Config::load(&paths)?.into(), &run, &clock) };
     if run.once || run.simulate.is_some() {
-        return Err(ConfigError("--simulate and --once are for running the gateway, with no command".into()).into());
+        return Err(ConfigError::new("--simulate and --once are for running the gateway, with no command").into());
     }
     match command {
-        Command::Init(args) => init::run(&args),
+        Command::Init(args) => init::run(&args, &clock),
         Command::Check => check::run(&Config::load(&paths)?, &clock),
         Command::Load(args) => load::run(Config::load(&paths)?.into(), &args, &clock),
-        Command::Show(args) => show::run(&Config::load(&paths)?, &args),
+        Command::Show(args) => show::run(&Config::load(&paths)?, &args, &clock),
         Command::Tail(args) => tail::run(&paths, &args),
-        Command::Report(args) => report::run(&Config::load(&paths)?, &args),
+        Command::Report(args) => report::run(&Config::load(&paths)?, &args, &clock),
         Command::Status(args) => status::run(&paths, &args, &clock),
-        Command::Audit(args) => audit::run(&Config::load(&paths)?, &args),
-        Command::Replay(args) => replay::run(&Config::load(&paths)?, &args),
+        Command::Audit(args) => audit::run(&Config::load(&paths)?, &args, &clock),
+        Command::Replay(args) => replay::run(&Config::load(&paths)?, &args, &clock),
         Command::Refused(args) => refused::run(&Config::load(&paths)?.into(), &args, &clock),
         Command::Journal(command) => journal::run(&Config::load_data_dir(&paths)?, &command),
-        Command::Plugin(command) => plugin::run(&paths, command),
+        Command::Plugin(command) => plugin::run(&paths, command, &clock),
         Command::Schema => Ok(print::line(config_schema().trim_end())?),
         Command::Completions { shell } => Ok(manual::completions(shell)?),
         Command::Man => Ok(manual::man()?),
@@ -142,7 +142,7 @@ pub fn run() -> u8 {
         Ok(cli) => cli,
         // The error's message quotes the arguments, which may be the names of other people's files.
         Err(error) if error.use_stderr() && arguments_could_control_terminal() => {
-            eprint!("{}", print::shown(&error.to_string()));
+            eprint!("{}", print::escape_controls(&error.to_string()));
             return EXIT_WRONG_USAGE;
         }
         Err(error) => error.exit(),

@@ -39,7 +39,7 @@ pub fn table_with_widths(
 /// Writes as `\uXXXX` each character that a terminal would obey, except for line ends and tabs.
 ///
 /// That is JSON's own escape, so JSON text keeps its value.
-pub fn shown(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         if is_command(c) && c != '\n' && c != '\t' {
@@ -53,7 +53,7 @@ pub fn shown(text: &str) -> String {
 
 /// Prints a line. Unlike `println!`, it returns an error when stdout is closed, and does not panic.
 pub fn line(text: impl std::fmt::Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", shown(&text.to_string()))
+    writeln!(io::stdout(), "{}", escape_controls(&text.to_string()))
 }
 
 /// A progress bar that counts bytes. It is drawn only on a terminal, and is cleared when it is dropped.
@@ -69,6 +69,6 @@ mod tests {
 
     #[test]
     fn terminal_commands_are_spelt_out_and_layout_is_kept() {
-        assert_eq!(shown("a\u{1b}[2J\tb\r\né"), "a\\u001b[2J\tb\\u000d\né");
+        assert_eq!(escape_controls("a\u{1b}[2J\tb\r\né"), "a\\u001b[2J\tb\\u000d\né");
     }
 }

@@ -14,7 +14,7 @@ use crate::config::ConfigError;
 use crate::gateway::Config;
 use crate::gateway::control::{Call, Request};
 use crate::model::render;
-use crate::sinks::refused::{self, ListedRow, RefusedCounts, Retried};
+use crate::sinks::refused::{self, ListedRow, RefusedCounts, RetryOutcome};
 use crate::support::clock::Clock;
 use crate::support::text;
 
@@ -63,7 +63,7 @@ fn check_sink_exists(config: &Config, name: &str) -> Result<(), ConfigError> {
     } else {
         text::suggestion(name, config.sinks.keys())
     };
-    Err(ConfigError(format!("unknown sink {name:?}; {advice}")))
+    Err(ConfigError::new(format!("unknown sink {name:?}; {advice}")))
 }
 
 /// Writes a count as "1 row" or "2 rows".
@@ -103,7 +103,7 @@ fn list(config: &Config, args: &Args) -> Result<()> {
 fn print_json(sink: &str, listed: &ListedRow<'_>) -> Result<()> {
     let row = &listed.row;
     let mut columns = Vec::new();
-    render::json_row(row.batch, row.at, &mut columns);
+    render::json_row(row.batch, row.index, &mut columns);
     let line = json!({
         "sink": sink,
         "table": row.table,
@@ -151,8 +151,8 @@ fn print_table(config: &Config, sink: &str, counts: RefusedCounts, also_held: bo
 
 fn retry(config: &Config, args: &Args) -> Result<()> {
     let request = Request::RetryRefused { sink: args.sink.clone() };
-    let by_sink: BTreeMap<String, Retried> = reach::call(config, &request)?.answer()?;
-    for (sink, Retried { delivered, refused, reason, .. }) in &by_sink {
+    let by_sink: BTreeMap<String, RetryOutcome> = reach::call(config, &request)?.answer()?;
+    for (sink, RetryOutcome { delivered, refused, reason, .. }) in &by_sink {
         let reason = match reason {
             Some(reason) => format!(": {}", text::printable(reason)),
             None => String::new(),

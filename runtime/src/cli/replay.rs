@@ -11,12 +11,13 @@ use chrono::NaiveDate;
 use super::print;
 use crate::config::{ConfigError, find_stream};
 use crate::gateway::replay::{Replay, ReplayReport};
-use crate::gateway::{self, Config, Lock, schemas};
+use crate::gateway::{self, Config, Lock, table_schemas};
 use crate::lake::{self, Lake};
 use crate::model::table::TableName;
 use crate::outbox::{Consumer, Outbox, PipelineState};
 use crate::pipeline::Stream;
 use crate::support::budget::Budget;
+use crate::support::clock::Clock;
 use crate::support::health::Health;
 
 #[derive(clap::Args)]
@@ -42,7 +43,7 @@ impl Dates {
         let first = self.from.unwrap_or(NaiveDate::MIN);
         let last = self.to.unwrap_or(NaiveDate::MAX);
         if first > last {
-            return Err(ConfigError("--from is after --to".into()));
+            return Err(ConfigError::new("--from is after --to"));
         }
         Ok(first..=last)
     }
@@ -52,11 +53,11 @@ impl Dates {
     }
 }
 
-pub fn run(config: &Config, args: &Args) -> Result<()> {
+pub fn run(config: &Config, args: &Args, clock: &Clock) -> Result<()> {
     super::owner::write_as_owner_of(&config.data_dir);
-    let stream_config = find_stream(&config.streams, &args.stream).map_err(ConfigError)?;
-    let lake = super::open_lake(config)?;
-    let stream = Stream::start(&args.stream, stream_config, &config.files, &gateway::host(config, &lake.clock)?)?;
+    let stream_config = find_stream(&config.streams, &args.stream).map_err(ConfigError::new)?;
+    let lake = super::open_lake(config, clock)?;
+    let stream = Stream::start(&args.stream, stream_config, &config.files, &gateway::host(config, clock)?)?;
     match super::runtime()?.block_on(replay(config, args, &lake, stream)) {
         Ok(()) => Ok(()),
         Err(error) if error.is::<ConfigError>() => Err(error),
@@ -67,7 +68,7 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
 async fn replay(config: &Config, args: &Args, lake: &Lake, stream: Stream) -> Result<()> {
     let dates = args.dates.range()?;
     let silver = stream.tables.silver.name.clone();
-    let migration_lock = match schemas::misfit(config, lake, &stream).await? {
+    let migration_lock = match table_schemas::migration_reason(config, lake, &stream).await? {
         Some(why) => Some(prepare_migration(config, lake, &silver, &args.dates, &why).await?),
         None => None,
     };
@@ -87,7 +88,7 @@ async fn replay(config: &Config, args: &Args, lake: &Lake, stream: Stream) -> Re
     drop(bar);
 
     if migration_lock.is_some() {
-        schemas::forget(config, lake, &silver)?;
+        table_schemas::forget(config, lake, &silver)?;
     }
     print_report(&args.stream, &report)
 }
@@ -97,7 +98,7 @@ async fn replay(config: &Config, args: &Args, lake: &Lake, stream: Stream) -> Re
 /// Such rows could not be committed once the table has the new columns. `why` says how the columns differ.
 async fn prepare_migration(config: &Config, lake: &Lake, silver: &TableName, dates: &Dates, why: &str) -> Result<Lock> {
     if !dates.is_all() {
-        return Err(ConfigError(format!("{silver} must be rebuilt for all dates, since {why}")).into());
+        return Err(ConfigError::new(format!("{silver} must be rebuilt for all dates, since {why}")).into());
     }
     let lock = Lock::try_take(&config.data_dir)?
         .with_context(|| format!("the gateway is still making rows with the old columns ({why}); stop it first"))?;
@@ -115,7 +116,7 @@ async fn deliver_backlog(config: &Config, lake: &Lake) -> Result<()> {
         return Ok(());
     }
     let health = Health::new("lake", &lake.clock);
-    let mut writer = lake::Writer::new(lake.clone(), &config.gateway, outbox, health, Arc::default(), None);
+    let mut writer = lake::LakeWriter::new(lake.clone(), &config.gateway, outbox, health, Arc::default(), None);
     while delivered < state.checkpoint {
         delivered = writer.deliver(state.checkpoint).await?;
     }

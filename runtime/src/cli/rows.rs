@@ -85,7 +85,7 @@ impl Printer {
         let mut json = Vec::new();
         render::json_row(batch, row, &mut json);
         json.push(b'\n');
-        let line = print::shown(str::from_utf8(&json)?);
+        let line = print::escape_controls(str::from_utf8(&json)?);
         Ok(self.out.write_all(line.as_bytes())?)
     }
 

@@ -7,7 +7,7 @@ use super::rows::{Format, Printer};
 use crate::config::ConfigError;
 use crate::gateway::Config;
 use crate::lake::Lake;
-use crate::lake::read::Contents;
+use crate::lake::read::TableSnapshot;
 use crate::model::table::TableName;
 use crate::support::clock::Clock;
 
@@ -22,8 +22,8 @@ pub struct Args {
     format: Format,
 }
 
-pub fn run(config: &Config, args: &Args) -> Result<()> {
-    with_table(config, &args.table, async |_, contents| {
+pub fn run(config: &Config, args: &Args, clock: &Clock) -> Result<()> {
+    with_table(config, clock, &args.table, async |_, contents| {
         let Some(contents) = contents else { return Ok(()) };
         let mut printer = Printer::new(args.format);
         if args.limit == 0 {
@@ -37,7 +37,7 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
     })
 }
 
-async fn print_all_rows(contents: &Contents, printer: &mut Printer) -> Result<()> {
+async fn print_all_rows(contents: &TableSnapshot, printer: &mut Printer) -> Result<()> {
     for file in &contents.files {
         for batch in contents.read(file).await? {
             let batch = batch?;
@@ -54,21 +54,22 @@ async fn print_all_rows(contents: &Contents, printer: &mut Printer) -> Result<()
 /// `work` gets no contents if the table has no rows yet.
 pub fn with_table(
     config: &Config,
+    clock: &Clock,
     table: &str,
-    work: impl AsyncFnOnce(&TableName, Option<Contents>) -> Result<()>,
+    work: impl AsyncFnOnce(&TableName, Option<TableSnapshot>) -> Result<()>,
 ) -> Result<()> {
-    let lake = Lake::open(&config.lake, &Clock::system())?;
+    let lake = Lake::open(&config.lake, clock)?;
     // The lake may hold tables of streams that this config lacks. So it is an error that the config does not know a
     // table only if the lake has no rows of it either.
     let in_config = config.find_table(table);
     let name = match &in_config {
         Ok(name) => name.clone(),
-        Err(why) => table.parse().map_err(|_| ConfigError(why.clone()))?,
+        Err(why) => table.parse().map_err(|_| ConfigError::new(why.clone()))?,
     };
     let result = super::runtime()?.block_on(async {
-        let contents = Contents::list(&lake, &name).await?.filter(|contents| !contents.files.is_empty());
+        let contents = TableSnapshot::list(&lake, &name).await?.filter(|contents| !contents.files.is_empty());
         if contents.is_none() {
-            in_config.map_err(ConfigError)?;
+            in_config.map_err(ConfigError::new)?;
             logging::note(format_args!("{name} in {} has no rows yet", lake.name()));
         }
         work(&name, contents).await

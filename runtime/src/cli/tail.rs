@@ -24,7 +24,7 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
         format!("no gateway is running in {}; `edgehost show` prints what the lake has", data_dir.display())
     })?;
     let table_check: Result<(), String> = call.answer()?;
-    table_check.map_err(ConfigError)?;
+    table_check.map_err(ConfigError::new)?;
     logging::note(format_args!("Rows of {} follow as they are made; Ctrl-C ends this.", args.table));
     let mut printer = Printer::new(args.format);
     let mut frame = Vec::new();

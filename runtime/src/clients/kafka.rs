@@ -182,7 +182,7 @@ pub fn cannot_start(name: &str, error: KafkaError) -> ConfigError {
         KafkaError::ClientConfig(_, why, ..) => why,
         other => other.to_string(),
     };
-    ConfigError(format!("{name} cannot start with its options: {why}"))
+    ConfigError::new(format!("{name} cannot start with its options: {why}"))
 }
 
 /// Counts and logs a line of librdkafka's own log.

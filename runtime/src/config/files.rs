@@ -37,7 +37,7 @@ impl Files {
     fn error_at(&self, offset: usize, message: impl Display) -> ConfigError {
         let file = self.file_at(offset);
         let line = 1 + file.text.bytes().take(offset - file.start).filter(|byte| *byte == b'\n').count();
-        ConfigError(format!("{}:{line}: {message}", file.path.display()))
+        ConfigError::at_line(&file.path, line, message)
     }
 
     /// An error that names the file and line of a key or a value.
@@ -139,7 +139,7 @@ fn simplified(path: &Path) -> PathBuf {
 /// A config file's text. The file may be in any encoding that a byte order mark names, as editors on Windows save it.
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let bytes = std::fs::read(path).map_err(|why| {
-        ConfigError(format!("cannot read {}: {why}; `edgehost init` writes a config", path.display()))
+        ConfigError::new(format!("cannot read {}: {why}; `edgehost init` writes a config", path.display()))
     })?;
     let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
     // UTF-16 without a byte order mark reads as UTF-8 that is full of zeros.
@@ -147,7 +147,7 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
         && let Some(offset) = text.find([char::REPLACEMENT_CHARACTER, '\0'])
     {
         let line = 1 + text[..offset].matches('\n').count();
-        return Err(ConfigError(format!("{}:{line}: not UTF-8; save the file as UTF-8", path.display())));
+        return Err(ConfigError::at_line(path, line, "not UTF-8; save the file as UTF-8"));
     }
     Ok(text.into_owned())
 }
@@ -160,7 +160,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("a.toml");
         std::fs::write(&path, bytes).unwrap();
-        read_text(&path).map_err(|error| error.0.replace(path.to_str().unwrap(), "a.toml"))
+        read_text(&path).map_err(|error| error.to_string().replace(path.to_str().unwrap(), "a.toml"))
     }
 
     #[test]

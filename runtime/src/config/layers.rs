@@ -20,7 +20,7 @@ pub type ConfigText<'a> = (&'a Path, String);
 
 pub fn read_files(paths: &[PathBuf]) -> Result<Vec<ConfigText<'_>>, ConfigError> {
     if paths.is_empty() {
-        return Err(ConfigError("give a config with --config FILE; `edgehost init` writes one".into()));
+        return Err(ConfigError::new("give a config with --config FILE; `edgehost init` writes one"));
     }
     paths.iter().map(|path| Ok((path.as_path(), read_text(path)?))).collect()
 }

@@ -7,6 +7,7 @@ mod at;
 mod column;
 mod core;
 mod document;
+mod error;
 mod files;
 mod layers;
 mod registration;
@@ -21,6 +22,7 @@ mod wording;
 pub use at::At;
 pub use column::{ColumnConfig, TimeUnit};
 pub use core::{CoreConfig, Streams, find_stream};
+pub use error::ConfigError;
 pub use files::Files;
 pub use layers::{ConfigText, DEFAULT_DATA_DIR, Layers, NamedTable, checked_name, read_files};
 pub use registration::{Configured, Registration};
@@ -28,8 +30,3 @@ pub use section::Section;
 pub use step::{Limits, StepConfig};
 pub use stream::StreamConfig;
 pub use values::{ByteSize, OptionValue, Period, Secret, yes};
-
-/// The user must change the config or the command line. The process exits with 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(pub String);

@@ -17,7 +17,7 @@ use serde_json::Value;
 
 use crate::gateway::{Gateway, Status, metrics, row_json};
 use crate::model::table::TableName;
-use crate::sources::http::{Failure, Pages};
+use crate::sources::http::{HttpError, Pages};
 use crate::support::describe;
 
 /// This policy lets the page load nothing from elsewhere, and make no markup out of text.
@@ -78,9 +78,9 @@ async fn get_status(State(gateway): State<Arc<Gateway>>) -> Json<Status> {
     Json(Status::of_gateway(&gateway))
 }
 
-async fn get_metrics(State(gateway): State<Arc<Gateway>>) -> Result<Response, Failure> {
+async fn get_metrics(State(gateway): State<Arc<Gateway>>) -> Result<Response, HttpError> {
     let text =
-        metrics::render(&gateway).map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, describe(&error)))?;
+        metrics::render(&gateway).map_err(|error| HttpError(StatusCode::INTERNAL_SERVER_ERROR, describe(&error)))?;
     Ok(respond("text/plain; version=0.0.4; charset=utf-8", text))
 }
 
@@ -89,8 +89,8 @@ async fn get_overview(State(gateway): State<Arc<Gateway>>) -> Response {
 }
 
 /// Answers with a table's columns and recent rows, and for gold also with the rows of the open windows.
-async fn get_table(State(gateway): State<Arc<Gateway>>, Path(name): Path<String>) -> Result<Response, Failure> {
-    let unknown = || Failure(StatusCode::NOT_FOUND, format!("this gateway has no table {name:?}"));
+async fn get_table(State(gateway): State<Arc<Gateway>>, Path(name): Path<String>) -> Result<Response, HttpError> {
+    let unknown = || HttpError(StatusCode::NOT_FOUND, format!("this gateway has no table {name:?}"));
     let table: TableName = name.parse().map_err(|_| unknown())?;
     let schema = gateway.config.schema(&table).ok_or_else(unknown)?;
     let mut view = gateway.taps.recent.view(&table, &schema);

@@ -129,7 +129,7 @@ fn sinks(config: &Config) -> Vec<Value> {
 
 fn firing(gateway: &Gateway) -> Value {
     let firing = gateway.pipeline.stats.firing();
-    let mut alerts: Vec<&StepAlert> = firing.alarms().collect();
+    let mut alerts: Vec<&StepAlert> = firing.alerts().collect();
     alerts.sort_by_key(|alert| std::cmp::Reverse((alert.level, alert.raised_at)));
     let mut shown = Vec::new();
     for alert in alerts.iter().take(MAX_ALERTS_SHOWN) {

@@ -12,7 +12,7 @@ use super::decimal::DecimalMark;
 use super::timestamp::{DateOrder, TimeError, TimeReader};
 use super::{MAX_QUOTED_BYTES, number};
 use crate::config::ColumnConfig;
-use crate::model::json::scan::{Type, Value, is_not_finite};
+use crate::model::json::scan::{JsonType, Value, is_not_finite};
 use crate::model::table::ColumnType;
 use crate::support::text::clip;
 
@@ -74,7 +74,7 @@ impl ColumnReader {
     #[inline]
     pub fn read<'a>(&self, value: Option<Value<'a>>, dialect: Dialect) -> Result<Cell<'a>, String> {
         let cell = match value {
-            None | Some(Value { kind: Type::Null | Type::NotFinite, .. }) => Cell::Null,
+            None | Some(Value { kind: JsonType::Null | JsonType::NotFinite, .. }) => Cell::Null,
             Some(value) => self.convert(value, dialect).map_err(|expected| self.mismatch_reason(expected, value))?,
         };
         if self.config.required && matches!(cell, Cell::Null) {
@@ -88,7 +88,7 @@ impl ColumnReader {
     fn convert<'a>(&self, value: Value<'a>, dialect: Dialect) -> Result<Cell<'a>, Expected> {
         let text = value.text();
         // A JSON number has no space around it, which saves the search.
-        let trimmed = || if value.kind == Type::Number { &text } else { text.trim() };
+        let trimmed = || if value.kind == JsonType::Number { &text } else { text.trim() };
         let converted = match self.config.kind {
             ColumnType::String => return Ok(Cell::Text(if self.config.trim { trim(text) } else { text })),
             ColumnType::Long => long(trimmed(), dialect).map(Cell::Integer).ok_or(Expected::Long),

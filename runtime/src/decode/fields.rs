@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
-use crate::model::json::scan::{self, Type, Value};
+use crate::model::json::scan::{self, JsonType, Value};
 
 const MAX_RECENT_KEYS: usize = 256;
 const MAX_RECENT_KEY_BYTES: usize = 128;
@@ -183,12 +183,12 @@ impl Fields {
     fn bind_inside<'a>(&mut self, outer: &Member<'a>, values: &mut [Option<Value<'a>>], extra: Option<&mut String>) {
         let mut members = Vec::new();
         _ = scan::parse(outer.value.raw, |key, value| {
-            let is_item = outer.value.kind == Type::Array;
+            let is_item = outer.value.kind == JsonType::Array;
             let member = if is_item { Member::array_item(members.len(), value) } else { Member::new(key, value) };
             members.push(member);
         });
         match extra {
-            Some(extra) if outer.value.kind == Type::Object => {
+            Some(extra) if outer.value.kind == JsonType::Object => {
                 let mut untaken = String::new();
                 self.bind(&members, values, Some(&mut untaken));
                 if let Some(untaken) = untaken.strip_prefix(',') {
@@ -196,7 +196,7 @@ impl Fields {
                 }
             }
             // Any other value stays whole. In an array, leaving items out would renumber the others.
-            Some(extra) if outer.value.kind != Type::Null => {
+            Some(extra) if outer.value.kind != JsonType::Null => {
                 self.bind(&members, values, None);
                 outer.append_to(extra);
             }

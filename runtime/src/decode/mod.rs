@@ -21,14 +21,14 @@ pub use timestamp::DateOrder;
 
 use crate::config::StreamConfig;
 use crate::model::bronze::{CONTEXT_DATE_ORDER, CONTEXT_DECIMAL_MARK, Envelope, HEADER_TOMBSTONE, UNREADABLE_ROW};
-use crate::model::json::scan::{self, Type, Value};
+use crate::model::json::scan::{self, JsonType, Value};
 use crate::model::json::split;
-use crate::model::limits::EVENT_BYTES;
+use crate::model::limits::MAX_EVENT_BYTES;
 use crate::model::table::ColumnType;
 use crate::support::text::clip;
 
 /// A payload on a topic may be a bare value, such as `21.5`. It is read as an object's member with this key.
-const BARE_VALUE_KEY: Value = Value { kind: Type::String { escaped: false }, raw: "\"value\"" };
+const BARE_VALUE_KEY: Value = Value { kind: JsonType::String { escaped: false }, raw: "\"value\"" };
 const MAX_BARE_WORD_BYTES: usize = 256;
 /// A value that is quoted in a reason is cut to this length.
 const MAX_QUOTED_BYTES: usize = 80;
@@ -43,7 +43,7 @@ pub struct RowDecoder {
 /// The events that could be read, and why the others could not.
 pub struct Decoded {
     /// For each decoded row, the row index of its event in the bronze batch.
-    pub places: Vec<u32>,
+    pub bronze_rows: Vec<u32>,
     /// The declared columns, in the config's order.
     pub columns: Vec<ArrayRef>,
     /// The column `_extra`: for each decoded row, the fields that no column reads.
@@ -129,7 +129,7 @@ impl RowDecoder {
             append_extra(&mut extra, &mut buffers.extra);
         }
         Decoded {
-            places: bronze_rows,
+            bronze_rows,
             columns: builders.into_iter().map(ColumnBuilder::finish).collect(),
             extra: extra.finish(),
             rejections,
@@ -174,12 +174,12 @@ impl RowDecoder {
         let text = payload_text(envelope, payload)?;
         let has_topic = envelope.topic.is_some();
         let bare_value = match scan::parse(text, |key, value| members.push(Member::new(key, value))) {
-            Ok(Value { kind: Type::Object, .. }) => return Ok(()),
-            Ok(value) if value.kind != Type::Array && has_topic => value,
+            Ok(Value { kind: JsonType::Object, .. }) => return Ok(()),
+            Ok(value) if value.kind != JsonType::Array && has_topic => value,
             Ok(value) => return Err(format!("expected a JSON object, got {}", clip(value.raw, MAX_QUOTED_BYTES))),
             // `ON` is no JSON, but it is what a switch publishes.
             Err(_) if has_topic && self.fields.reads("value") && is_bare_word(text) => {
-                Value { kind: Type::Word, raw: text }
+                Value { kind: JsonType::Word, raw: text }
             }
             Err(error) => return Err(error.to_string()),
         };
@@ -191,7 +191,7 @@ impl RowDecoder {
 /// The text in a payload that is to be parsed as JSON, or the reason why there is none.
 #[inline]
 fn payload_text<'a>(envelope: Envelope<'_>, payload: &'a [u8]) -> Result<&'a str, String> {
-    if payload.len() > EVENT_BYTES {
+    if payload.len() > MAX_EVENT_BYTES {
         return Err("the event is larger than the limit of 1 MiB".into());
     }
     let text = str::from_utf8(split::trim(strip_confluent_framing(payload)))

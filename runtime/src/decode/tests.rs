@@ -265,7 +265,7 @@ fn what_surrounds_the_json_is_passed_over() {
 #[test]
 fn a_payload_that_is_no_event_is_rejected_with_the_cause() {
     let too_deep = format!(r#"{{"x": {}{}}}"#, "[".repeat(64), "]".repeat(64));
-    let too_large = vec![b' '; EVENT_BYTES + 1];
+    let too_large = vec![b' '; MAX_EVENT_BYTES + 1];
     for (payload, reason) in [
         (&b" \n"[..], "the event is empty"),
         (br#"{"id": "#, "not valid JSON: expected a value at byte 7"),
@@ -288,7 +288,7 @@ fn a_bad_event_costs_its_own_row_and_no_other() {
 
     let longs =
         |values: [Option<i64>; 3]| -> ArrayRef { std::sync::Arc::new(arrow::array::Int64Array::from_iter(values)) };
-    assert_eq!(decoded.places, [0, 2, 4]);
+    assert_eq!(decoded.bronze_rows, [0, 2, 4]);
     assert_eq!(decoded.columns, [longs([Some(1), Some(4), None]), longs([Some(2), Some(5), Some(6)])]);
     assert_eq!(decoded.extra, StringArray::new_null(3));
     assert_eq!(decoded.rejections.iter().map(|(row, _)| *row).collect::<Vec<_>>(), [1, 3]);

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::model::limits::{MIB, REQUEST_BYTES};
+use crate::model::limits::{MAX_REQUEST_BYTES, MIB};
 
 /// A chunk is full when it has this many bytes.
 pub const CHUNK_BYTES: usize = MIB;
@@ -12,7 +12,7 @@ pub const CHUNK_BYTES: usize = MIB;
 pub struct Chunk(pub Vec<u8>);
 
 /// Receives each chunk that is read. If it returns an error, the reading stops.
-pub type Take<'a> = &'a mut dyn FnMut(&Chunk) -> Result<()>;
+pub type ChunkConsumer<'a> = &'a mut dyn FnMut(&Chunk) -> Result<()>;
 
 impl Chunk {
     pub fn events(&self) -> impl Iterator<Item = &[u8]> {
@@ -28,16 +28,16 @@ impl Chunk {
 /// Collects events, and hands on each chunk that is full.
 pub struct Chunker<'a> {
     chunk: Chunk,
-    consumer: Take<'a>,
+    consumer: ChunkConsumer<'a>,
 }
 
 impl<'a> Chunker<'a> {
-    pub fn new(consumer: Take<'a>) -> Self {
+    pub fn new(consumer: ChunkConsumer<'a>) -> Self {
         Self { chunk: Chunk::default(), consumer }
     }
 
     pub fn push(&mut self, event: &[u8]) -> Result<()> {
-        ensure!(event.len() <= REQUEST_BYTES, "an event is longer than the limit of 16 MiB");
+        ensure!(event.len() <= MAX_REQUEST_BYTES, "an event is longer than the limit of 16 MiB");
         let Chunk(bytes) = &mut self.chunk;
         bytes.extend((event.len() as u32).to_le_bytes());
         bytes.extend_from_slice(event);

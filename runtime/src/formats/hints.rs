@@ -6,7 +6,7 @@ use crate::model::json;
 
 /// What has been learned about a file, or an HTTP body, from reading it through.
 #[derive(Default)]
-pub struct Hints {
+pub struct FileHints {
     /// The file ends inside a JSON array.
     pub is_cut_short: bool,
     /// One of the lines that were skipped above the CSV header looks like another header.
@@ -14,7 +14,7 @@ pub struct Hints {
     /// A cell of the CSV header is a number or a time, so that line may be data.
     pub has_reading_in_header: bool,
     /// The delimiter is a semicolon, as is usual in the countries that write `1,234` for a little over one.
-    pub favours_commas: bool,
+    pub has_semicolons: bool,
     /// Each order of day and month that some date in the file proves.
     date_orders: Vec<DateOrder>,
     /// Some number proves that fractions follow a point. A mark that could stand between thousands is no proof.
@@ -25,7 +25,7 @@ pub struct Hints {
     suggests_comma: bool,
 }
 
-impl Hints {
+impl FileHints {
     /// Notes the order of day and month, if `text` starts with a date that proves it.
     pub(super) fn observe_text(&mut self, text: &[u8]) {
         if text.first().is_some_and(u8::is_ascii_digit)
@@ -96,7 +96,7 @@ impl Hints {
 
     /// The file's decimal mark. `None` stands for the usual point.
     fn decimal_mark(&self) -> Option<DecimalMark> {
-        let is_comma_likely = self.suggests_comma && self.favours_commas;
+        let is_comma_likely = self.suggests_comma && self.has_semicolons;
         if self.has_decimal_point {
             self.has_decimal_comma.then_some(DecimalMark::Mixed)
         } else {

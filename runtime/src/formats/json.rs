@@ -4,12 +4,12 @@ use std::io::Read;
 
 use anyhow::{Result, ensure};
 
-use super::Hints;
+use super::FileHints;
 use super::chunk::{CHUNK_BYTES, Chunker};
 use crate::model::json::split::Splitter;
-use crate::model::limits::REQUEST_BYTES;
+use crate::model::limits::MAX_REQUEST_BYTES;
 
-pub fn read(mut text: impl Read, chunker: &mut Chunker<'_>, hints: &mut Hints) -> Result<()> {
+pub fn read(mut text: impl Read, chunker: &mut Chunker<'_>, hints: &mut FileHints) -> Result<()> {
     let mut buffer = Vec::new();
     let mut splitter = Splitter::default();
     let mut event_count = 0_u64;
@@ -30,7 +30,7 @@ pub fn read(mut text: impl Read, chunker: &mut Chunker<'_>, hints: &mut Hints) -
         // What stays in the buffer is the start of an event whose end has not been read yet.
         buffer.drain(..offset);
         ensure!(
-            buffer.len() <= REQUEST_BYTES,
+            buffer.len() <= MAX_REQUEST_BYTES,
             "event {} is longer than the limit of 16 MiB; a file of many events is NDJSON, or one array",
             event_count + 1
         );

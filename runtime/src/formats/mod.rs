@@ -6,10 +6,10 @@
 //! # Adding a payload format
 //!
 //! 1. Write a module beside [`json`] and [`mod@csv`]. Its `read` gives each event to [`Chunker::push`] as a JSON
-//!    object. It also shows the values to [`Hints`], if they may hold dates such as `01/03/2026`.
-//! 2. Add a variant to [`Format`], recognise it in [`Format::of`], and call its `read` in [`Format::read`].
+//!    object. It also shows the values to [`FileHints`], if they may hold dates such as `01/03/2026`.
+//! 2. Add a variant to [`Format`], recognise it in [`Format::detect`], and call its `read` in [`Format::read`].
 //! 3. Files and `edgehost load` then accept it. The HTTP source splits JSON by itself, so tell it to pass bodies of the
-//!    new format here as it does CSV: see its call of [`Format::of`].
+//!    new format here as it does CSV: see its call of [`Format::detect`].
 //! 4. Describe the format in `docs/inputs.md`.
 //!
 //! A format that has to seek in its file cannot be a [`Format`]. It gets an entry of its own, as [`read_parquet`] has,
@@ -30,11 +30,11 @@ use anyhow::{Result, bail};
 use memchr::memmem;
 
 use chunk::Chunker;
-pub use chunk::{Chunk, Take};
+pub use chunk::{Chunk, ChunkConsumer};
 pub use csv::is_reading;
-pub use hints::Hints;
+pub use hints::FileHints;
 pub use parquet::read as read_parquet;
-pub use text::{text, utf_16};
+pub use text::{detect_utf_16, text};
 
 use crate::decode::RowDecoder;
 use crate::model::json::split;
@@ -58,7 +58,7 @@ impl Format {
     /// Recognises the format of a text by its start.
     ///
     /// `says_csv` is whether a file name or a content type says that the text is CSV. It only settles a doubt.
-    pub fn of(text: &[u8], says_csv: bool, decoder: &RowDecoder) -> Result<Self> {
+    pub fn detect(text: &[u8], says_csv: bool, decoder: &RowDecoder) -> Result<Self> {
         let untrimmed_head = &text[..text.len().min(HEAD_BYTES)];
         let head = split::trim(untrimmed_head);
         if starts_like_json(head, says_csv) {
@@ -86,9 +86,9 @@ impl Format {
 
     /// Reads a text from its start, and hands its events to `take`. Returns what the values show about how the text is
     /// written.
-    pub fn read(&self, text: impl Read, take: Take<'_>) -> Result<Hints> {
+    pub fn read(&self, text: impl Read, take: ChunkConsumer<'_>) -> Result<FileHints> {
         let mut chunker = Chunker::new(take);
-        let mut hints = Hints::default();
+        let mut hints = FileHints::default();
         match self {
             Self::Json => json::read(text, &mut chunker, &mut hints)?,
             Self::Csv(layout) => csv::read(text, layout, &mut chunker, &mut hints)?,
@@ -108,10 +108,15 @@ fn starts_like_json(head: &[u8], says_csv: bool) -> bool {
     }
 }
 
-/// Recognises a text's format with [`Format::of`], and reads it with [`Format::read`].
-pub fn read_text(mut text: impl Read, says_csv: bool, decoder: &RowDecoder, take: Take<'_>) -> Result<Hints> {
+/// Recognises a text's format with [`Format::detect`], and reads it with [`Format::read`].
+pub fn read_text(
+    mut text: impl Read,
+    says_csv: bool,
+    decoder: &RowDecoder,
+    take: ChunkConsumer<'_>,
+) -> Result<FileHints> {
     let mut head = Vec::new();
     text.by_ref().take(HEAD_BYTES as u64).read_to_end(&mut head)?;
-    let format = Format::of(&head, says_csv, decoder)?;
+    let format = Format::detect(&head, says_csv, decoder)?;
     format.read(head.chain(text), take)
 }

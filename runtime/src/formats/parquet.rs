@@ -12,8 +12,8 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, Parq
 use parquet::basic::Type;
 use parquet::file::metadata::RowGroupMetaData;
 
-use super::Hints;
-use super::chunk::{CHUNK_BYTES, Chunker, Take};
+use super::FileHints;
+use super::chunk::{CHUNK_BYTES, ChunkConsumer, Chunker};
 use crate::model::json::write_string;
 use crate::model::table::ColumnType;
 use crate::support::process;
@@ -23,12 +23,12 @@ const MAX_BATCH_ROWS: usize = 1024;
 const TARGET_BATCH_BYTES: usize = 4 * CHUNK_BYTES;
 
 /// Reads a Parquet file, and hands its rows to `take`. `progress` is told the share of the rows that has been read.
-pub fn read(file: File, progress: impl Fn(f64), take: Take<'_>) -> Result<Hints> {
+pub fn read(file: File, progress: impl Fn(f64), take: ChunkConsumer<'_>) -> Result<FileHints> {
     // The reader panics on some kinds of damage.
     process::survive(|| read_rows(file, progress, take)).context("it is damaged Parquet")?
 }
 
-fn read_rows(file: File, progress: impl Fn(f64), take: Take<'_>) -> Result<Hints> {
+fn read_rows(file: File, progress: impl Fn(f64), take: ChunkConsumer<'_>) -> Result<FileHints> {
     let metadata = load_metadata(&file).context("it is Parquet that is damaged or cut short")?;
     let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
     let total_rows = builder.metadata().file_metadata().num_rows();
@@ -36,7 +36,7 @@ fn read_rows(file: File, progress: impl Fn(f64), take: Take<'_>) -> Result<Hints
     let options = EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(MapEncoderFactory));
 
     let mut chunker = Chunker::new(take);
-    let mut hints = Hints::default();
+    let mut hints = FileHints::default();
     let mut event = Vec::new();
     let mut rows_read = 0;
     for batch in builder.with_batch_size(batch_rows).build()? {

@@ -13,7 +13,7 @@ const CLEAN: &str = "n,text,v\n1,café €,21.5\n2,,\n";
 /// A file that has been read for a stream.
 struct ReadFile {
     events: Vec<String>,
-    hints: Hints,
+    hints: FileHints,
     decoder: RowDecoder,
 }
 

@@ -28,7 +28,7 @@ impl Downstream for DownstreamProgress {
 
     fn in_lake(&self, stream: &str, logs: &[ExternalLog]) -> Result<Vec<Option<LogOffset>>> {
         let Some(lake) = &self.lake else { return Ok(vec![None; logs.len()]) };
-        let offsets = self.runtime.block_on(lake::read::places(lake, stream, logs));
+        let offsets = self.runtime.block_on(lake::read::external_log_offsets(lake, stream, logs));
         offsets.map_err(|error| anyhow!(lake.describe(&error)))
     }
 

@@ -10,13 +10,13 @@ use super::clock_corrector;
 use super::delivery::{Delivery, MAX_OUTAGE, NO_CHECKPOINT};
 use crate::journal::{Entry, Journal};
 use crate::lake::RaiseAlert;
-use crate::lake::upkeep::Due;
+use crate::lake::upkeep::DueTables;
 use crate::outbox::Consumer;
 use crate::support::health::{Monitor, State};
 
 pub struct LakeMaintenance {
     /// The tables that wait for their turn of upkeep.
-    pub(super) upkeep_due: Due,
+    pub(super) upkeep_due: DueTables,
     /// The lake has raised an alert, which a command that is about to end should still deliver.
     has_new_alert: Arc<AtomicBool>,
     journal: Journal,
@@ -26,7 +26,7 @@ pub struct LakeMaintenance {
 impl LakeMaintenance {
     pub(super) fn new(journal: &Journal, monitor: &Monitor) -> Self {
         Self {
-            upkeep_due: Due::default(),
+            upkeep_due: DueTables::default(),
             has_new_alert: Arc::default(),
             journal: journal.clone(),
             monitor: monitor.clone(),

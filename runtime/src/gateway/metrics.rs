@@ -271,7 +271,7 @@ fn add_alerts(metrics: &Metrics, gateway: &Gateway) -> Result<()> {
     let help = "Alerts that were raised for a key and not resolved.";
     let firing = metrics.gauge("edgehost_alerts_firing", help, &["level"])?;
     for level in Level::FIRING {
-        let count = gateway.pipeline.stats.firing().alarms().filter(|alert| alert.level == level).count();
+        let count = gateway.pipeline.stats.firing().alerts().filter(|alert| alert.level == level).count();
         firing.add(&[level.name()], count as f64);
     }
     Ok(())

@@ -19,10 +19,10 @@ mod reload;
 pub mod replay;
 mod running_config;
 mod schema;
-pub mod schemas;
 mod start;
 mod status;
 mod supervisor;
+pub mod table_schemas;
 mod tail;
 mod taps;
 #[cfg(test)]

@@ -38,7 +38,7 @@ fn check_sources_can_share(config: &Config, flow: &Flow) -> Result<(), ConfigErr
         for other in config.sources.values() {
             source
                 .check_sharing(&**other, &single_process_streams)
-                .map_err(|why| ConfigError(format!("source {name:?} {why}")))?;
+                .map_err(|why| ConfigError::new(format!("source {name:?} {why}")))?;
         }
     }
     Ok(())

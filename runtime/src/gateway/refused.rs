@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use super::delivery::Delivery;
 use crate::outbox::Consumer;
-use crate::sinks::refused::{Refused, Retried, RetryRequest};
+use crate::sinks::refused::{Refused, RetryOutcome, RetryRequest};
 
 const POLL_EVERY: Duration = Duration::from_millis(20);
 /// How long a sink is given to finish the checkpoint that holds its newest refusals.
@@ -44,7 +44,7 @@ impl<'a> RefusedCommands<'a> {
 
     /// Sends the kept rows again, and returns what came of that for each sink. It fails once a sink has been
     /// unreachable for `max_outage`.
-    pub fn retry(&self, only_sink: Option<&str>, max_outage: Duration) -> Result<BTreeMap<String, Retried>> {
+    pub fn retry(&self, only_sink: Option<&str>, max_outage: Duration) -> Result<BTreeMap<String, RetryOutcome>> {
         self.store();
         self.delivery.retry_now();
         // Every sink is asked before any is waited for, so that they work side by side.
@@ -59,7 +59,7 @@ impl<'a> RefusedCommands<'a> {
         Ok(retried)
     }
 
-    fn wait_for_retry(&self, retry: &PendingRetry<'_>, max_outage: Duration) -> Result<Retried> {
+    fn wait_for_retry(&self, retry: &PendingRetry<'_>, max_outage: Duration) -> Result<RetryOutcome> {
         let clock = &self.delivery.clock;
         let mut last_reachable_at = clock.instant();
         loop {

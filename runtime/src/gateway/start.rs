@@ -14,7 +14,7 @@ use super::recent::Backfill;
 use super::running_config::RunningConfig;
 use super::supervisor::Supervisor;
 use super::taps::Taps;
-use super::{Config, Gateway, Lock, Status, host, prepare, schemas, threads};
+use super::{Config, Gateway, Lock, Status, host, prepare, table_schemas, threads};
 use crate::journal::{Journal, Recovered, SourceState};
 use crate::lake::Lake;
 use crate::outbox::{Consumer, Outbox, PipelineState, Progress, SourceStateLog, damage};
@@ -101,7 +101,7 @@ impl Gateway {
 
 /// Moves the outbox's own records aside where they are damaged, and returns how many were.
 fn set_aside_damaged_records(config: &Config) -> Result<usize> {
-    let damaged = damage::in_records(&config.data_dir)?;
+    let damaged = damage::in_state_files(&config.data_dir)?;
     for damage in &damaged {
         damage.set_aside(None)?;
         tracing::error!("{damage}");
@@ -123,7 +123,7 @@ fn check_lake_can_take_rows(
     let delivered_to_lake = Progress::load(&config.data_dir)?.delivered.get(&Consumer::lake()).copied();
     if let Some(lake) = lake {
         let has_backlog = delivered_to_lake.is_some_and(|delivered| delivered < state.checkpoint);
-        runtime.block_on(schemas::check_and_record(config, lake, flow, has_backlog))?;
+        runtime.block_on(table_schemas::check_and_record(config, lake, flow, has_backlog))?;
     } else if delivered_to_lake.is_some() {
         let status = Status::of_data_dir(config, clock)?;
         let pending: u64 = status.streams.values().map(|stream| stream.pending).sum();

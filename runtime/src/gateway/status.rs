@@ -116,11 +116,6 @@ impl Status {
             parts: BTreeMap::new(),
         })
     }
-
-    /// Like [`Self::of_data_dir`], for a command that has no clock of its own.
-    pub fn from_disk(config: &Config) -> Result<Self> {
-        Self::of_data_dir(config, &Clock::system())
-    }
 }
 
 /// Covers the configured streams, and any other stream that has ever accepted an event.

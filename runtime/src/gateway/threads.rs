@@ -10,7 +10,7 @@ use super::{Config, Gateway};
 use crate::lake::upkeep::Upkeep;
 use crate::lake::{self, Lake};
 use crate::model::table::TableName;
-use crate::outbox::{Checkpointer, Consumer, Message, PipelineState, SourceStateLog, compress};
+use crate::outbox::{Checkpointer, Consumer, PipelineMessage, PipelineState, SourceStateLog, compress};
 use crate::pipeline::{self, Flow, Outlets, Pipeline};
 use crate::sinks::{Driver, Feed, Sink};
 
@@ -37,7 +37,7 @@ pub fn start_sink(gateway: &Gateway, name: &str, sink: Box<dyn Sink>, last_check
 /// Starts the thread that commits checkpoints to the lake, and the one that does the lake's upkeep.
 pub fn start_lake(gateway: &Gateway, lake: &Lake) -> Result<()> {
     let gateway_name = &gateway.config.at_start.gateway;
-    let writer = lake::Writer::new(
+    let writer = lake::LakeWriter::new(
         lake.clone(),
         gateway_name,
         gateway.delivery.outbox.clone(),
@@ -113,7 +113,7 @@ fn tables_routed_to_sinks(config: &Config) -> Vec<TableName> {
 /// Starts the `compressor`, which turns rows into Parquet, and the `outbox`, which writes and syncs checkpoints.
 fn start_checkpointing(
     gateway: &Gateway,
-    from_pipeline: Receiver<Message>,
+    from_pipeline: Receiver<PipelineMessage>,
     last_checkpoint: u64,
     source_state_log: SourceStateLog,
 ) -> Result<()> {

@@ -108,7 +108,7 @@ impl Entry {
     /// Adds the `count` records that an external log has at `offsets`, each packed by [`super::RecordHeader::pack`].
     ///
     /// An entry has at most one range of each external log. Besides such ranges, it may hold only alerts.
-    pub fn push_span(&mut self, offsets: OffsetRange, count: u64, bytes: Vec<u8>) {
+    pub fn push_range(&mut self, offsets: OffsetRange, count: u64, bytes: Vec<u8>) {
         let stream = offsets.partition.stream.clone();
         self.runs.push(PackedRun { stream, count, bytes, offsets: Some(offsets), is_gap: false });
     }

@@ -43,7 +43,7 @@ pub use unset_clock::UnsetClock;
 pub use writer::Writer;
 
 use crate::config::ByteSize;
-use crate::model::limits::{BATCH_BYTES, IN_FLIGHT_BYTES};
+use crate::model::limits::{MAX_BATCH_BYTES, MAX_IN_FLIGHT_BYTES};
 use crate::support::budget::Budget;
 use crate::support::clock::Clock;
 use crate::support::disk::Numbered;
@@ -77,7 +77,7 @@ struct Durable {
     /// Events by source and stream, in this process.
     taken: Taken,
     /// Someone has work for the pipeline, though the journal may have nothing new.
-    nudged: bool,
+    is_woken: bool,
 }
 
 struct Shared {
@@ -144,7 +144,7 @@ impl Journal {
             unset_clock: UnsetClock::load(data_dir, clock),
             queue: Mutex::new(Queue { group: Group::default(), source_state: recovered.source_state, closed: false }),
             queued: Condvar::new(),
-            durable: Mutex::new(Durable { end, accepted: recovered.accepted, taken: Taken::new(), nudged: false }),
+            durable: Mutex::new(Durable { end, accepted: recovered.accepted, taken: Taken::new(), is_woken: false }),
             advanced: Condvar::new(),
         }));
         journal.free_before(cursor.position)?;
@@ -163,7 +163,7 @@ impl Journal {
             Err(AppendError::Full(ByteSize(budget.limit_bytes)))
         } else if budget.needed_bytes(queued_bytes + size_bytes) > budget.usable_bytes() {
             Err(AppendError::DiskFull)
-        } else if queued_bytes > IN_FLIGHT_BYTES as u64 {
+        } else if queued_bytes > MAX_IN_FLIGHT_BYTES as u64 {
             Err(AppendError::Busy)
         } else {
             Ok(())
@@ -172,7 +172,7 @@ impl Journal {
 
     /// The largest batch that a ready journal has room for. A small `disk_limit` makes it smaller.
     pub fn batch_bytes(&self) -> usize {
-        BATCH_BYTES.min(self.0.budget.usable_bytes() as usize / 64)
+        MAX_BATCH_BYTES.min(self.0.budget.usable_bytes() as usize / 64)
     }
 
     /// Whether senders can expect their events to be taken.
@@ -233,7 +233,7 @@ impl Journal {
     }
 
     /// The value that a source has stored under `key`.
-    pub fn recall<T: serde::de::DeserializeOwned>(&self, key: StateKey) -> Option<T> {
+    pub fn stored_value<T: serde::de::DeserializeOwned>(&self, key: StateKey) -> Option<T> {
         self.0.queue.lock().source_state.get(key)
     }
 
@@ -262,16 +262,16 @@ impl Journal {
         self.0.durable.lock().end
     }
 
-    /// Blocks until the journal ends after `seen`, a [`Self::nudge`] comes, or `timeout` has passed.
+    /// Blocks until the journal ends after `seen`, a [`Self::wake_reader`] comes, or `timeout` has passed.
     pub fn wait_beyond(&self, seen: Position, timeout: Duration) {
         let mut durable = self.0.durable.lock();
-        self.0.advanced.wait_while_for(&mut durable, |durable| durable.end <= seen && !durable.nudged, timeout);
-        durable.nudged = false;
+        self.0.advanced.wait_while_for(&mut durable, |durable| durable.end <= seen && !durable.is_woken, timeout);
+        durable.is_woken = false;
     }
 
     /// Ends a [`Self::wait_beyond`] early.
-    pub fn nudge(&self) {
-        self.0.durable.lock().nudged = true;
+    pub fn wake_reader(&self) {
+        self.0.durable.lock().is_woken = true;
         self.0.advanced.notify_all();
     }
 

@@ -54,7 +54,7 @@ pub struct RecordHeader<'a> {
 }
 
 impl RecordHeader<'_> {
-    /// Packs one record, for [`super::Entry::push_span`].
+    /// Packs one record, for [`super::Entry::push_range`].
     pub fn pack(&self, envelope: Envelope<'_>, payload: &[u8]) -> Vec<u8> {
         let texts = [self.gateway, self.origin].into_iter().chain(envelope.parts());
         let text_bytes: usize = texts.flatten().map(str::len).sum();

@@ -124,7 +124,7 @@ fn a_failed_write_is_refused_forgotten_and_followed_by_a_new_log() {
     write("before").unwrap();
     std::fs::rename(dir.path().join("journal"), dir.path().join("away")).unwrap();
     assert!(matches!(write("failed"), Err(AppendError::Failed(_))));
-    assert_eq!(journal.recall::<String>(key).unwrap(), "before");
+    assert_eq!(journal.stored_value::<String>(key).unwrap(), "before");
     std::fs::rename(dir.path().join("away"), dir.path().join("journal")).unwrap();
     write("after").unwrap();
     journal.close();
@@ -136,7 +136,7 @@ fn a_failed_write_is_refused_forgotten_and_followed_by_a_new_log() {
         [(0, "before"), (0, "after")]
     );
     assert_ne!(events[0].0, events[1].0);
-    assert_eq!(open(dir.path(), 32).0.recall::<String>(key).unwrap(), "after");
+    assert_eq!(open(dir.path(), 32).0.stored_value::<String>(key).unwrap(), "after");
 }
 
 #[test]

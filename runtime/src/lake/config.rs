@@ -61,7 +61,7 @@ pub struct LakeConfig {
     /// Whether a lake or a table that is missing at start is made anew.
     pub(super) may_create: bool,
     /// With `single_writer`, the lock file by which this machine's processes take turns to commit.
-    pub(super) turns: Option<PathBuf>,
+    pub(super) commit_lock: Option<PathBuf>,
     pub(super) location: Location,
 }
 
@@ -89,14 +89,14 @@ impl LakeConfig {
             keep: Keep::read(section, &keys.keep)?,
             history: keys.history.map(|period| Duration::from_secs(period.0.as_secs().max(1))),
             every_commits: 50,
-            fewest_files: 10,
+            min_files_to_merge: 10,
         };
         Ok(Self {
             enabled,
             commit_every: keys.commit_every.0,
             upkeep,
             may_create: keys.create,
-            turns: keys.single_writer.then(|| data_dir.join("commit.lock")),
+            commit_lock: keys.single_writer.then(|| data_dir.join("commit.lock")),
             location,
         })
     }

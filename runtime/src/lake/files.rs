@@ -13,7 +13,7 @@ use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReaderB
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
-use super::log::Log;
+use super::log::DeltaLog;
 use crate::model::table::{EVENT_DATE, INGEST_DATE, LOG, SEQ, TableSchema};
 use crate::model::{is_unset_date, is_unset_receipt};
 use crate::outbox::parquet::read as read_parquet;
@@ -147,14 +147,14 @@ impl File {
     }
 
     /// Downloads the file. Returns `None` if the store no longer has it.
-    pub async fn fetch(&self, log: &Log) -> Result<Option<Bytes>> {
+    pub async fn fetch(&self, log: &DeltaLog) -> Result<Option<Bytes>> {
         log.lake.get_if_present(&log.path(&self.path())).await
     }
 
     /// Downloads the file, and reads its rows with all of `schema`'s columns.
     pub async fn rows(
         &self,
-        log: &Log,
+        log: &DeltaLog,
         schema: &TableSchema,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let bytes = self.fetch(log).await?.with_context(|| format!("its file {} is missing", self.path()))?;

@@ -22,7 +22,7 @@ pub struct Head {
     pub version: u64,
     pub metadata: Metadata,
     pub positions: Positions,
-    /// This is empty unless the log was opened by [`Log::with_files`](super::log::Log::with_files).
+    /// This is empty unless the log was opened by [`DeltaLog::with_files`](super::log::Log::with_files).
     pub files: FileSet,
     /// For how long the table keeps a data file after a commit has removed it.
     pub file_retention: Duration,

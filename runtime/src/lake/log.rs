@@ -29,14 +29,14 @@ const KERNEL_TIMEOUT: Duration = Duration::from_secs(300);
 /// A writer that is further behind than this starts again from the last Delta checkpoint.
 const MAX_COMMITS_TO_FOLLOW: usize = 100;
 /// A writer gives up on a commit after this many conflicts.
-pub const CONFLICTS_IN_A_ROW: u32 = 20;
+pub const MAX_CONFLICTS: u32 = 20;
 /// After a conflict, a writer waits a random part of this for each conflict before it.
 const JITTER: Duration = Duration::from_millis(25);
 /// Delta's defaults, for a table whose properties do not say how long it keeps history.
 const DEFAULT_FILE_RETENTION: Duration = Duration::from_secs(7 * 86_400);
 const DEFAULT_LOG_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
-pub struct Log {
+pub struct DeltaLog {
     pub lake: Lake,
     pub name: TableName,
     engine: Arc<dyn Engine>,
@@ -52,8 +52,6 @@ pub enum CommitOutcome {
     Unknown,
 }
 
-pub use CommitOutcome as Outcome;
-
 /// The version of the commit that follows `head`. A table that does not exist starts at 0.
 pub(super) fn next_version(head: Option<&Head>) -> u64 {
     head.map_or(0, |head| head.version + 1)
@@ -65,7 +63,7 @@ pub(super) fn parse_log_file_name(name: &str) -> Option<(u64, &str)> {
     Some((version.parse().ok()?, extension))
 }
 
-impl Log {
+impl DeltaLog {
     /// Opens a log for appending. The heads that it reads leave out the list of data files, which can be long.
     pub fn new(lake: &Lake, name: &TableName) -> Result<Self> {
         Ok(Self { engine: lake.engine(), lake: lake.clone(), name: name.clone(), tracks_files: false })
@@ -252,7 +250,7 @@ impl Log {
     }
 
     /// Backs off after a conflict, and returns the head to try again on. `conflicts` counts the conflicts before it.
-    pub async fn give_way(&self, head: Option<Head>, conflicts: u32) -> Result<Option<Head>> {
+    pub async fn back_off(&self, head: Option<Head>, conflicts: u32) -> Result<Option<Head>> {
         let pause = (JITTER * conflicts).mul_f64(fastrand::f64());
         self.lake.clock.sleep(pause).await;
         self.follow(head).await

@@ -21,4 +21,4 @@ mod writer;
 
 pub use config::LakeConfig;
 pub use store::Lake;
-pub use writer::{RaiseAlert, Writer};
+pub use writer::{LakeWriter, RaiseAlert};

@@ -5,29 +5,29 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
 
 use super::files::File;
-use super::log::{Log, Positions};
+use super::log::{DeltaLog, Positions};
 use super::{Lake, txn};
 use crate::model::external_log::{ExternalLog, LogOffset};
 use crate::model::table::{RAISED_AT, RECEIVED_AT, SEQ, TableName, TableSchema, WINDOW_END};
 
 /// A table's schema, or `None` if the table does not exist.
 pub async fn schema(lake: &Lake, name: &TableName) -> Result<Option<TableSchema>> {
-    let Some(metadata) = Log::new(lake, name)?.metadata().await? else { return Ok(None) };
+    let Some(metadata) = DeltaLog::new(lake, name)?.metadata().await? else { return Ok(None) };
     Ok(Some(metadata.schema()?))
 }
 
 /// The offset up to which the lake has each of some external logs of one stream. A log that is new to it has `None`.
-pub async fn places(lake: &Lake, stream: &str, logs: &[ExternalLog]) -> Result<Vec<Option<LogOffset>>> {
+pub async fn external_log_offsets(lake: &Lake, stream: &str, logs: &[ExternalLog]) -> Result<Vec<Option<LogOffset>>> {
     let (bronze, silver) = tokio::try_join!(
         positions(lake, TableName::Bronze(stream.into())),
         positions(lake, TableName::Silver(stream.into())),
     )?;
-    Ok(logs.iter().map(|log| txn::place(log, &bronze, &silver)).collect())
+    Ok(logs.iter().map(|log| txn::log_offset(log, &bronze, &silver)).collect())
 }
 
 /// A table's `txn` versions. A table that does not exist has none.
 async fn positions(lake: &Lake, table: TableName) -> Result<Positions> {
-    let head = Log::new(lake, &table)?.head().await?;
+    let head = DeltaLog::new(lake, &table)?.head().await?;
     Ok(head.map(|head| head.positions).unwrap_or_default())
 }
 
@@ -41,17 +41,17 @@ pub fn arrival(batch: &RecordBatch, row: usize) -> Option<(i64, i64)> {
 }
 
 /// A table's schema and data files, as of one version.
-pub struct Contents {
-    log: Log,
+pub struct TableSnapshot {
+    log: DeltaLog,
     pub schema: TableSchema,
     /// The table's files, with the oldest first.
     pub files: Vec<File>,
 }
 
-impl Contents {
+impl TableSnapshot {
     /// Lists the newest version. Returns `None` if the table does not exist yet.
     pub async fn list(lake: &Lake, name: &TableName) -> Result<Option<Self>> {
-        let log = Log::with_files(lake, name)?;
+        let log = DeltaLog::with_files(lake, name)?;
         let Some(head) = log.head().await? else { return Ok(None) };
         let files = head.files.oldest_first().into_iter().cloned().collect();
         Ok(Some(Self { log, schema: head.metadata.schema()?, files }))

@@ -93,12 +93,12 @@ impl Lake {
                 Ok(Self::on(Arc::new(SyncedFolder::new(path)), url, config, clock))
             }
             Location::S3(url, builder) => {
-                let builder = builder.clone().map_err(ConfigError)?;
+                let builder = builder.clone().map_err(ConfigError::new)?;
                 let secret_keys = [S3Key::SecretAccessKey, S3Key::Token];
                 let secrets = secret_keys.iter().filter_map(|key| builder.get_config_value(key)).collect();
                 let store =
-                    builder.build().map_err(|why| ConfigError(format!("the lake's options are wrong: {why}")))?;
-                let commit_lock = config.turns.clone();
+                    builder.build().map_err(|why| ConfigError::new(format!("the lake's options are wrong: {why}")))?;
+                let commit_lock = config.commit_lock.clone();
                 let must_probe = commit_lock.is_none();
                 Ok(Self { secrets, must_probe, commit_lock, ..Self::on(Arc::new(store), url.clone(), config, clock) })
             }

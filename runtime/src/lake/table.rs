@@ -18,14 +18,14 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::actions::{self, Metadata, NewFile};
-use super::log::{CONFLICTS_IN_A_ROW, CommitOutcome, Head, Log, next_version};
+use super::log::{CommitOutcome, DeltaLog, Head, MAX_CONFLICTS, next_version};
 use super::presence::TableLoss;
 use super::store::Lake;
-use super::txn::{self, Ledger};
+use super::txn::{self, TxnDraft};
 use crate::model::Counts;
 use crate::model::table::{SEQ, TableName, TableSchema};
 use crate::outbox::parquet::{self, FileWriter, FinishedFile};
-use crate::outbox::{Checkpoint, DataFile, Part, TableVersion};
+use crate::outbox::{Checkpoint, DataFile, TablePart, TableVersion};
 use crate::support::digest;
 use crate::support::health::Health;
 
@@ -33,7 +33,7 @@ const PARALLEL_UPLOADS: usize = 4;
 
 /// Appends to one table of the lake.
 pub struct TableWriter {
-    log: Log,
+    log: DeltaLog,
     health: Health,
     /// The table as the last commit left it. After a failure it is `None`, and the log is read afresh.
     head: Option<Head>,
@@ -49,7 +49,7 @@ pub struct TableWriter {
 #[derive(Clone, Copy)]
 pub struct StoredPart<'a> {
     pub checkpoint: &'a Checkpoint,
-    pub part: &'a Part,
+    pub part: &'a TablePart,
 }
 
 /// A commit that was made.
@@ -83,7 +83,7 @@ struct UploadedFile {
 impl TableWriter {
     pub fn new(lake: &Lake, name: &TableName, last_seen: Option<TableVersion>, health: &Health) -> Result<Self> {
         Ok(Self {
-            log: Log::new(lake, name)?,
+            log: DeltaLog::new(lake, name)?,
             health: health.clone(),
             head: None,
             last_seen,
@@ -107,7 +107,7 @@ impl TableWriter {
             return Ok(None);
         }
         let mut head = self.newest_head().await?;
-        for conflicts in 0..CONFLICTS_IN_A_ROW {
+        for conflicts in 0..MAX_CONFLICTS {
             self.check_not_lost(head.as_ref())?;
             let follows_conflict = conflicts > 0;
             let Some(draft) = self.draft(head.as_ref(), gateway, parts, follows_conflict).await? else {
@@ -123,11 +123,11 @@ impl TableWriter {
                 }
                 CommitOutcome::Conflict | CommitOutcome::Unknown => {
                     self.health.count("conflicts", 1);
-                    head = self.log.give_way(head, conflicts).await?;
+                    head = self.log.back_off(head, conflicts).await?;
                 }
             }
         }
-        bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+        bail!("other writers were quicker {MAX_CONFLICTS} times in a row")
     }
 
     /// Follows the log from the last commit if that is still there, and otherwise reads it afresh.
@@ -168,9 +168,9 @@ impl TableWriter {
         follows_conflict: bool,
     ) -> Result<Option<Draft>> {
         let Some(first) = parts.first() else { return Ok(None) };
-        let Changes { ledger, files, plugins } = Changes::find(head, parts)?;
+        let Changes { txn_draft, files, plugins } = Changes::find(head, parts)?;
         // A table that does not exist yet is made even if there are no rows for it.
-        if head.is_some() && ledger.is_empty() {
+        if head.is_some() && txn_draft.is_empty() {
             return Ok(None);
         }
 
@@ -191,7 +191,7 @@ impl TableWriter {
 
         let attempt = Attempt {
             now_millis: actions::epoch_millis(clock),
-            vacuum_horizon: ledger.get(txn::VACUUM).unwrap_or(0),
+            vacuum_horizon: txn_draft.get(txn::VACUUM).unwrap_or(0),
             follows_conflict,
         };
         let uploads: Vec<_> = files.iter().map(|file| self.upload(file, &attempt)).collect();
@@ -201,7 +201,7 @@ impl TableWriter {
             rows += file.rows;
             actions.push(file.add_action);
         }
-        actions.extend(ledger.actions(clock));
+        actions.extend(txn_draft.actions(clock));
         Ok(Some(Draft { actions, rows, table_id }))
     }
 
@@ -257,7 +257,7 @@ impl TableWriter {
 /// What a commit must add to a table, so that the table has all of some parts.
 struct Changes<'a> {
     /// The `txn` versions that move.
-    ledger: Ledger<'a>,
+    txn_draft: TxnDraft<'a>,
     files: Vec<PendingFile<'a>>,
     /// The builds of the plugin that each step ran for the rows.
     plugins: BTreeMap<&'a String, Vec<&'a String>>,
@@ -274,9 +274,9 @@ struct PendingFile<'a> {
 
 impl<'a> Changes<'a> {
     fn find(head: Option<&'a Head>, parts: &[StoredPart<'a>]) -> Result<Self> {
-        let mut changes = Self { ledger: Ledger::new(head), files: Vec::new(), plugins: BTreeMap::new() };
+        let mut changes = Self { txn_draft: TxnDraft::new(head), files: Vec::new(), plugins: BTreeMap::new() };
         for &stored in parts {
-            let position = changes.ledger.position(stored.part);
+            let position = changes.txn_draft.position(stored.part);
             let is_in_table = position.is_some_and(|position| position >= stored.part.seqs.end);
             if moves_txn(stored.part) && !is_in_table {
                 changes.add_part(stored, position.unwrap_or(0))?;
@@ -291,12 +291,12 @@ impl<'a> Changes<'a> {
             self.files.push(PendingFile { stored, file, first_missing_seq });
         }
         let Some(tally) = &part.tally else {
-            self.ledger.advance(part, None);
+            self.txn_draft.advance(part, None);
             return Ok(());
         };
         let is_partly_in_table = first_missing_seq > part.seqs.start;
         let counts = if is_partly_in_table { count_events_from(stored, first_missing_seq)? } else { tally.counts };
-        self.ledger.advance(part, Some(counts));
+        self.txn_draft.advance(part, Some(counts));
         for (step, build) in &tally.plugins {
             let builds = self.plugins.entry(step).or_default();
             if !builds.contains(&build) {
@@ -311,7 +311,7 @@ impl<'a> Changes<'a> {
 ///
 /// A part without rows does so on silver, which keeps the counts. For an external log it also does so on bronze,
 /// because the positions of bronze and silver together say where reading resumes.
-fn moves_txn(part: &Part) -> bool {
+fn moves_txn(part: &TablePart) -> bool {
     let is_bronze_of_external_log = part.offset_range.is_some() && matches!(part.table, TableName::Bronze(_));
     !part.files.is_empty() || part.tally.is_some() || is_bronze_of_external_log
 }

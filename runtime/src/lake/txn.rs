@@ -29,7 +29,7 @@ use super::actions;
 use super::log::{Head, Positions};
 use crate::model::Counts;
 use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset, OffsetRange};
-use crate::outbox::Part;
+use crate::outbox::TablePart;
 use crate::support::clock::Clock;
 
 pub const VACUUM: &str = "edgehost/vacuum";
@@ -73,7 +73,7 @@ pub fn log_positions(positions: &Positions, stream: &str) -> BTreeMap<String, u6
 }
 
 /// How far both bronze and silver have an external log. It is `None` if silver does not know the log.
-pub fn place(external_log: &ExternalLog, bronze: &Positions, silver: &Positions) -> Option<LogOffset> {
+pub fn log_offset(external_log: &ExternalLog, bronze: &Positions, silver: &Positions) -> Option<LogOffset> {
     let generation = *silver.get(&generation_id(external_log))? as u64;
     let log = external_log.log(generation);
     let stream = &external_log.stream;
@@ -121,8 +121,6 @@ pub struct TxnDraft<'a> {
     committed: Option<&'a Positions>,
     drafted: BTreeMap<String, i64>,
 }
-
-pub type Ledger<'a> = TxnDraft<'a>;
 
 impl<'a> TxnDraft<'a> {
     /// An empty draft on a version of a table, or on a table that does not exist yet.
@@ -175,14 +173,14 @@ impl<'a> TxnDraft<'a> {
     }
 
     /// The table's position in the part's log, if the table knows that log.
-    pub fn position(&self, part: &Part) -> Option<u64> {
+    pub fn position(&self, part: &TablePart) -> Option<u64> {
         self.get(&app_id(part.log, &part.stream)).map(|position| position as u64)
     }
 
     /// Moves the table's position to the end of a part.
     ///
     /// Only silver has `counts`. They cover those events of the part that silver had not passed yet.
-    pub fn advance(&mut self, part: &Part, counts: Option<Counts>) {
+    pub fn advance(&mut self, part: &TablePart, counts: Option<Counts>) {
         let position_before = self.position(part);
         self.raise(app_id(part.log, &part.stream), part.seqs.end as i64);
 
@@ -197,7 +195,7 @@ impl<'a> TxnDraft<'a> {
     }
 
     /// Notes on silver where a worker can resume an external log, and how many offsets the part has jumped over.
-    fn note_offset_range(&mut self, part: &Part, range: &OffsetRange, position_before: Option<u64>) {
+    fn note_offset_range(&mut self, part: &TablePart, range: &OffsetRange, position_before: Option<u64>) {
         let id = |name| note_id(part.log, &part.stream, name);
         if let Some(position) = position_before
             && position < part.seqs.start
@@ -234,10 +232,10 @@ mod tests {
     const LAST: Fingerprint = Fingerprint { offset: 7, checksum: u32::MAX };
 
     /// A part of silver that holds these offsets of generation 2 of the external log.
-    fn external_part(offsets: Range<u64>) -> Part {
+    fn external_part(offsets: Range<u64>) -> TablePart {
         let to = LogOffset { generation: 2, next: offsets.end, last: Some(LAST) };
         let range = OffsetRange { partition: external_log(), from: offsets.start, to, windowed_below: 0 };
-        Part {
+        TablePart {
             table: TableName::Silver("s".into()),
             schema: TableSchema::silver(&[], &[]),
             log: range.log(),
@@ -298,9 +296,9 @@ mod tests {
         };
         let silver = after(0..8, Some(Counts::default()));
         let at = |next| Some(LogOffset { generation: 2, next, last: Some(LAST) });
-        assert_eq!(place(&external_log(), &after(0..9, None), &silver), at(8));
-        assert_eq!(place(&external_log(), &after(0..6, None), &silver), at(6));
-        assert_eq!(place(&external_log(), &Positions::new(), &silver), at(8));
-        assert_eq!(place(&external_log(), &after(0..9, None), &Positions::new()), None);
+        assert_eq!(log_offset(&external_log(), &after(0..9, None), &silver), at(8));
+        assert_eq!(log_offset(&external_log(), &after(0..6, None), &silver), at(6));
+        assert_eq!(log_offset(&external_log(), &Positions::new(), &silver), at(8));
+        assert_eq!(log_offset(&external_log(), &after(0..9, None), &Positions::new()), None);
     }
 }

@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::Lake;
 use super::presence::TableLoss;
 use super::table::{StoredPart, TableWriter};
-use super::upkeep::Due;
+use super::upkeep::DueTables;
 use crate::model::table::TableName;
 use crate::outbox::{Checkpoint, Consumer, LakeVersions, Outbox, TableVersion};
 use crate::support::backoff::Backoff;
@@ -31,7 +31,7 @@ const LOSS_RULE: &str = "lake_missing";
 /// Raises an alert with a rule, a key and a message. Its future resolves when the alert is on disk.
 pub type RaiseAlert = Box<dyn Fn(&str, &str, &str) -> BoxFuture<'static, ()> + Send + Sync>;
 
-pub struct Writer {
+pub struct LakeWriter {
     lake: Lake,
     gateway: String,
     outbox: Arc<Outbox>,
@@ -39,7 +39,7 @@ pub struct Writer {
     /// The version of each table that an earlier process saw. The first round moves them into `tables`.
     earlier_versions: BTreeMap<TableName, TableVersion>,
     tables: BTreeMap<TableName, TableWriter>,
-    due_for_upkeep: Due,
+    due_for_upkeep: DueTables,
     /// A writer that cannot raise an alert never makes a lost table anew.
     raise_alert: Option<RaiseAlert>,
     /// Whether the checks that come before the first commit have passed.
@@ -67,13 +67,13 @@ impl Round {
     }
 }
 
-impl Writer {
+impl LakeWriter {
     pub fn new(
         lake: Lake,
         gateway: &str,
         outbox: Arc<Outbox>,
         health: Health,
-        due_for_upkeep: Due,
+        due_for_upkeep: DueTables,
         raise_alert: Option<RaiseAlert>,
     ) -> Self {
         let earlier = outbox.progress().borrow().lake.clone();

@@ -9,7 +9,7 @@ use arrow::array::{
 };
 use arrow::datatypes::SchemaRef;
 
-use super::limits::{BATCH_BYTES, BATCH_ROWS};
+use super::limits::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use super::table::TableSchema;
 use super::{LogId, day_of};
 
@@ -187,7 +187,7 @@ impl BronzeBuilder {
     }
 
     pub fn is_full(&self) -> bool {
-        self.rows() >= BATCH_ROWS || self.size_bytes >= BATCH_BYTES
+        self.rows() >= MAX_BATCH_ROWS || self.size_bytes >= MAX_BATCH_BYTES
     }
 
     pub fn finish(mut self) -> Bronze {

@@ -105,7 +105,7 @@ impl OffsetRange {
     }
 
     /// What to tell the operator if these offsets were deleted before they were read.
-    pub fn as_gap(&self) -> String {
+    pub fn gap_message(&self) -> String {
         let Self { partition, from, to, .. } = self;
         format!("gap: Kafka deleted offsets {from} to {} of {partition} before they were delivered", to.next - 1)
     }

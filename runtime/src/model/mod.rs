@@ -145,11 +145,6 @@ pub struct TimeCorrection {
 /// The years 1 to 9999, which every reader of the lake can hold.
 pub const TIME_RANGE: std::ops::Range<i64> = -719_162 * MICROS_PER_DAY..2_932_897 * MICROS_PER_DAY;
 
-/// Microseconds since 1970-01-01 UTC.
-pub fn now_micros() -> i64 {
-    chrono::Utc::now().timestamp_micros()
-}
-
 /// The UTC date of a time, in days since 1970-01-01.
 pub fn day_of(micros: i64) -> i32 {
     micros.div_euclid(MICROS_PER_DAY) as i32

@@ -13,8 +13,8 @@ use arrow::datatypes::{Date32Type, Int64Type};
 
 use super::container::BlobList;
 use super::parquet::{FileWriter, FinishedFile, stored_columns};
-use super::{DataFile, Part, Rows};
-use crate::model::limits::{BATCH_ROWS, MIB, PARTITIONS_PER_CHECKPOINT};
+use super::{DataFile, Rows, TablePart};
+use crate::model::limits::{MAX_BATCH_ROWS, MAX_PARTITIONS_PER_CHECKPOINT, MIB};
 use crate::model::table::{ColumnType, TableName, TableSchema};
 use crate::model::{LogId, render};
 
@@ -34,7 +34,7 @@ pub struct Builder {
     compressed_bytes: usize,
 }
 
-/// Tells which [`Part`] of the checkpoint some rows belong to.
+/// Tells which [`TablePart`] of the checkpoint some rows belong to.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct PartKey {
     table: TableName,
@@ -72,11 +72,11 @@ impl Builder {
     /// Whether the builder holds so much that it is time for a checkpoint, whatever the clock says.
     pub fn is_full(&self) -> bool {
         let partitions: usize = self.tables.values().map(|table| table.partitions.len()).sum();
-        self.compressed_bytes >= MAX_COMPRESSED_BYTES || partitions >= PARTITIONS_PER_CHECKPOINT
+        self.compressed_bytes >= MAX_COMPRESSED_BYTES || partitions >= MAX_PARTITIONS_PER_CHECKPOINT
     }
 
     /// Finishes the files of a part, and adds their bytes to `blobs`.
-    pub(super) fn finish(&mut self, part: &Part, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
+    pub(super) fn finish(&mut self, part: &TablePart, blobs: &mut BlobList) -> Result<Vec<DataFile>> {
         let key = PartKey {
             table: part.table.clone(),
             stream: part.stream.as_str().into(),
@@ -193,7 +193,7 @@ impl TableBuffer {
             if has_every_row && are_batches_large {
                 writer.write_group(self.buffered.iter().cloned().map(Ok))?;
             } else {
-                let gathered = rows.chunks(BATCH_ROWS).map(|chunk| Ok(interleave_record_batch(&batches, chunk)?));
+                let gathered = rows.chunks(MAX_BATCH_ROWS).map(|chunk| Ok(interleave_record_batch(&batches, chunk)?));
                 writer.write_group(gathered)?;
             }
         }

@@ -25,12 +25,12 @@ pub struct Manifest {
     /// How far each external log has been read.
     #[serde(default, rename = "places")]
     pub offsets: LogOffsets,
-    pub parts: Vec<Part>,
+    pub parts: Vec<TablePart>,
 }
 
 /// All that a range of one stream's events put in one table, which may be nothing.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Part {
+pub struct TablePart {
     pub table: TableName,
     pub schema: TableSchema,
     pub log: LogId,
@@ -44,7 +44,7 @@ pub struct Part {
     pub offset_range: Option<OffsetRange>,
 }
 
-impl Part {
+impl TablePart {
     /// The part's log, if it is an external log.
     pub fn external_log(&self) -> Option<LogId> {
         self.offset_range.as_ref().map(|_| self.log)

@@ -8,12 +8,12 @@ use anyhow::Result;
 use super::builder::Builder;
 use super::checkpoint::Manifest;
 use super::container::{self, BlobList};
-use super::{Outbox, Part, PipelineState, Rows, SourceStateLog};
+use super::{Outbox, PipelineState, Rows, SourceStateLog, TablePart};
 use crate::journal::{Journal, StateUpdate};
 use crate::support::backoff::Backoff;
 
 /// What the pipeline sends to the outbox.
-pub enum Message {
+pub enum PipelineMessage {
     Rows(Vec<Rows>),
     Seal(Box<Seal>),
 }
@@ -22,7 +22,7 @@ pub enum Message {
 pub struct Seal {
     pub state: PipelineState,
     /// The checkpoint's parts. Their `files` are empty, and [`compress`] fills them in.
-    pub parts: Vec<Part>,
+    pub parts: Vec<TablePart>,
     pub state_updates: Vec<StateUpdate>,
     /// When the checkpoint's first event was received, in microseconds.
     pub oldest: Option<i64>,
@@ -52,7 +52,7 @@ impl CompressedCheckpoint {
 ///
 /// The messages follow checkpoint `last_sealed`. When a checkpoint is full, `ask_for_seal` is called with its number.
 pub fn compress(
-    messages: impl IntoIterator<Item = Message>,
+    messages: impl IntoIterator<Item = PipelineMessage>,
     mut last_sealed: u64,
     ask_for_seal: impl Fn(u64),
     mut hand_over: impl FnMut(CompressedCheckpoint),
@@ -60,7 +60,7 @@ pub fn compress(
     let mut builder = Builder::default();
     for message in messages {
         match message {
-            Message::Rows(batches) => {
+            PipelineMessage::Rows(batches) => {
                 for rows in &batches {
                     builder.push(rows)?;
                 }
@@ -68,7 +68,7 @@ pub fn compress(
                     ask_for_seal(last_sealed + 1);
                 }
             }
-            Message::Seal(seal) => {
+            PipelineMessage::Seal(seal) => {
                 last_sealed = seal.state.checkpoint;
                 hand_over(CompressedCheckpoint::new(std::mem::take(&mut builder), *seal)?);
             }

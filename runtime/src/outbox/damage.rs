@@ -47,7 +47,7 @@ fn found_damage<T>(read: Result<T>) -> Result<bool> {
 }
 
 /// Finds the damage in the outbox's files other than checkpoints: `state`, `progress` and `memory`.
-pub fn in_records(data_dir: &Path) -> Result<Vec<Damage>> {
+pub fn in_state_files(data_dir: &Path) -> Result<Vec<Damage>> {
     let folder = folder(data_dir);
     let mut found = Vec::new();
     if found_damage(PipelineState::load(data_dir))? {

@@ -8,7 +8,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::compute::interleave_record_batch;
 use arrow::datatypes::Int64Type;
 
-use super::{Checkpoint, Part, parquet};
+use super::{Checkpoint, TablePart, parquet};
 use crate::model::table::SEQ;
 
 const ROWS_PER_BATCH: usize = 1024;
@@ -29,15 +29,15 @@ struct NextRow {
 }
 
 /// Merges the files of a part, each of which is sorted by `_seq`.
-pub struct Merged {
+pub struct PartReader {
     files: Vec<FileCursor>,
     seq_column: usize,
     /// The next row of each file that has rows left, with the lowest `_seq` on top.
     next_rows: BinaryHeap<Reverse<NextRow>>,
 }
 
-impl Merged {
-    pub fn new(checkpoint: &Checkpoint, part: &Part) -> Result<Self> {
+impl PartReader {
+    pub fn new(checkpoint: &Checkpoint, part: &TablePart) -> Result<Self> {
         let seq_column = part.schema.position(SEQ).context("the table has no _seq")?;
         let mut merged = Self { files: Vec::new(), seq_column, next_rows: BinaryHeap::new() };
         for (file_index, file) in part.files.iter().enumerate() {

@@ -35,11 +35,11 @@ use tracing::{error, warn};
 
 pub use builder::{Builder, PartitionFile};
 use checkpoint::Manifest;
-pub use checkpoint::{Checkpoint, DataFile, Part, PipelineState, Tally};
-pub use checkpointer::{Checkpointer, Message, Seal, compress};
-pub use merge::Merged;
+pub use checkpoint::{Checkpoint, DataFile, PipelineState, TablePart, Tally};
+pub use checkpointer::{Checkpointer, PipelineMessage, Seal, compress};
+pub use merge::PartReader;
 pub use progress::{Consumer, LakeVersions, Progress, TableVersion};
-pub use rows::{Rows, rows_of};
+pub use rows::{Rows, rows_with_seqs};
 pub use source_state_log::SourceStateLog;
 pub use trigger::CheckpointTrigger;
 

@@ -41,7 +41,7 @@ impl Rows {
 }
 
 /// The indexes of the rows whose `_seq` is in `seqs`, in a batch that is sorted by `_seq`.
-pub fn rows_of(batch: &RecordBatch, seqs: &Range<u64>) -> Range<usize> {
+pub fn rows_with_seqs(batch: &RecordBatch, seqs: &Range<u64>) -> Range<usize> {
     let Some(column) = batch.column_by_name(SEQ) else { return 0..0 };
     let row_seqs = column.as_primitive::<Int64Type>().values();
     let first_row_from = |seq: u64| row_seqs.partition_point(|&row_seq| (row_seq as u64) < seq);
@@ -58,11 +58,11 @@ mod tests {
     fn rows_are_found_by_seq_despite_gaps_and_repeats() {
         let seqs: ArrayRef = Arc::new(Int64Array::from(vec![2, 3, 3, 7, 9]));
         let batch = RecordBatch::try_from_iter([(SEQ, seqs.clone())]).unwrap();
-        assert_eq!(rows_of(&batch, &(3..9)), 1..4);
-        assert_eq!(rows_of(&batch, &(4..7)), 3..3);
-        assert_eq!(rows_of(&batch, &(0..100)), 0..5);
+        assert_eq!(rows_with_seqs(&batch, &(3..9)), 1..4);
+        assert_eq!(rows_with_seqs(&batch, &(4..7)), 3..3);
+        assert_eq!(rows_with_seqs(&batch, &(0..100)), 0..5);
 
         let without_seq = RecordBatch::try_from_iter([("other", seqs)]).unwrap();
-        assert_eq!(rows_of(&without_seq, &(0..100)), 0..0);
+        assert_eq!(rows_with_seqs(&without_seq, &(0..100)), 0..0);
     }
 }

@@ -9,7 +9,7 @@ use arrow::datatypes::Int64Type;
 use super::container::BlobList;
 use super::*;
 use crate::model::LogId;
-use crate::model::limits::PARTITIONS_PER_CHECKPOINT;
+use crate::model::limits::MAX_PARTITIONS_PER_CHECKPOINT;
 use crate::model::table::{Column, ColumnType, SEQ, TableDef, TableName, TableSchema};
 
 /// A table of `_seq` and `site`, which is partitioned by `site`.
@@ -31,7 +31,7 @@ fn builder_with(sites: &[Option<&str>]) -> Builder {
 
 /// Writes and seals a checkpoint with one row for each site.
 fn seal(data_dir: &Path, number: u64, sites: &[Option<&str>]) {
-    let mut part = Part {
+    let mut part = TablePart {
         table: table().name,
         schema: (*table().schema).clone(),
         log: LogId::random(),
@@ -57,7 +57,7 @@ fn open(data_dir: &Path) -> Arc<Outbox> {
 
 /// The `_seq` of each row of a checkpoint, as a sink reads them.
 fn merged_seqs(checkpoint: &Checkpoint) -> Vec<i64> {
-    let mut merged = Merged::new(checkpoint, &checkpoint.manifest.parts[0]).unwrap();
+    let mut merged = PartReader::new(checkpoint, &checkpoint.manifest.parts[0]).unwrap();
     let mut seqs = Vec::new();
     while let Some(batch) = merged.next_batch().unwrap() {
         seqs.extend(batch.column(0).as_primitive::<Int64Type>().values());
@@ -86,7 +86,7 @@ fn each_partition_gets_one_file_and_an_empty_value_counts_as_null() {
 
 #[test]
 fn a_builder_is_full_once_it_has_too_many_partitions() {
-    let names: Vec<String> = (0..PARTITIONS_PER_CHECKPOINT).map(|number| number.to_string()).collect();
+    let names: Vec<String> = (0..MAX_PARTITIONS_PER_CHECKPOINT).map(|number| number.to_string()).collect();
     let sites: Vec<_> = names.iter().map(|name| Some(name.as_str())).collect();
     assert!(!builder_with(&sites[1..]).is_full());
     assert!(builder_with(&sites).is_full());
@@ -146,10 +146,10 @@ fn after_damage_to_the_state_every_checkpoint_counts_as_sealed() {
     let dir = tempfile::tempdir().unwrap();
     seal_all(dir.path(), 1..3);
     flip_last_byte(&folder(dir.path()).join("state"));
-    let found = damage::in_records(dir.path()).unwrap();
+    let found = damage::in_state_files(dir.path()).unwrap();
     assert_eq!(found.len(), 1);
 
     found[0].set_aside(None).unwrap();
     assert_eq!(PipelineState::load(dir.path()).unwrap().checkpoint, 2);
-    assert!(damage::in_records(dir.path()).unwrap().is_empty());
+    assert!(damage::in_state_files(dir.path()).unwrap().is_empty());
 }

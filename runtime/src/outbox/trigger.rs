@@ -21,7 +21,7 @@ impl CheckpointTrigger {
     /// Asks the pipeline to seal checkpoint `number` soon, if it is still open.
     pub fn request(&self, number: u64) {
         if self.requested.fetch_max(number, SeqCst) < number {
-            self.journal.nudge();
+            self.journal.wake_reader();
         }
     }
 

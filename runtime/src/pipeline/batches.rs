@@ -8,10 +8,10 @@ use super::checkpoint::{Coverage, StreamLog};
 use crate::journal::{GatewayAlert, Record, Run};
 use crate::model::bronze::{BronzeBuilder, Event};
 use crate::model::external_log::GAP_RULE;
-use crate::model::limits::BATCH_BYTES;
+use crate::model::limits::MAX_BATCH_BYTES;
 
 /// The payloads of all batches together.
-const MAX_PENDING_BYTES: usize = 4 * BATCH_BYTES;
+const MAX_PENDING_BYTES: usize = 4 * MAX_BATCH_BYTES;
 
 /// Events of one stream from one log.
 pub struct Batch {
@@ -104,7 +104,7 @@ impl Batch {
         };
         let gap = run.offsets.as_ref().filter(|_| run.is_gap).map(|offsets| Gap {
             noticed_at: record.received_at,
-            alert: GatewayAlert { rule: GAP_RULE.into(), key: offsets.gap_key(), message: offsets.as_gap() },
+            alert: GatewayAlert { rule: GAP_RULE.into(), key: offsets.gap_key(), message: offsets.gap_message() },
         });
         let events = BronzeBuilder::new(coverage.log, gateway.clone());
         Self { stream_index, stream_log: stream_log.clone(), coverage, events, gap }

@@ -11,7 +11,7 @@ use crate::journal::{Run, StateKey, StateUpdate};
 use crate::model::external_log::OffsetRange;
 use crate::model::table::TableName;
 use crate::model::{Counts, LogId};
-use crate::outbox::{Part, Tally};
+use crate::outbox::{TablePart, Tally};
 use crate::support::clock::Clock;
 
 /// One stream's share of one ordered log. Windows and the gateway's own alerts count as streams here.
@@ -106,7 +106,7 @@ impl OpenCheckpoint {
     /// One part for each covered range and each wanted table that the range can reach. The outbox adds the files.
     ///
     /// A table that got no rows has a part too, because its `txn` must still move past the range.
-    pub fn parts(&self, flow: &RunningFlow, settings: &Settings) -> Vec<Part> {
+    pub fn parts(&self, flow: &RunningFlow, settings: &Settings) -> Vec<TablePart> {
         let mut parts = Vec::new();
         for (StreamLog { stream: name, .. }, coverage) in &self.covered {
             for table in flow.tables_of(name).into_iter().filter(|table| settings.wants(&table.name)) {
@@ -118,7 +118,7 @@ impl OpenCheckpoint {
                     }
                     tally = Some(Tally { counts: coverage.counts, plugins: stream.builds() });
                 }
-                parts.push(Part {
+                parts.push(TablePart {
                     table: table.name.clone(),
                     schema: (*table.schema).clone(),
                     log: coverage.log,

@@ -82,7 +82,7 @@ impl Firing {
     }
 
     /// The firing alerts of the steps that are running.
-    pub fn alarms(&self) -> impl Iterator<Item = &StepAlert> {
+    pub fn alerts(&self) -> impl Iterator<Item = &StepAlert> {
         self.running.iter().filter_map(|step| self.alerts.get(step)).flat_map(BTreeMap::values)
     }
 

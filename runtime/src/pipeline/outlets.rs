@@ -5,14 +5,14 @@ use std::sync::mpsc::SyncSender;
 use anyhow::{Context, Result};
 
 use super::Settings;
-use crate::outbox::{Message, Rows, Seal};
+use crate::outbox::{PipelineMessage, Rows, Seal};
 
 /// Sees rows as soon as they are made, with the number of the checkpoint that will hold them. It must not block.
 pub type Tap = Box<dyn Fn(u64, &Rows) + Send>;
 
 pub struct Outlets {
     pub tap: Tap,
-    pub outbox: SyncSender<Message>,
+    pub outbox: SyncSender<PipelineMessage>,
 }
 
 impl Outlets {
@@ -22,15 +22,15 @@ impl Outlets {
             (self.tap)(checkpoint, rows);
         }
         tables.retain(|rows| settings.wants(&rows.table));
-        self.send_to_outbox(Message::Rows(tables))
+        self.send_to_outbox(PipelineMessage::Rows(tables))
     }
 
     /// Tells the outbox that the rows since the last seal make one checkpoint.
     pub(super) fn seal(&self, seal: Seal) -> Result<()> {
-        self.send_to_outbox(Message::Seal(seal.into()))
+        self.send_to_outbox(PipelineMessage::Seal(seal.into()))
     }
 
-    fn send_to_outbox(&self, message: Message) -> Result<()> {
+    fn send_to_outbox(&self, message: PipelineMessage) -> Result<()> {
         self.outbox.send(message).ok().context("the outbox has stopped")
     }
 }

@@ -21,13 +21,13 @@ use super::timeline::{self, ProcessedRows, TimelineEvent};
 use super::window;
 use crate::journal::{GATEWAY_ALERTS, GatewayAlert, Marker, Position, Record, Run};
 use crate::model::bronze::{BronzeBuilder, Event};
-use crate::model::limits::BATCH_ROWS;
+use crate::model::limits::MAX_BATCH_ROWS;
 use crate::model::table::TableName;
 use crate::model::{LogId, WindowCounts};
 use crate::outbox::Rows;
 
 const STATE_UPDATES_PER_CHECKPOINT: usize = 50_000;
-const MAX_TIMELINE_EVENTS: usize = 4 * BATCH_ROWS;
+const MAX_TIMELINE_EVENTS: usize = 4 * MAX_BATCH_ROWS;
 
 impl Pipeline {
     pub(super) fn take_record(&mut self, record: &Record<'_>) -> Result<()> {
@@ -240,7 +240,7 @@ impl Pipeline {
             let log = cursor.log.of_stream(id);
             let first_seq = cursor.next_seq.get(&**id).copied().unwrap_or(0);
             let counts = self.state.windows.entry(window.name.clone()).or_default();
-            let mut output = window::Output {
+            let mut output = window::WindowOutput {
                 gateway: &self.settings.gateway,
                 log,
                 next_seq: first_seq,

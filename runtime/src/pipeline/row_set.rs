@@ -28,7 +28,7 @@ impl RowSet {
         Self {
             columns: declared.iter().cloned().zip(decoded.columns).collect(),
             extra: decoded.extra,
-            events: decoded.places.into(),
+            events: decoded.bronze_rows.into(),
         }
     }
 

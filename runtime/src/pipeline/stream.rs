@@ -15,7 +15,7 @@ use crate::config::{At, ConfigError, Files, StreamConfig};
 use crate::decode::RowDecoder;
 use crate::model::Counts;
 use crate::model::bronze::Bronze;
-use crate::model::limits::{EVENT_BYTES, PARTITION_VALUE_BYTES};
+use crate::model::limits::{MAX_EVENT_BYTES, MAX_PARTITION_VALUE_BYTES};
 use crate::model::table::{Column, ColumnType, EVENT_DATE, StreamTables, TableSchema};
 use crate::outbox::Rows;
 use crate::plugin::{Decoder, Host, Plugin, Role};
@@ -154,7 +154,7 @@ impl Stream {
                 let events = answers.iter().enumerate().filter_map(|(event, answer)| {
                     // An event past the limit may have been cut short, so the plugin's answer cannot be believed.
                     // The row decoder rejects it for its size.
-                    if bronze.payload.value(event).len() > EVENT_BYTES {
+                    if bronze.payload.value(event).len() > MAX_EVENT_BYTES {
                         return Some(as_received(event));
                     }
                     match answer {
@@ -177,7 +177,7 @@ impl Stream {
     fn reject_long_partition_values(&self, rows: &mut RowSet, rejects: &mut Rejects) -> Result<()> {
         for name in self.silver().partition_by.iter().filter(|name| *name != EVENT_DATE) {
             let reason = || format!("{name}: longer than the limit of 1 KiB for a partition value");
-            let too_long = rows.longer_than(name, PARTITION_VALUE_BYTES).map(|row| (row, reason())).collect();
+            let too_long = rows.longer_than(name, MAX_PARTITION_VALUE_BYTES).map(|row| (row, reason())).collect();
             rows.retain(None, too_long, PARTITION, rejects)?;
         }
         Ok(())

@@ -12,9 +12,9 @@ use crate::config::{ByteSize, CoreConfig, Layers, Streams};
 use crate::journal::{self, Cursor, Entry, RecordHeader, Recovered};
 use crate::model::bronze::Envelope;
 use crate::model::external_log::{ExternalLog, LogOffset, OffsetRange};
-use crate::model::limits::BATCH_ROWS;
+use crate::model::limits::MAX_BATCH_ROWS;
 use crate::model::{MICROS_PER_DAY, MICROS_PER_SECOND, render};
-use crate::outbox::{Message, Rows};
+use crate::outbox::{PipelineMessage, Rows};
 use crate::plugin::Host;
 use crate::support::budget::Budget;
 use crate::support::clock::{Clock, EARLIEST_SET_TIME, ManualClock};
@@ -40,7 +40,7 @@ struct Rig {
     writer: journal::Writer,
     reader: Reader,
     pipeline: Pipeline,
-    messages: Receiver<Message>,
+    messages: Receiver<PipelineMessage>,
     /// All that the outbox has been sent.
     rows: Vec<Rows>,
     seals: Vec<Seal>,
@@ -92,8 +92,8 @@ impl Rig {
         self.pipeline.catch_up(&mut self.reader).unwrap();
         for message in self.messages.try_iter() {
             match message {
-                Message::Rows(rows) => self.rows.extend(rows),
-                Message::Seal(seal) => self.seals.push(*seal),
+                PipelineMessage::Rows(rows) => self.rows.extend(rows),
+                PipelineMessage::Seal(seal) => self.seals.push(*seal),
             }
         }
     }
@@ -142,7 +142,7 @@ fn push_external(entry: &mut Entry, offsets: OffsetRange, records: &[(u64, i64)]
         let header = RecordHeader { offset, received_at, gateway: Some("there"), origin: Some("a:1") };
         bytes.extend(header.pack(Envelope::default(), br#"{"n": 1}"#));
     }
-    entry.push_span(offsets, records.len() as u64, bytes);
+    entry.push_range(offsets, records.len() as u64, bytes);
 }
 
 #[test]
@@ -167,10 +167,10 @@ fn a_checkpoint_is_cut_when_its_first_change_is_old_enough() {
 fn after_a_checkpoint_inside_a_record_recovery_takes_only_the_rest() {
     let dir = tempfile::tempdir().unwrap();
     let mut rig = Rig::start(dir.path(), PipelineState::default());
-    rig.write(|entry| push_own(entry, BATCH_ROWS + 3));
+    rig.write(|entry| push_own(entry, MAX_BATCH_ROWS + 3));
     rig.pipeline.handle.checkpoints.request(1);
     rig.catch_up();
-    let cut = BATCH_ROWS as u64;
+    let cut = MAX_BATCH_ROWS as u64;
     assert_eq!(rig.silver_ranges(), [vec![Range { start: 0, end: cut }]]);
 
     let mut recovered = Rig::start(dir.path(), rig.seals[0].state.clone());

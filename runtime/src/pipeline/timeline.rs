@@ -13,7 +13,7 @@ use crate::journal::{FileId, Record, Run};
 use crate::model::load_report::{LoadReport, kind_of_reason};
 use crate::model::table::TableName;
 use crate::model::{Counts, render};
-use crate::outbox::{Rows, rows_of};
+use crate::outbox::{Rows, rows_with_seqs};
 use crate::support::text::clip;
 
 /// A load's report cuts each reason for a reject to this length.
@@ -86,11 +86,11 @@ impl ProcessedRows {
 
     /// Counts what became of the events at `seqs`, which a loaded file gave.
     pub fn add_to_report(&self, stream_log: &StreamLog, seqs: &Range<u64>, report: &mut LoadReport) {
-        let written = self.silver.get(stream_log).map_or(0, |silver| rows_of(silver, seqs).len()) as u64;
+        let written = self.silver.get(stream_log).map_or(0, |silver| rows_with_seqs(silver, seqs).len()) as u64;
         let mut rejected = 0;
         if let Some(rejects) = self.rejects.get(stream_log) {
             let reasons = rejects.column_by_name("reason");
-            for row in rows_of(rejects, seqs) {
+            for row in rows_with_seqs(rejects, seqs) {
                 let reason = reasons.and_then(|reasons| render::cell(reasons, row)).unwrap_or_default();
                 report.add_reason(&clip(kind_of_reason(&reason), REASON_BYTES), 1);
                 rejected += 1;

@@ -10,7 +10,7 @@ use arrow::datatypes::{Float64Type, Int64Type, TimestampMicrosecondType};
 
 use super::bindings::types as wit;
 use crate::model::TIME_RANGE;
-use crate::model::limits::EVENT_BYTES;
+use crate::model::limits::MAX_EVENT_BYTES;
 use crate::model::table::{Column, ColumnType};
 
 /// Describes a column to a plugin. Returns `None` if the plugin interface lacks the column's type.
@@ -138,7 +138,7 @@ fn strings_from_plugin(strings: wit::Strings, rows: usize, nulls: Option<NullBuf
     if offsets.len() != rows + 1 || !offsets.is_sorted() || offsets[rows] as usize > bytes.len() {
         return Err("offsets that do not fit its text".into());
     }
-    if offsets.windows(2).any(|pair| (pair[1] - pair[0]) as usize > EVENT_BYTES) {
+    if offsets.windows(2).any(|pair| (pair[1] - pair[0]) as usize > MAX_EVENT_BYTES) {
         return Err("a text longer than the limit of 1 MiB".into());
     }
     let offsets = OffsetBuffer::new(offsets.into_iter().map(|offset| offset as i32).collect());

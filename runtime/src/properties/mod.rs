@@ -22,7 +22,7 @@ use crate::journal::format::{self, FrameSite};
 use crate::journal::{self, Entry, Position, Reader};
 use crate::model::bronze::Envelope;
 use crate::model::json::split;
-use crate::model::limits::IN_FLIGHT_BYTES;
+use crate::model::limits::MAX_IN_FLIGHT_BYTES;
 use crate::model::{LogId, TIME_RANGE};
 use crate::support::clock::Clock;
 
@@ -41,15 +41,15 @@ pub fn values(body: &[u8]) {
     let events: Vec<&[u8]> = split::events(body).collect();
     let envelope = Envelope { topic: Some("t"), ..Envelope::default() };
     let decoded = decoder().decode(events.len(), events.iter().enumerate().map(|(at, it)| (at, envelope, *it)));
-    assert_eq!(decoded.places.len() + decoded.rejections.len(), events.len());
+    assert_eq!(decoded.bronze_rows.len() + decoded.rejections.len(), events.len());
     let [longs, doubles, times, ..] = &decoded.columns[..] else { unreachable!() };
     assert!(doubles.as_primitive::<Float64Type>().iter().flatten().all(f64::is_finite));
     assert!(times.as_primitive::<TimestampMicrosecondType>().iter().flatten().all(|it| TIME_RANGE.contains(&it)));
     for extra in decoded.extra.iter().flatten() {
         assert!(serde_json::from_str::<serde::de::IgnoredAny>(extra).is_ok(), "{extra}");
     }
-    for (row, place) in decoded.places.iter().enumerate() {
-        if let Some(n) = serde_json::from_slice::<Value>(events[*place as usize]).ok().and_then(|it| it["n"].as_i64()) {
+    for (row, event) in decoded.bronze_rows.iter().enumerate() {
+        if let Some(n) = serde_json::from_slice::<Value>(events[*event as usize]).ok().and_then(|it| it["n"].as_i64()) {
             assert_eq!(longs.is_valid(row).then(|| longs.as_primitive::<Int64Type>().value(row)), Some(n));
         }
     }
@@ -59,7 +59,7 @@ pub fn values(body: &[u8]) {
 pub fn csv(text: &[u8]) -> Option<Vec<Value>> {
     let mut decoder = decoder();
     let mut events = Vec::new();
-    let format @ Format::Csv(_) = Format::of(text, true, &decoder).ok()? else { return None };
+    let format @ Format::Csv(_) = Format::detect(text, true, &decoder).ok()? else { return None };
     let mut take = |chunk: &formats::Chunk| {
         events.extend(chunk.events().map(<[u8]>::to_vec));
         Ok(())
@@ -67,14 +67,14 @@ pub fn csv(text: &[u8]) -> Option<Vec<Value>> {
     let context = format.read(text, &mut take).ok()?.context(None);
     let envelope = Envelope { context: context.as_deref(), ..Envelope::default() };
     let decoded = decoder.decode(events.len(), events.iter().enumerate().map(|(at, it)| (at, envelope, &it[..])));
-    assert_eq!(decoded.places.len() + decoded.rejections.len(), events.len());
+    assert_eq!(decoded.bronze_rows.len() + decoded.rejections.len(), events.len());
     Some(events.iter().map(|event| Value::Object(serde_json::from_slice(event).unwrap())).collect())
 }
 
 /// The topic and payload of each publish, until the first error. Other packets are `None`.
 fn packets(bytes: &[u8], version: Version, piece_bytes: usize) -> Vec<Option<(Vec<u8>, Vec<u8>)>> {
     let (mut theirs, ours) = tokio::io::duplex(piece_bytes);
-    let mut wire = Wire::new(Box::new(ours), version, Arc::new(Semaphore::new(IN_FLIGHT_BYTES)));
+    let mut wire = Wire::new(Box::new(ours), version, Arc::new(Semaphore::new(MAX_IN_FLIGHT_BYTES)));
     wire.logged_in = true;
     let read = async move {
         let mut all = Vec::new();

@@ -22,7 +22,7 @@ use crate::journal::{self, Journal, Reader, Receipt, Recovered};
 use crate::lake::upkeep::Upkeep;
 use crate::lake::{self, Lake};
 use crate::model::table::TableName;
-use crate::outbox::{Checkpointer, Consumer, Message, Outbox, PipelineState, SourceStateLog, compress, damage};
+use crate::outbox::{Checkpointer, Consumer, Outbox, PipelineMessage, PipelineState, SourceStateLog, compress, damage};
 use crate::pipeline::{self, Flow, Outlets, Pipeline, PipelineHandle};
 use crate::plugin::Host;
 use crate::sinks::refused::Refused;
@@ -73,7 +73,7 @@ impl Environment {
         if plan.has_upkeep {
             config.lake.upkeep.history = Some(Duration::ZERO);
             config.lake.upkeep.every_commits = 3;
-            config.lake.upkeep.fewest_files = 2;
+            config.lake.upkeep.min_files_to_merge = 2;
         }
         SHARED.flow.lock().get_or_insert_with(|| Flow::start(&config, &config.windows, &SHARED.host).unwrap());
         let lake = Lake::on(Arc::new(UnreliableStore::default()), "memory:///lake/".parse()?, &config.lake, &clock);
@@ -108,11 +108,11 @@ pub struct Gateway<'a> {
     reader: Reader,
     pipeline: Pipeline,
     handle: PipelineHandle,
-    messages: Receiver<Message>,
-    unsealed: Vec<Message>,
+    messages: Receiver<PipelineMessage>,
+    unsealed: Vec<PipelineMessage>,
     checkpointer: Checkpointer,
     outbox: Arc<Outbox>,
-    lake_writer: lake::Writer,
+    lake_writer: lake::LakeWriter,
     /// The sink's driver, which runs until it next waits each time that it is polled.
     driver: LocalBoxFuture<'static, Result<()>>,
     refused: Arc<Refused>,
@@ -123,7 +123,7 @@ impl<'a> Gateway<'a> {
         let CoreConfig { data_dir, gateway, .. } = &*environment.config.core;
         let clock = &environment.clock;
         let health = || Health::new("simulation", clock);
-        for damage in damage::in_records(data_dir)? {
+        for damage in damage::in_state_files(data_dir)? {
             damage.set_aside(None)?;
         }
         let state = PipelineState::load(data_dir)?;
@@ -173,7 +173,7 @@ impl<'a> Gateway<'a> {
                 handle.clone(),
                 outlets,
             )?,
-            lake_writer: lake::Writer::new(
+            lake_writer: lake::LakeWriter::new(
                 environment.lake.clone(),
                 gateway,
                 outbox.clone(),
@@ -219,7 +219,8 @@ impl<'a> Gateway<'a> {
 
     fn checkpoint(&mut self) -> Result<()> {
         self.unsealed.extend(self.messages.try_iter());
-        let sealed = self.unsealed.iter().rposition(|it| matches!(it, Message::Seal(_))).map_or(0, |last| last + 1);
+        let sealed =
+            self.unsealed.iter().rposition(|it| matches!(it, PipelineMessage::Seal(_))).map_or(0, |last| last + 1);
         let last = *self.outbox.sealed().borrow();
         compress(self.unsealed.drain(..sealed), last, |_| (), |checkpoint| self.checkpointer.store(checkpoint))
     }
@@ -259,10 +260,10 @@ impl<'a> Gateway<'a> {
         self.drive_sink_until("ends a retry", |gateway| gateway.refused.outcome_of(&request).is_some())
     }
 
-    fn tend(&self) -> Result<()> {
+    fn run_pass(&self) -> Result<()> {
         let mut upkeep =
             Upkeep::new(self.environment.lake.clone(), "other", Health::new("upkeep", &self.environment.clock));
-        SHARED.runtime.block_on(upkeep.tend(&TableName::of_stream("s")[faults::choose(2)]))
+        SHARED.runtime.block_on(upkeep.run_pass(&TableName::of_stream("s")[faults::choose(2)]))
     }
 
     /// Gives the parts turns until every request is acknowledged, and delivered to the lake and the sink.
@@ -286,7 +287,7 @@ impl<'a> Gateway<'a> {
                     self.refused.ask_for_retry();
                     Ok(())
                 }
-                15 if self.environment.has_upkeep => self.tend(),
+                15 if self.environment.has_upkeep => self.run_pass(),
                 _ => Ok(()),
             };
             outcome.or_else(|error| if faults::take_failure() { Ok(()) } else { Err(error) })?;

@@ -11,7 +11,7 @@ use super::sink::{columns_of, describe, is_bad};
 use crate::journal::{Entry, Marker, Namespace, SourceState, StateUpdate};
 use crate::lake::Lake;
 use crate::lake::audit::Audit;
-use crate::lake::read::Contents;
+use crate::lake::read::TableSnapshot;
 use crate::model::bronze::Envelope;
 use crate::model::table::{RECEIVED_AT, TableName};
 use crate::model::{MICROS_PER_DAY, MICROS_PER_SECOND, render};
@@ -69,7 +69,7 @@ pub struct Sender {
 
 async fn column_texts(lake: &Lake, table: &TableName, columns: &[&str]) -> Result<Vec<String>> {
     let mut rows = Vec::new();
-    for contents in Contents::list(lake, table).await?.iter() {
+    for contents in TableSnapshot::list(lake, table).await?.iter() {
         for file in &contents.files {
             for batch in contents.read(file).await? {
                 let batch = batch?;

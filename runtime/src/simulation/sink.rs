@@ -52,7 +52,7 @@ impl Destination {
             let description = describe(row);
             self.seen.insert((description.clone(), row.id()));
             if self.refuses_all || is_bad(&description) {
-                refusals.push(Refusal { row: row.at, why: "no".into() });
+                refusals.push(Refusal { row: row.index, why: "no".into() });
             } else {
                 self.taken.entry(row.id()).or_insert(description);
             }

@@ -17,7 +17,7 @@ use super::refused::{Refused, Resender};
 use super::{Feed, Retry, Sink};
 use crate::model::LogId;
 use crate::model::table::SEQ;
-use crate::outbox::{Checkpoint, CheckpointTrigger, Consumer, Merged, Outbox, Part, Rows, rows_of};
+use crate::outbox::{Checkpoint, CheckpointTrigger, Consumer, Outbox, PartReader, Rows, TablePart, rows_with_seqs};
 use crate::support::describe;
 
 pub struct Driver {
@@ -218,13 +218,19 @@ impl Driver {
     }
 
     /// Sends the rows of one part of a checkpoint, from `first_seq` on.
-    async fn send_part(&mut self, route: usize, checkpoint: &Checkpoint, part: &Part, first_seq: u64) -> Result<()> {
+    async fn send_part(
+        &mut self,
+        route: usize,
+        checkpoint: &Checkpoint,
+        part: &TablePart,
+        first_seq: u64,
+    ) -> Result<()> {
         let unsent_seqs = first_seq..part.seqs.end;
         let stream: Arc<str> = part.stream.as_str().into();
         let schema = Arc::new(part.schema.clone());
-        let mut merged = Merged::new(checkpoint, part)?;
+        let mut merged = PartReader::new(checkpoint, part)?;
         while let Some(batch) = merged.next_batch()? {
-            let unsent = rows_of(&batch, &unsent_seqs);
+            let unsent = rows_with_seqs(&batch, &unsent_seqs);
             if unsent.is_empty() {
                 continue;
             }

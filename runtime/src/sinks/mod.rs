@@ -67,7 +67,7 @@ pub const KINDS: &[Registration<dyn SinkConfig>] = &[
 pub type Routes = Vec<(TableName, At<String>)>;
 
 /// Checks the key `routes`, which every kind of sink has.
-fn routes(section: &Section<'_>, written: IndexMap<At<String>, At<String>>) -> Result<Routes, ConfigError> {
+fn read_routes(section: &Section<'_>, written: IndexMap<At<String>, At<String>>) -> Result<Routes, ConfigError> {
     if written.is_empty() {
         return Err(section.error("the sink needs routes, such as { \"alerts\" = \"city-alerts\" }"));
     }

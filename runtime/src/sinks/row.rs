@@ -19,12 +19,12 @@ pub struct Row<'a> {
     pub table: &'a TableName,
     pub batch: &'a RecordBatch,
     /// The row's index in the batch.
-    pub at: usize,
+    pub index: usize,
 }
 
 impl<'a> Row<'a> {
     pub fn new(rows: &'a Rows, index: usize) -> Self {
-        Self { table: &rows.table, batch: &rows.batch, at: index }
+        Self { table: &rows.table, batch: &rows.batch, index }
     }
 
     pub fn all(rows: &'a Rows) -> impl Iterator<Item = Self> {
@@ -33,7 +33,7 @@ impl<'a> Row<'a> {
 
     /// A column's value as text. `None` if the value is null, or the table has no such column.
     pub fn cell(&self, name: &str) -> Option<Cow<'a, str>> {
-        render::cell(self.batch.column_by_name(name)?, self.at)
+        render::cell(self.batch.column_by_name(name)?, self.index)
     }
 
     /// The id by which a receiver can tell a repeat. It is the same each time that the row is sent.
@@ -51,10 +51,10 @@ impl<'a> Row<'a> {
         if let TableName::Bronze(_) = self.table
             && let Some(payloads) = self.batch.column_by_name("payload")
         {
-            return payloads.as_binary::<i32>().value(self.at).into();
+            return payloads.as_binary::<i32>().value(self.index).into();
         }
         let mut json = Vec::with_capacity(512);
-        render::json_row(self.batch, self.at, &mut json);
+        render::json_row(self.batch, self.index, &mut json);
         json.into()
     }
 
@@ -63,7 +63,7 @@ impl<'a> Row<'a> {
         let cell = self.cell(column)?;
         let json = str::from_utf8(split::trim(cell.as_bytes())).ok()?;
         let value = scan::member(json, field)?;
-        if value.kind == scan::Type::Null { None } else { Some(read(value)) }
+        if value.kind == scan::JsonType::Null { None } else { Some(read(value)) }
     }
 
     /// The value of the column `name`. If there is no such column, the field `name` in one of the [`JSON_COLUMNS`].

@@ -13,7 +13,7 @@ use crate::decode::{DecimalMark, RowDecoder, is_grouped};
 use crate::model::MICROS_PER_DAY;
 use crate::model::bronze::{CONTEXT_DECIMAL_MARK, Envelope};
 use crate::model::json::object_of_texts;
-use crate::model::json::scan::{Type, Value};
+use crate::model::json::scan::{JsonType, Value};
 use crate::model::table::ColumnType;
 use crate::support::text::clip;
 
@@ -122,7 +122,7 @@ impl Field<'_> {
             return None;
         }
         let is_boolean = match self.format {
-            SampleFormat::Parquet => self.values.iter().all(|value| value.kind == Type::Boolean),
+            SampleFormat::Parquet => self.values.iter().all(|value| value.kind == JsonType::Boolean),
             SampleFormat::Json | SampleFormat::Csv { .. } => {
                 let has_letters_or_numbers = self.any_value(|text| text.len() == 1 || text.parse::<f64>().is_ok());
                 // A field that only ever says `off` may be a mode with many values, so one word is not enough.
@@ -249,7 +249,7 @@ impl Field<'_> {
 
     /// Whether the field's digits are a label, such as a postcode, in which every character counts.
     fn digits_are_a_label(&self) -> bool {
-        let is_quoted = self.values.iter().any(|value| matches!(value.kind, Type::String { .. }));
+        let is_quoted = self.values.iter().any(|value| matches!(value.kind, JsonType::String { .. }));
         let quotes_mean_text = match self.format {
             SampleFormat::Parquet => true,
             SampleFormat::Json => self.name.is_label() || !self.has_fractions(),

@@ -57,9 +57,9 @@ pub struct Args {
     stream: Option<String>,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, clock: &Clock) -> Result<()> {
     match &args.from {
-        Some(sample) => from_sample(&args.dir, sample, args.stream.as_deref()),
+        Some(sample) => from_sample(&args.dir, sample, args.stream.as_deref(), clock),
         None => from_example(&args.dir, &args.example),
     }
 }
@@ -67,7 +67,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn from_example(dir: &Path, name: &str) -> Result<()> {
     let Some(example) = EXAMPLES.iter().find(|example| example.name == name) else {
         let hint = suggestion(name, EXAMPLES.map(|example| example.name));
-        return Err(ConfigError(format!("unknown example {name:?}; {hint}")).into());
+        return Err(ConfigError::new(format!("unknown example {name:?}; {hint}")).into());
     };
     // In the repository the configs have a folder of their own, with the data beside it.
     let text = example.text.replace(&format!("../data/{name}"), "data");
@@ -77,16 +77,16 @@ fn from_example(dir: &Path, name: &str) -> Result<()> {
     Ok(print::line(format_args!("Wrote {}. Try it:\n\n  edgehost --config {config} --simulate", path.display()))?)
 }
 
-fn from_sample(dir: &Path, sample: &Path, stream: Option<&str>) -> Result<()> {
+fn from_sample(dir: &Path, sample: &Path, stream: Option<&str>, clock: &Clock) -> Result<()> {
     let stream = match stream {
         Some(name) => name.to_owned(),
         None => stream_named_after(sample),
     };
     if !is_plain_name(&stream) {
         let why = "--stream takes up to 100 letters, digits, _ and -, starting with a letter or digit";
-        return Err(ConfigError(why.into()).into());
+        return Err(ConfigError::new(why).into());
     }
-    let proposal = proposal::propose(sample, &stream, &Clock::system())
+    let proposal = proposal::propose(sample, &stream, clock)
         .with_context(|| format!("cannot use {} as a sample", sample.display()))?;
     let path = write_config(dir, &proposal.config)?;
 
@@ -127,7 +127,7 @@ pub fn write_new(path: &Path, content: &str) -> Result<()> {
     match create_and_write(path, content) {
         // The same kind of error comes when a file is in the way of one of the folders.
         Err(error) if error.kind() == ErrorKind::AlreadyExists && path.exists() => {
-            Err(ConfigError(format!("{} already exists, and was left as it is", path.display())).into())
+            Err(ConfigError::new(format!("{} already exists, and was left as it is", path.display())).into())
         }
         other => other.with_context(|| format!("cannot write {}", path.display())),
     }

@@ -273,7 +273,7 @@ fn is_time_of_day(text: &str) -> bool {
 
 /// Text as a TOML string. TOML reads the escapes that JSON writes.
 fn quoted(text: &str) -> String {
-    print::shown(&serde_json::json!(text).to_string())
+    print::escape_controls(&serde_json::json!(text).to_string())
 }
 
 /// Text as a value in the config, where a single `$` would start a variable.

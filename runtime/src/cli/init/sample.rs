@@ -11,7 +11,7 @@ use crate::config::StreamConfig;
 use crate::decode::RowDecoder;
 use crate::formats::{self, Format, is_reading};
 use crate::model::bronze::{Envelope, UNREADABLE_ROW};
-use crate::model::json::scan::{self, Type, Value};
+use crate::model::json::scan::{self, JsonType, Value};
 use crate::model::json::split;
 use crate::model::limits::{KIB, MIB};
 use crate::sources::file::Input;
@@ -75,10 +75,10 @@ impl Sample {
 
         let mut head = Vec::new();
         formats::text(File::open(&input.path)?)?.take(HEAD_BYTES as u64).read_to_end(&mut head)?;
-        let format = match Format::of(&head, input.says_csv(), decoder) {
+        let format = match Format::detect(&head, input.says_csv(), decoder) {
             Ok(Format::Json) => SampleFormat::Json,
-            Ok(Format::Csv(_)) => SampleFormat::Csv { has_semicolons: hints.favours_commas },
-            // Of all the files that `Format::of` refuses, only Parquet can have been read above.
+            Ok(Format::Csv(_)) => SampleFormat::Csv { has_semicolons: hints.has_semicolons },
+            // Of all the files that `Format::detect` refuses, only Parquet can have been read above.
             Err(_) => SampleFormat::Parquet,
         };
         Ok(Self { events, format, context: hints.context(None) })
@@ -99,7 +99,7 @@ impl Sample {
                 && raw.starts_with('{')
                 && !raw.starts_with(UNREADABLE_ROW)
             {
-                fields.add(Value { kind: Type::Object, raw }, &mut Vec::new());
+                fields.add(Value { kind: JsonType::Object, raw }, &mut Vec::new());
             }
         }
         fields.resolve_conflicts();
@@ -156,7 +156,7 @@ struct Member<'a> {
 }
 
 fn is_container(value: &Value<'_>) -> bool {
-    matches!(value.kind, Type::Object | Type::Array)
+    matches!(value.kind, JsonType::Object | JsonType::Array)
 }
 
 impl<'a> Fields<'a> {
@@ -169,7 +169,7 @@ impl<'a> Fields<'a> {
             return;
         }
 
-        let is_list = value.kind == Type::Array;
+        let is_list = value.kind == JsonType::Array;
         let mut members = Vec::new();
         let parsed = scan::parse(value.raw, |key, value| {
             let key = if is_list { members.len().to_string() } else { key.text().into() };
@@ -194,7 +194,7 @@ impl<'a> Fields<'a> {
             return;
         }
         let values = self.values.entry(path.to_vec()).or_default();
-        if value.kind != Type::Null {
+        if value.kind != JsonType::Null {
             values.push(value);
         }
     }
@@ -232,7 +232,7 @@ impl<'a> Fields<'a> {
                     return false;
                 }
                 // Only text can hold both kinds of value. An object among the values makes the guess say so.
-                values.push(Value { kind: Type::Object, raw: "{}" });
+                values.push(Value { kind: JsonType::Object, raw: "{}" });
             }
             // The key "a.b" and the key "b" within "a" have the same `from`, so only the first of them is kept.
             dotted_paths.insert(path.join("."))

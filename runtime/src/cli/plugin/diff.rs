@@ -17,7 +17,7 @@ use crate::cli::{print, runtime};
 use crate::config::{At, ConfigError, CoreConfig, find_stream};
 use crate::gateway::{self, Config};
 use crate::lake::Lake;
-use crate::lake::read::Contents;
+use crate::lake::read::TableSnapshot;
 use crate::model::bronze::Bronze;
 use crate::model::render;
 use crate::model::table::{Column, TableName, TableSchema};
@@ -48,7 +48,7 @@ pub struct Args {
     limit: u64,
 }
 
-pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
+pub fn run(paths: &[PathBuf], args: &Args, clock: &Clock) -> Result<()> {
     // Wrong dates are reported before anything is loaded.
     args.dates.range()?;
     let current = Config::load(paths)?;
@@ -58,12 +58,11 @@ pub fn run(paths: &[PathBuf], args: &Args) -> Result<()> {
         swap_plugin(changed_core, &swap.name, &swap.value)?;
     }
     if let Some(name) = &args.stream {
-        find_stream(&current.streams, name).map_err(ConfigError)?;
+        find_stream(&current.streams, name).map_err(ConfigError::new)?;
     }
 
-    let clock = Clock::system();
-    let lake = Lake::open(&current.lake, &clock)?;
-    let host = gateway::host(&current, &clock)?;
+    let lake = Lake::open(&current.lake, clock)?;
+    let host = gateway::host(&current, clock)?;
     let runtime = runtime()?;
     for (name, old_config) in &current.streams {
         if args.stream.as_ref().is_some_and(|wanted| wanted != name) {
@@ -98,7 +97,7 @@ fn swap_plugin(config: &mut CoreConfig, step_name: &str, path: &str) -> Result<(
     }
     if !known_names.iter().any(|name| name == step_name) {
         let hint = suggestion(step_name, known_names);
-        return Err(ConfigError(format!("no step is named {step_name:?}; {hint}")).into());
+        return Err(ConfigError::new(format!("no step is named {step_name:?}; {hint}")).into());
     }
     Ok(())
 }
@@ -130,7 +129,7 @@ impl StreamDiff {
         }
 
         let unreadable = |error| anyhow!("cannot read {table} in {}: {}", lake.name(), lake.describe(&error));
-        if let Some(bronze) = runtime.block_on(Contents::list(lake, &table)).map_err(unreadable)? {
+        if let Some(bronze) = runtime.block_on(TableSnapshot::list(lake, &table)).map_err(unreadable)? {
             for file in bronze.files.iter().filter(|file| file.date().is_some_and(|date| dates.contains(&date))) {
                 for batch in runtime.block_on(bronze.read(file)).map_err(unreadable)? {
                     self.compare_batch(&Bronze::from_batch(&batch?)?)?;

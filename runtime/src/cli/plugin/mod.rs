@@ -11,6 +11,7 @@ use anyhow::Result;
 
 use super::print;
 use crate::plugin::standard;
+use crate::support::clock::Clock;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -24,11 +25,11 @@ pub enum Command {
     List,
 }
 
-pub fn run(config: &[PathBuf], command: Command) -> Result<()> {
+pub fn run(config: &[PathBuf], command: Command, clock: &Clock) -> Result<()> {
     match command {
         Command::New(args) => new::run(&args),
-        Command::Test(args) => test::run(config, &args),
-        Command::Diff(args) => diff::run(config, &args),
+        Command::Test(args) => test::run(config, &args, clock),
+        Command::Diff(args) => diff::run(config, &args, clock),
         Command::List => list_standard_plugins(),
     }
 }

@@ -61,7 +61,7 @@ pub struct Args {
 pub fn run(Args { dir }: &Args) -> Result<()> {
     let name = crate_name(dir)?;
     if has_files(dir) {
-        return Err(ConfigError(format!("{} is not empty, and was left as it is", dir.display())).into());
+        return Err(ConfigError::new(format!("{} is not empty, and was left as it is", dir.display())).into());
     }
     for (path, text) in TEMPLATE {
         write_new(&dir.join(path), &text.replace(PLACEHOLDER, &name))?;
@@ -90,7 +90,7 @@ fn crate_name(dir: &Path) -> Result<String> {
     if !is_plain_name(&name) || starts_with_digit || RESERVED_NAMES.contains(&name.as_str()) {
         let why =
             format!("{name:?} cannot name a crate; name the folder with letters, digits and _, starting with a letter");
-        return Err(ConfigError(why).into());
+        return Err(ConfigError::new(why).into());
     }
     Ok(name)
 }

@@ -13,8 +13,9 @@ use anyhow::Result;
 use super::{print, show};
 use crate::config::ConfigError;
 use crate::gateway::Config;
-use crate::lake::read::Contents;
+use crate::lake::read::TableSnapshot;
 use crate::model::table::{ColumnType, EVENT_TIME, RECEIVED_AT, TableName, TableSchema, WINDOW_START};
+use crate::support::clock::Clock;
 use crate::support::text::suggestion;
 use document::Block;
 use figures::{Figures, ReportColumns};
@@ -41,8 +42,8 @@ pub struct Args {
     format: Format,
 }
 
-pub fn run(config: &Config, args: &Args) -> Result<()> {
-    show::with_table(config, &args.table, async |table, contents| {
+pub fn run(config: &Config, args: &Args, clock: &Clock) -> Result<()> {
+    show::with_table(config, clock, &args.table, async |table, contents| {
         let blocks = match contents {
             None => vec![Block::Text("The table has no rows yet.".into())],
             Some(contents) => {
@@ -60,7 +61,7 @@ pub fn run(config: &Config, args: &Args) -> Result<()> {
     })
 }
 
-async fn sum_up(contents: &Contents, columns: ReportColumns) -> Result<Figures> {
+async fn sum_up(contents: &TableSnapshot, columns: ReportColumns) -> Result<Figures> {
     let mut figures = Figures::new(columns);
     for file in &contents.files {
         for batch in contents.read(file).await? {
@@ -96,7 +97,7 @@ fn choose_columns(
     let find = |flag: &str, noun: &str, name: &str, candidates: &[usize]| {
         schema.position(name).filter(|index| candidates.contains(index)).ok_or_else(|| {
             let hint = suggestion(name, candidates.iter().map(|index| &schema.columns[*index].name));
-            ConfigError(format!("{flag}: {table} has no {noun} {name:?}; {hint}"))
+            ConfigError::new(format!("{flag}: {table} has no {noun} {name:?}; {hint}"))
         })
     };
 

@@ -18,7 +18,7 @@ use super::websocket::PartialRead;
 use super::{ConnAck, Login, Packet, Reason, Version, Welcome, Wire};
 use crate::clients::tls::TlsConfig;
 use crate::config::{At, ConfigError, Files, Secret};
-use crate::model::limits::IN_FLIGHT_BYTES;
+use crate::model::limits::MAX_IN_FLIGHT_BYTES;
 use crate::support::clock::Clock;
 
 /// The longest wait for the connection to open, and then again for its CONNACK.
@@ -187,7 +187,7 @@ impl Broker {
     async fn attempt_login(&self, version: Version, login: &Login, connack_timeout: Duration) -> Result<LoginAttempt> {
         let partial_read = PartialRead::default();
         let connection = timeout(CONNECT_TIMEOUT, self.transport.open(&partial_read)).await.context("no answer")??;
-        let mut wire = Wire::new(connection, version, Arc::new(Semaphore::new(IN_FLIGHT_BYTES)));
+        let mut wire = Wire::new(connection, version, Arc::new(Semaphore::new(MAX_IN_FLIGHT_BYTES)));
         wire.partial_read = Some(partial_read);
         wire.connect(login)?;
         let exchange = async {

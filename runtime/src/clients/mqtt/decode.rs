@@ -29,7 +29,12 @@ const BRIDGE_BIT: u8 = 0x80;
 /// Decodes `frame`, which begins with a fixed header of `header_bytes`. A CONNECT sets `version`.
 ///
 /// The codec may panic on a malformed packet.
-pub(super) fn packet(mut frame: BytesMut, header_bytes: usize, version: &mut Version, is_cut: bool) -> Result<Packet> {
+pub(super) fn packet(
+    mut frame: BytesMut,
+    header_bytes: usize,
+    version: &mut Version,
+    is_truncated: bool,
+) -> Result<Packet> {
     let body = |frame: BytesMut| frame.freeze().slice(header_bytes..);
     let packet_type = frame[0] >> 4;
     match packet_type {
@@ -39,8 +44,8 @@ pub(super) fn packet(mut frame: BytesMut, header_bytes: usize, version: &mut Ver
         SUBACK => suback(body(frame), *version),
         DISCONNECT => Ok(disconnect(body(frame))),
         _ => match *version {
-            Version::V3_1 | Version::V3 => Ok(from_v3(v3::Packet::read(&mut frame, usize::MAX)?, is_cut)),
-            Version::V5 => Ok(from_v5(v5::Packet::read(&mut frame, None)?, is_cut)),
+            Version::V3_1 | Version::V3 => Ok(from_v3(v3::Packet::read(&mut frame, usize::MAX)?, is_truncated)),
+            Version::V5 => Ok(from_v5(v5::Packet::read(&mut frame, None)?, is_truncated)),
         },
     }
 }
@@ -111,8 +116,8 @@ fn welcome(session_present: bool, properties: &v5::ConnAckProperties) -> Welcome
     Welcome {
         session_present,
         keep_alive_seconds: properties.server_keep_alive,
-        most_in_flight: properties.receive_max,
-        largest_packet_bytes: properties.max_packet_size,
+        max_in_flight: properties.receive_max,
+        max_packet_bytes: properties.max_packet_size,
         maximum_qos: properties.max_qos.unwrap_or(2),
         has_retain: properties.retain_available != Some(0),
         has_wildcards: properties.wildcard_subscription_available != Some(0),
@@ -155,7 +160,7 @@ fn disconnect(mut body: Bytes) -> Packet {
     }
 }
 
-fn from_v3(packet: v3::Packet, is_cut: bool) -> Packet {
+fn from_v3(packet: v3::Packet, is_truncated: bool) -> Packet {
     match packet {
         v3::Packet::Connect(connect) => {
             let credentials = connect.login.unwrap_or_else(|| v3::Login::new("", ""));
@@ -175,7 +180,7 @@ fn from_v3(packet: v3::Packet, is_cut: bool) -> Packet {
             id: publish.pkid,
             retain: publish.retain,
             user_properties: Vec::new(),
-            is_cut,
+            is_truncated,
         }),
         v3::Packet::PubRel(it) => Packet::PubRel { id: it.pkid },
         v3::Packet::Subscribe(it) => Packet::Subscribe { id: it.pkid, filter_count: it.filters.len() },
@@ -185,7 +190,7 @@ fn from_v3(packet: v3::Packet, is_cut: bool) -> Packet {
     }
 }
 
-fn from_v5(packet: v5::Packet, is_cut: bool) -> Packet {
+fn from_v5(packet: v5::Packet, is_truncated: bool) -> Packet {
     match packet {
         v5::Packet::Connect(connect, _will, credentials) => {
             let credentials = credentials.unwrap_or_else(|| v5::Login::new("", ""));
@@ -206,7 +211,7 @@ fn from_v5(packet: v5::Packet, is_cut: bool) -> Packet {
             id: publish.pkid,
             retain: publish.retain,
             user_properties: publish.properties.map(|properties| properties.user_properties).unwrap_or_default(),
-            is_cut,
+            is_truncated,
         }),
         v5::Packet::PubRel(it) => Packet::PubRel { id: it.pkid },
         v5::Packet::Subscribe(it) => Packet::Subscribe { id: it.pkid, filter_count: it.filters.len() },

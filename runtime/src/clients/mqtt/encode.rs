@@ -6,7 +6,7 @@ use rumqttc::mqttbytes::{self as m3, v4 as v3};
 use rumqttc::v5::mqttbytes::{self as m5, v5};
 
 use super::{Login, Packet, Publish, Version, Wire};
-use crate::model::limits::REQUEST_BYTES;
+use crate::model::limits::MAX_REQUEST_BYTES;
 
 /// How many unacknowledged messages a broker of MQTT 5 may send us.
 const RECEIVE_MAXIMUM: u16 = 4096;
@@ -143,7 +143,7 @@ impl Wire {
 fn listener_properties(assigned_id: Option<String>) -> v5::ConnAckProperties {
     v5::ConnAckProperties {
         assigned_client_identifier: assigned_id,
-        max_packet_size: Some(REQUEST_BYTES as u32),
+        max_packet_size: Some(MAX_REQUEST_BYTES as u32),
         session_expiry_interval: None,
         receive_max: None,
         max_qos: None,
@@ -252,7 +252,7 @@ mod tests {
             id: 7,
             retain: false,
             user_properties: Vec::new(),
-            is_cut: false,
+            is_truncated: false,
         }
     }
 

@@ -34,7 +34,7 @@ pub struct Publish {
     /// Names and values, which only MQTT 5 can carry.
     pub user_properties: Vec<(String, String)>,
     /// Whether the message was over the size limit, so that `payload` is only its start.
-    pub is_cut: bool,
+    pub is_truncated: bool,
 }
 
 /// What a client says in its CONNECT.
@@ -56,8 +56,8 @@ pub struct Welcome {
     /// The keep-alive that the client must use in place of its own.
     pub keep_alive_seconds: Option<u16>,
     /// How many unacknowledged messages the client may have sent. MQTT calls it the receive maximum.
-    pub most_in_flight: Option<u16>,
-    pub largest_packet_bytes: Option<u32>,
+    pub max_in_flight: Option<u16>,
+    pub max_packet_bytes: Option<u32>,
     pub maximum_qos: u8,
     pub has_retain: bool,
     pub has_wildcards: bool,
@@ -69,8 +69,8 @@ impl Welcome {
         Self {
             session_present,
             keep_alive_seconds: None,
-            most_in_flight: None,
-            largest_packet_bytes: None,
+            max_in_flight: None,
+            max_packet_bytes: None,
             maximum_qos: 2,
             has_retain: true,
             has_wildcards: true,

@@ -71,7 +71,7 @@ impl Reason {
     }
 
     /// Whether the reason is about the broker's state or load, or about the connection, and so about no one message.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         let is_away = matches!(
             self.code,
             Self::SERVER_UNAVAILABLE | Self::SERVER_SHUTTING_DOWN | Self::USE_ANOTHER_SERVER | Self::SERVER_MOVED
@@ -193,7 +193,7 @@ mod tests {
 
     #[test]
     fn only_the_brokers_own_troubles_are_transient() {
-        let transient: Vec<u8> = (0..=u8::MAX).filter(|code| Reason::new(*code).is_passing()).collect();
+        let transient: Vec<u8> = (0..=u8::MAX).filter(|code| Reason::new(*code).is_transient()).collect();
         assert_eq!(transient, [0x88, 0x89, 0x8b, 0x8d, 0x8e, 0x91, 0x93, 0x96, 0x97, 0x9c, 0x9d, 0x9f, 0xa0]);
     }
 }

@@ -16,14 +16,14 @@ use super::decode::{self, DISCONNECT, PUBLISH};
 use super::websocket::PartialRead;
 use super::{Packet, Version};
 use crate::clients::listener::Connection;
-use crate::model::limits::{EVENT_BYTES, KIB, REQUEST_BYTES};
+use crate::model::limits::{KIB, MAX_EVENT_BYTES, MAX_REQUEST_BYTES};
 use crate::support::process;
 
 /// A packet with a larger body must be a publish, and draws on the memory that a source's connections share.
 const SMALL_PACKET_BYTES: usize = 64 * KIB;
 const MAX_READ_BYTES: usize = 128 * KIB;
 /// How much is kept of the body of a publish that is over the limit: enough for the pipeline to reject it by size.
-const TRUNCATED_BODY_BYTES: usize = EVENT_BYTES + 128 * KIB;
+const TRUNCATED_BODY_BYTES: usize = MAX_EVENT_BYTES + 128 * KIB;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The longest wait for the other end to close the connection after our DISCONNECT.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -153,7 +153,7 @@ impl Wire {
             self.logged_in && self.is_inside_publish(),
             "a packet of {body_bytes} bytes is over the limit of 64 KiB for its kind"
         );
-        if body_bytes <= REQUEST_BYTES {
+        if body_bytes <= MAX_REQUEST_BYTES {
             return Ok(size);
         }
         self.excess_bytes = Some(body_bytes - TRUNCATED_BODY_BYTES);
@@ -211,10 +211,10 @@ impl Wire {
         if self.input.len() < size.total_bytes() || is_dropping_excess {
             return Ok(None);
         }
-        let is_cut = self.excess_bytes.take().is_some();
+        let is_truncated = self.excess_bytes.take().is_some();
         let frame = self.input.split_to(size.total_bytes());
         // The codec panics on some malformed packets, and returns an error for others.
-        let decoded = process::survive(|| decode::packet(frame, size.header_bytes, &mut self.version, is_cut));
+        let decoded = process::survive(|| decode::packet(frame, size.header_bytes, &mut self.version, is_truncated));
         let packet = decoded.context("a malformed packet")?.context("a malformed packet")?;
         Ok(Some(packet))
     }
@@ -251,12 +251,12 @@ mod tests {
     use futures::executor::block_on;
 
     use super::*;
-    use crate::model::limits::IN_FLIGHT_BYTES;
+    use crate::model::limits::MAX_IN_FLIGHT_BYTES;
 
     const PINGREQ: [u8; 2] = [0xc0, 0];
 
     fn wire_reading(bytes: Vec<u8>) -> Wire {
-        Wire::new(Box::new(Cursor::new(bytes)), Version::V3, Arc::new(Semaphore::new(IN_FLIGHT_BYTES)))
+        Wire::new(Box::new(Cursor::new(bytes)), Version::V3, Arc::new(Semaphore::new(MAX_IN_FLIGHT_BYTES)))
     }
 
     /// A publish at QoS 0 on the topic `t`, which takes three bytes of the body.
@@ -292,21 +292,21 @@ mod tests {
         wire.logged_in = true;
         let Ok(Packet::Publish(message)) = block_on(wire.receive()) else { panic!("expected a publish") };
         assert_eq!(message.payload.len(), 69_997);
-        assert!(!message.is_cut);
-        assert_eq!(wire.shared_memory.available_permits(), IN_FLIGHT_BYTES - 70_000);
+        assert!(!message.is_truncated);
+        assert_eq!(wire.shared_memory.available_permits(), MAX_IN_FLIGHT_BYTES - 70_000);
 
         assert!(!block_on(wire.fill()).unwrap());
-        assert_eq!(wire.shared_memory.available_permits(), IN_FLIGHT_BYTES);
+        assert_eq!(wire.shared_memory.available_permits(), MAX_IN_FLIGHT_BYTES);
     }
 
     #[test]
     fn a_publish_over_the_limit_is_truncated_and_the_next_packet_is_intact() {
-        let mut bytes = publish(REQUEST_BYTES + 1);
+        let mut bytes = publish(MAX_REQUEST_BYTES + 1);
         bytes.extend(PINGREQ);
         let mut wire = wire_reading(bytes);
         wire.logged_in = true;
         let Ok(Packet::Publish(message)) = block_on(wire.receive()) else { panic!("expected a publish") };
-        assert!(message.is_cut);
+        assert!(message.is_truncated);
         assert_eq!(message.payload.len(), TRUNCATED_BODY_BYTES - 3);
         assert!(matches!(block_on(wire.receive()), Ok(Packet::PingReq)));
     }

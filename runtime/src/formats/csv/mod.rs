@@ -18,7 +18,7 @@ pub use header::is_reading;
 pub use layout::Layout;
 use quotes::QuoteChecker;
 
-use super::Hints;
+use super::FileHints;
 use super::chunk::Chunker;
 use crate::model::bronze::UNREADABLE_ROW;
 use crate::model::json::write_string;
@@ -28,9 +28,9 @@ use crate::model::table::ColumnType;
 const CTRL_Z: u8 = 0x1a;
 
 /// Reads a CSV text from its start, and pushes an event for each row below the header.
-pub fn read(text: impl Read, layout: &Layout, chunker: &mut Chunker<'_>, hints: &mut Hints) -> Result<()> {
+pub fn read(text: impl Read, layout: &Layout, chunker: &mut Chunker<'_>, hints: &mut FileHints) -> Result<()> {
     hints.has_reading_in_header = layout.header.iter().any(|name| is_reading(name));
-    hints.favours_commas = layout.delimiter == b';';
+    hints.has_semicolons = layout.delimiter == b';';
 
     let mut parser = new_parser(QuoteChecker::new(text, layout.delimiter), layout.delimiter);
     let keys = json_keys(&layout.header);
@@ -130,7 +130,7 @@ fn json_keys(header: &[String]) -> Vec<Vec<u8>> {
 }
 
 /// Writes a row as a JSON object into the empty buffer `event`, and shows its cells to `hints`.
-fn write_row(row: &ByteRecord, layout: &Layout, keys: &[Vec<u8>], event: &mut Vec<u8>, hints: &mut Hints) {
+fn write_row(row: &ByteRecord, layout: &Layout, keys: &[Vec<u8>], event: &mut Vec<u8>, hints: &mut FileHints) {
     for (index, (key, cell)) in keys.iter().zip(row).enumerate() {
         if cell.is_empty() && layout.header[index].is_empty() {
             continue;
@@ -151,7 +151,7 @@ fn write_row(row: &ByteRecord, layout: &Layout, keys: &[Vec<u8>], event: &mut Ve
     event.push(b'}');
 }
 
-fn observe_cell(hints: &mut Hints, text: &str, column_type: Option<ColumnType>) {
+fn observe_cell(hints: &mut FileHints, text: &str, column_type: Option<ColumnType>) {
     use ColumnType::{Binary, Boolean, Date, Double, Long, String, Timestamp};
     match column_type {
         Some(Long) => hints.observe_long(text),

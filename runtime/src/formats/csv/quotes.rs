@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use crate::model::limits::REQUEST_BYTES;
+use crate::model::limits::MAX_REQUEST_BYTES;
 
 /// Where in a cell the next byte falls.
 #[derive(Clone, Copy, PartialEq)]
@@ -78,7 +78,7 @@ impl<R> QuoteChecker<R> {
 
 impl<R: Read> Read for QuoteChecker<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.row_bytes > REQUEST_BYTES {
+        if self.row_bytes > MAX_REQUEST_BYTES {
             let why =
                 format!("a row near line {} is longer than the limit of 16 MiB; is a quote left open?", self.line);
             return Err(io::Error::other(why));

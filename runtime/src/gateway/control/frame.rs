@@ -7,9 +7,9 @@ use arrow::array::RecordBatch;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 
-use crate::model::limits::REQUEST_BYTES;
+use crate::model::limits::MAX_REQUEST_BYTES;
 
-const MAX_FRAME_BYTES: usize = 4 * REQUEST_BYTES;
+const MAX_FRAME_BYTES: usize = 4 * MAX_REQUEST_BYTES;
 
 pub fn write_frame(mut out: impl Write, frame: &[u8]) -> io::Result<()> {
     out.write_all(&(frame.len() as u32).to_le_bytes())?;

@@ -42,7 +42,7 @@ pub enum Request {
     Tail { table: String },
     /// The answer is empty, and comes once the newest refused rows are on disk.
     StoreRefused,
-    /// The answer is a [`crate::sinks::refused::Retried`] for each sink.
+    /// The answer is a [`crate::sinks::refused::RetryOutcome`] for each sink.
     RetryRefused { sink: Option<String> },
     /// The answer is how many rows of each sink were dropped.
     DropRefused { sink: Option<String>, also_held: bool },

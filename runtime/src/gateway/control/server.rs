@@ -18,7 +18,7 @@ use crate::formats::Chunk;
 use crate::gateway::refused::RefusedCommands;
 use crate::gateway::tail::TailReceiver;
 use crate::gateway::{Gateway, MAX_OUTAGE, Status};
-use crate::sources::file::{Job, LoadOutcome, Survey};
+use crate::sources::file::{LoadJob, LoadOutcome, Survey};
 use crate::support::{describe, disk};
 
 const MAX_CONNECTIONS: usize = 32;
@@ -124,7 +124,7 @@ impl Connection<'_> {
             find_stream(&config.at_start.streams, stream).map_err(|why| anyhow!("the running gateway has an {why}"))?;
         ensure!(stream_config.decoder.is_none(), "stream {stream:?} has a decoder, which takes messages and not files");
         let wait = |size_bytes| runtime.block_on(delivery.wait_for_room(&ingest.journal, size_bytes, MAX_OUTAGE));
-        let job = Job { source: "load".into(), stream, survey, skip: 0, again, wait: &wait };
+        let job = LoadJob { source: "load".into(), stream, survey, skipped_events: 0, again, wait_for_room: &wait };
         ingest.loader.load(&job, |take| {
             let mut chunk = Chunk::default();
             while read_frame(&mut self.input, &mut chunk.0)? {

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use super::RecentRows;
 use super::table::BACKFILL_ROWS;
 use crate::lake::Lake;
-use crate::lake::read::Contents;
+use crate::lake::read::TableSnapshot;
 use crate::model::table::{TableName, TableSchema};
 use crate::outbox::{Consumer, Outbox};
 use crate::support::health::{Monitor, State};
@@ -72,7 +72,7 @@ impl Backfill {
     }
 
     async fn read(&self, recent: &RecentRows, name: &TableName, schema: &TableSchema) -> Result<()> {
-        let rows = match Contents::list(&self.lake, name).await? {
+        let rows = match TableSnapshot::list(&self.lake, name).await? {
             Some(contents) => contents.newest(BACKFILL_ROWS).await?,
             None => Vec::new(),
         };

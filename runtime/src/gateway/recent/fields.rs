@@ -6,7 +6,7 @@ use std::ops::Range;
 use arrow::array::{Array, AsArray, RecordBatch};
 use serde_json::{Value, json};
 
-use crate::model::json::scan::{self, Type};
+use crate::model::json::scan::{self, JsonType};
 use crate::support::text::clip;
 
 const MAX_FIELDS: usize = 64;
@@ -71,7 +71,7 @@ impl UndeclaredFields {
             sample.fields_left -= 1;
             sample.path.truncate(prefix_bytes);
             sample.path.push_str(&clip(&key.text(), MAX_TEXT_BYTES));
-            if value.kind == Type::Object && sample.path.matches('.').count() < MAX_DEPTH {
+            if value.kind == JsonType::Object && sample.path.matches('.').count() < MAX_DEPTH {
                 sample.path.push('.');
                 self.count_object(value.raw, sample);
             } else {

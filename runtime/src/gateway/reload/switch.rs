@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, ensure};
 use tokio::runtime::Handle;
 
 use crate::gateway::running_config::RunningConfig;
-use crate::gateway::{Config, prepare, schemas};
+use crate::gateway::{Config, prepare, table_schemas};
 use crate::lake::Lake;
 use crate::model::table::Schemas;
 use crate::pipeline::{Flow, PipelineHandle};
@@ -45,7 +45,7 @@ impl FlowSwitch {
         if let Some(lake) = &self.lake {
             // The old flow makes rows until the switch, so there may always be a backlog.
             let has_backlog = true;
-            self.runtime.block_on(schemas::check_and_record(&self.running.at_start, lake, &flow, has_backlog))?;
+            self.runtime.block_on(table_schemas::check_and_record(&self.running.at_start, lake, &flow, has_backlog))?;
         }
         let answer = self.runtime.block_on(self.pipeline.commands.replace(flow))?;
         answer.map_err(|why| anyhow!(why))?;

@@ -31,7 +31,7 @@ use chrono::NaiveDate;
 
 use recount::NewRows;
 
-use crate::lake::read::Contents;
+use crate::lake::read::TableSnapshot;
 use crate::lake::rewrite::{Rewrite, Selection, log_entry};
 use crate::lake::{Lake, files};
 use crate::model::bronze::Bronze;
@@ -87,7 +87,7 @@ impl Replay {
         on_progress: impl Fn(ReplayProgress),
     ) -> Result<()> {
         let bronze_name = self.stream.tables.bronze.name.clone();
-        let Some(mut bronze) = Contents::list(&self.lake, &bronze_name).await? else { return Ok(()) };
+        let Some(mut bronze) = TableSnapshot::list(&self.lake, &bronze_name).await? else { return Ok(()) };
         bronze.files.retain(|file| file.date().is_some_and(|date| dates.contains(&date)));
         bronze.files.sort_by_key(|file| file.date());
 

@@ -49,7 +49,7 @@ impl LogInTable {
 }
 
 /// What a stream's three tables have of one log.
-pub struct StreamLog {
+pub struct LogInTables {
     /// The log's `_log`.
     pub id: String,
     pub bronze: LogInTable,
@@ -57,7 +57,7 @@ pub struct StreamLog {
     pub rejects: LogInTable,
 }
 
-impl StreamLog {
+impl LogInTables {
     /// The events that bronze has, or had until `keep` dropped them.
     pub fn accepted_events(&self) -> u64 {
         self.bronze.found.all.len() + self.bronze.notes.expired as u64
@@ -241,8 +241,8 @@ mod tests {
     }
 
     /// The log that is drawn in the header of this module.
-    fn example() -> StreamLog {
-        StreamLog {
+    fn example() -> LogInTables {
+        LogInTables {
             id: JOURNAL_LOG.into(),
             bronze: table("bronze/s", at(10), &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]),
             silver: table("silver/s", LogNotes { written: 5, filtered: 2, rejected: 1, ..at(8) }, &[0, 1, 3, 4, 6]),
@@ -251,8 +251,8 @@ mod tests {
     }
 
     /// An external log with three records, at the offsets 100, 102 and 103.
-    fn external_example() -> StreamLog {
-        StreamLog {
+    fn external_example() -> LogInTables {
+        LogInTables {
             id: EXTERNAL_LOG.into(),
             bronze: table("bronze/s", at(104), &[100, 102, 103]),
             silver: table("silver/s", LogNotes { written: 3, ..at(104) }, &[100, 102, 103]),
@@ -267,7 +267,7 @@ mod tests {
     }
 
     #[track_caller]
-    fn assert_problems(log: &StreamLog, expected: &[&str]) {
+    fn assert_problems(log: &LogInTables, expected: &[&str]) {
         let mut lines = Vec::new();
         for problem in log.problems() {
             assert_eq!(problem.log.as_ref(), Some(&log.id));

@@ -18,12 +18,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use checks::{LogInTable, StreamLog};
+use checks::{LogInTable, LogInTables};
 pub use seqs::SeqRange;
 use seqs::SeqsFound;
 
 use super::files::{self, File};
-use super::log::{Head, Log};
+use super::log::{DeltaLog, Head};
 use super::rewrite::log_entry;
 use super::txn::TxnDraft;
 use super::{Lake, txn};
@@ -77,19 +77,19 @@ impl Audit {
             logs.extend(table.logs(stream));
         }
         for log in logs {
-            let stream_log = StreamLog {
+            let in_tables = LogInTables {
                 bronze: bronze.take_log(&log, stream),
                 silver: silver.take_log(&log, stream),
                 rejects: rejects.take_log(&log, stream),
                 id: log,
             };
-            audit.problems.extend(stream_log.problems());
-            audit.add_counts(&stream_log);
+            audit.problems.extend(in_tables.problems());
+            audit.add_counts(&in_tables);
         }
         Ok(audit)
     }
 
-    fn add_counts(&mut self, log: &StreamLog) {
+    fn add_counts(&mut self, log: &LogInTables) {
         self.accepted += log.accepted_events();
         self.written += log.silver.notes.written as u64;
         // A count of filtered events is below zero only in a log that fails the audit.
@@ -111,7 +111,7 @@ struct ScannedTable {
 impl ScannedTable {
     /// Reads every file of a table. A file that is missing or damaged is added to `problems`.
     async fn scan(lake: &Lake, name: TableName, problems: &mut Vec<Problem>) -> Result<Self> {
-        let delta_log = Log::with_files(lake, &name)?;
+        let delta_log = DeltaLog::with_files(lake, &name)?;
         let head = delta_log.head().await.with_context(|| format!("cannot read {name}"))?;
         let mut found = BTreeMap::<String, SeqsFound>::new();
         let Some(head) = head else { return Ok(Self { name, head: None, found }) };

@@ -23,7 +23,7 @@ use serde_json::Value;
 pub use selection::{Census, LogCensus, Selection, log_entry};
 
 use super::files::{self, File};
-use super::log::{CONFLICTS_IN_A_ROW, Head, Log, Outcome};
+use super::log::{CommitOutcome, DeltaLog, Head, MAX_CONFLICTS};
 use super::txn::{self, LogNotes, TxnDraft};
 use super::{Lake, actions};
 use crate::model::table::{TableName, TableSchema};
@@ -31,7 +31,7 @@ use crate::outbox::{Builder, Rows, parquet};
 
 /// A rewrite of one table that has not been committed yet.
 pub struct Rewrite {
-    log: Log,
+    log: DeltaLog,
     /// The version of the table that the commit is drafted on. It moves on only after a conflict.
     head: Head,
     /// The schema that the table will have after the commit.
@@ -65,7 +65,7 @@ enum FileChange {
 impl Rewrite {
     /// Begins a rewrite whose new rows have `new_schema`. Returns `None` if the table does not exist.
     pub async fn open(lake: &Lake, table: &TableName, new_schema: &TableSchema) -> Result<Option<Self>> {
-        let log = Log::with_files(lake, table)?;
+        let log = DeltaLog::with_files(lake, table)?;
         let Some(head) = log.head().await? else { return Ok(None) };
         let old_schema = head.metadata.schema()?;
         let widened = old_schema.widened(new_schema).ok();
@@ -191,7 +191,7 @@ impl Rewrite {
         commit_info: Value,
         update_counts: impl Fn(&Census, &mut TxnDraft<'_>),
     ) -> Result<()> {
-        for conflicts in 0..CONFLICTS_IN_A_ROW {
+        for conflicts in 0..MAX_CONFLICTS {
             let census = self.census(selection).await?;
             let old_schema = self.head.metadata.schema()?;
             self.check_is_still_safe()?;
@@ -204,12 +204,12 @@ impl Rewrite {
             commit.extend(txn.actions(&self.log.lake.clock));
 
             let mut head = Some(std::mem::take(&mut self.head));
-            if let Outcome::Committed = self.log.commit(&mut head, &commit).await? {
+            if let CommitOutcome::Committed = self.log.commit(&mut head, &commit).await? {
                 return Ok(());
             }
-            self.head = self.log.give_way(head, conflicts).await?.context("it has been removed")?;
+            self.head = self.log.back_off(head, conflicts).await?.context("it has been removed")?;
         }
-        bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+        bail!("other writers were quicker {MAX_CONFLICTS} times in a row")
     }
 
     /// Fails if another writer has done something since [`Self::open`] that the commit cannot build on.

@@ -70,7 +70,7 @@ impl TablePass<'_> {
         for file in self.head.files.oldest_first() {
             by_partition.entry(&file.partition).or_default().push(file);
         }
-        let min_files = self.log.lake.upkeep.fewest_files;
+        let min_files = self.log.lake.upkeep.min_files_to_merge;
         let now_millis = actions::epoch_millis(self.clock);
         let mut planned = Vec::new();
         for files in by_partition.values() {

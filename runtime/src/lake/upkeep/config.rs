@@ -22,7 +22,7 @@ pub struct UpkeepConfig {
     /// A table gets a Delta checkpoint and a turn of upkeep after this many commits.
     pub every_commits: u64,
     /// The fewest files that are worth a merge in a partition that still gets rows.
-    pub fewest_files: usize,
+    pub min_files_to_merge: usize,
 }
 
 impl UpkeepConfig {

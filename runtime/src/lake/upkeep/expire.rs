@@ -11,7 +11,7 @@ use tracing::info;
 use super::TablePass;
 use crate::lake::files::{self, File};
 use crate::lake::log::Head;
-use crate::lake::txn::{self, Ledger};
+use crate::lake::txn::{self, TxnDraft};
 use crate::lake::{Lake, actions};
 use crate::model::MICROS_PER_DAY;
 use crate::model::table::TableName;
@@ -143,7 +143,7 @@ impl TablePass<'_> {
 
 /// The actions that remove those of the files that `head` still has, and that count their rows as expired.
 fn expiry_actions(head: &Head, expired: &[ExpiredFile<'_>], stream: &str, clock: &Clock) -> Vec<Value> {
-    let mut ledger = Ledger::new(Some(head));
+    let mut txn_draft = TxnDraft::new(Some(head));
     let mut actions = Vec::new();
     for ExpiredFile { file, rows_by_log } in expired {
         if !head.files.live.contains_key(&file.url) {
@@ -151,11 +151,11 @@ fn expiry_actions(head: &Head, expired: &[ExpiredFile<'_>], stream: &str, clock:
         }
         actions.push(actions::remove(file, true, clock));
         for (log, counted) in rows_by_log {
-            ledger.add(txn::note_id(log, stream, txn::EXPIRED), counted.rows as i64);
-            ledger.raise(txn::note_id(log, stream, txn::EXPIRED_BELOW), counted.highest_seq as i64 + 1);
+            txn_draft.add(txn::note_id(log, stream, txn::EXPIRED), counted.rows as i64);
+            txn_draft.raise(txn::note_id(log, stream, txn::EXPIRED_BELOW), counted.highest_seq as i64 + 1);
         }
     }
-    actions.extend(ledger.actions(clock));
+    actions.extend(txn_draft.actions(clock));
     actions
 }
 

@@ -24,7 +24,7 @@ use expire::LeapDetector;
 use pass::TablePass;
 
 use super::Lake;
-use super::log::CONFLICTS_IN_A_ROW;
+use super::log::MAX_CONFLICTS;
 use crate::model::table::TableName;
 use crate::support::health::Health;
 
@@ -35,7 +35,7 @@ const FIRST_RETRY_PAUSE: Duration = Duration::from_secs(5);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(900);
 
 /// The tables that are due for a pass of upkeep. A table stays in the set until its pass is over.
-pub type Due = Arc<watch::Sender<BTreeSet<TableName>>>;
+pub type DueTables = Arc<watch::Sender<BTreeSet<TableName>>>;
 
 pub struct Upkeep {
     lake: Lake,
@@ -58,7 +58,7 @@ impl Upkeep {
     /// Gives a pass to each table that becomes due, and makes all `tables` due at long intervals.
     ///
     /// It never gives up. A table that fails is tried again, after ever longer pauses.
-    pub async fn run(mut self, due: Due, tables: Vec<TableName>) -> Result<()> {
+    pub async fn run(mut self, due: DueTables, tables: Vec<TableName>) -> Result<()> {
         let clock = self.lake.clock.clone();
         let mut due_tables = due.subscribe();
         let mut failures = Failures::new();
@@ -72,7 +72,7 @@ impl Upkeep {
             // The set is copied, so that a table that is always due does not keep the others waiting.
             let round = due_tables.borrow_and_update().clone();
             for table in &round {
-                self.tend_and_report(table, &mut failures).await;
+                self.run_pass_and_report(table, &mut failures).await;
                 due.send_modify(|due| {
                     due.remove(table);
                 });
@@ -96,8 +96,8 @@ impl Upkeep {
     }
 
     /// Gives a table a pass. Upkeep is reported as down for as long as the last pass of any table has failed.
-    async fn tend_and_report(&mut self, table: &TableName, failures: &mut Failures) {
-        match self.tend(table).await {
+    async fn run_pass_and_report(&mut self, table: &TableName, failures: &mut Failures) {
+        match self.run_pass(table).await {
             Ok(()) => failures.remove(table),
             Err(error) => failures.insert(table.clone(), format!("{table}: {}", self.lake.describe(&error))),
         };
@@ -108,7 +108,7 @@ impl Upkeep {
     }
 
     /// Gives one table a pass of upkeep.
-    pub async fn tend(&mut self, table: &TableName) -> Result<()> {
+    pub async fn run_pass(&mut self, table: &TableName) -> Result<()> {
         let Some(mut pass) = TablePass::begin(&self.lake, table, &self.gateway, &self.health).await? else {
             return Ok(());
         };
@@ -131,7 +131,7 @@ impl Upkeep {
 
     /// Corrects a table's times of receipt that an unset clock gave. Returns how many rows it corrected.
     pub async fn correct_times(&self, table: &TableName, corrections: &Corrections) -> Result<u64> {
-        for _ in 0..CONFLICTS_IN_A_ROW {
+        for _ in 0..MAX_CONFLICTS {
             let Some(mut pass) = TablePass::begin(&self.lake, table, &self.gateway, &self.health).await? else {
                 return Ok(0);
             };
@@ -140,6 +140,6 @@ impl Upkeep {
                 result => return result.with_context(|| table.to_string()),
             }
         }
-        bail!("{table}: other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+        bail!("{table}: other writers were quicker {MAX_CONFLICTS} times in a row")
     }
 }

@@ -7,14 +7,14 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
-use crate::lake::log::{CONFLICTS_IN_A_ROW, CommitOutcome, Head, Log};
+use crate::lake::log::{CommitOutcome, DeltaLog, Head, MAX_CONFLICTS};
 use crate::lake::{Lake, actions, txn};
 use crate::model::table::{TableName, TableSchema};
 use crate::support::clock::Clock;
 use crate::support::health::Health;
 
 pub struct TablePass<'a> {
-    pub log: Log,
+    pub log: DeltaLog,
     /// The newest version that the pass knows, with its files.
     pub head: Head,
     pub health: &'a Health,
@@ -30,7 +30,7 @@ impl<'a> TablePass<'a> {
         gateway: &'a str,
         health: &'a Health,
     ) -> Result<Option<Self>> {
-        let log = Log::with_files(lake, table)?;
+        let log = DeltaLog::with_files(lake, table)?;
         let Some(head) = log.head().await? else { return Ok(None) };
         Ok(Some(Self { log, head, health, clock: &lake.clock, gateway }))
     }
@@ -40,7 +40,7 @@ impl<'a> TablePass<'a> {
     /// `operation` names the commit in the table's history. Returns false if `draft` made no actions, so that nothing
     /// was committed.
     pub async fn commit(&mut self, operation: &str, draft: impl Fn(&Head) -> Result<Vec<Value>>) -> Result<bool> {
-        for conflicts in 0..CONFLICTS_IN_A_ROW {
+        for conflicts in 0..MAX_CONFLICTS {
             let mut actions = draft(&self.head)?;
             if actions.is_empty() {
                 return Ok(false);
@@ -56,11 +56,11 @@ impl<'a> TablePass<'a> {
                     return Ok(true);
                 }
                 CommitOutcome::Conflict | CommitOutcome::Unknown => {
-                    self.head = self.log.give_way(head, conflicts).await?.context("it has been removed")?;
+                    self.head = self.log.back_off(head, conflicts).await?.context("it has been removed")?;
                 }
             }
         }
-        bail!("other writers were quicker {CONFLICTS_IN_A_ROW} times in a row")
+        bail!("other writers were quicker {MAX_CONFLICTS} times in a row")
     }
 
     /// Writes the config's `history` into the table's own properties, so that every program keeps as much.

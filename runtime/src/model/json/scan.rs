@@ -4,11 +4,11 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use crate::model::limits::NESTING;
+use crate::model::limits::MAX_NESTING;
 
 /// The type of a JSON value.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Type {
+pub enum JsonType {
     Null,
     Boolean,
     Number,
@@ -27,7 +27,7 @@ pub enum Type {
 /// A checked value, as it was written.
 #[derive(Clone, Copy, Debug)]
 pub struct Value<'a> {
-    pub kind: Type,
+    pub kind: JsonType,
     pub raw: &'a str,
 }
 
@@ -48,7 +48,7 @@ impl fmt::Display for SyntaxError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.expected {
             Expected::Token(token) => write!(f, "not valid JSON: expected {token} at byte {}", self.offset + 1),
-            Expected::LessNesting => write!(f, "the JSON is nested deeper than the limit of {NESTING}"),
+            Expected::LessNesting => write!(f, "the JSON is nested deeper than the limit of {MAX_NESTING}"),
         }
     }
 }
@@ -56,7 +56,7 @@ impl fmt::Display for SyntaxError {
 /// A value's type, and where in the text the value lies.
 #[derive(Clone, Copy)]
 struct Span {
-    kind: Type,
+    kind: JsonType,
     start: usize,
     end: usize,
 }
@@ -117,7 +117,7 @@ impl Scanner<'_> {
     }
 
     #[inline(always)]
-    fn string(&mut self) -> Result<Type, SyntaxError> {
+    fn string(&mut self) -> Result<JsonType, SyntaxError> {
         let mut escaped = false;
         self.offset += 1;
         loop {
@@ -132,7 +132,7 @@ impl Scanner<'_> {
             match self.peek() {
                 Some(b'"') => {
                     self.offset += 1;
-                    return Ok(Type::String { escaped });
+                    return Ok(JsonType::String { escaped });
                 }
                 Some(b'\\') => {
                     escaped = true;
@@ -155,7 +155,7 @@ impl Scanner<'_> {
     }
 
     #[inline(always)]
-    fn number_or_word(&mut self) -> Result<Type, SyntaxError> {
+    fn number_or_word(&mut self) -> Result<JsonType, SyntaxError> {
         let start = self.offset;
         self.eat(|byte| byte == b'-');
         if !self.peek().is_some_and(|byte| byte.is_ascii_digit()) {
@@ -172,17 +172,17 @@ impl Scanner<'_> {
             self.eat(|byte| byte == b'+' || byte == b'-');
             self.digits()?;
         }
-        Ok(Type::Number)
+        Ok(JsonType::Number)
     }
 
     /// Reads a bare word. It begins at `start`, and its minus sign, if any, has been read.
-    fn word(&mut self, start: usize) -> Result<Type, SyntaxError> {
+    fn word(&mut self, start: usize) -> Result<JsonType, SyntaxError> {
         self.eat(|byte| byte == b'+');
         while self.eat(|byte| byte.is_ascii_alphabetic()) {}
         match &self.bytes[start..self.offset] {
-            b"null" => Ok(Type::Null),
-            b"true" | b"false" => Ok(Type::Boolean),
-            word if is_not_finite(word) => Ok(Type::NotFinite),
+            b"null" => Ok(JsonType::Null),
+            b"true" | b"false" => Ok(JsonType::Boolean),
+            word if is_not_finite(word) => Ok(JsonType::NotFinite),
             _ => {
                 // A word that the input's end cuts short is reported there: more input may mend it.
                 if self.offset < self.bytes.len() {
@@ -194,11 +194,11 @@ impl Scanner<'_> {
     }
 
     #[inline(always)]
-    fn value(&mut self, depth: usize) -> Result<Type, SyntaxError> {
+    fn value(&mut self, depth: usize) -> Result<JsonType, SyntaxError> {
         match self.peek() {
             Some(b'"') => self.string(),
-            Some(b'{') => self.skip_container(depth, b'}').map(|()| Type::Object),
-            Some(b'[') => self.skip_container(depth, b']').map(|()| Type::Array),
+            Some(b'{') => self.skip_container(depth, b'}').map(|()| JsonType::Object),
+            Some(b'[') => self.skip_container(depth, b']').map(|()| JsonType::Array),
             _ => self.number_or_word(),
         }
     }
@@ -214,7 +214,7 @@ impl Scanner<'_> {
     /// All that a flat object needs is inlined into one loop, in which the offset stays in a register.
     #[inline(always)]
     fn container(&mut self, depth: usize, close: u8, found: &mut impl FnMut(Span, Span)) -> Result<(), SyntaxError> {
-        if depth >= NESTING {
+        if depth >= MAX_NESTING {
             return Err(SyntaxError { offset: self.offset, expected: Expected::LessNesting });
         }
         self.offset += 1;
@@ -223,7 +223,7 @@ impl Scanner<'_> {
             return Ok(());
         }
         loop {
-            let mut key = Span { kind: Type::Null, start: self.offset, end: self.offset };
+            let mut key = Span { kind: JsonType::Null, start: self.offset, end: self.offset };
             if close == b'}' {
                 if self.peek() != Some(b'"') {
                     return self.fail("a key in double quotes");
@@ -275,7 +275,7 @@ pub fn parse<'a>(text: &'a str, mut found: impl FnMut(Value<'a>, Value<'a>)) -> 
             let is_object = open == b'{';
             let close = if is_object { b'}' } else { b']' };
             scanner.container(0, close, &mut |key, value| found(value_at(key), value_at(value)))?;
-            if is_object { Type::Object } else { Type::Array }
+            if is_object { JsonType::Object } else { JsonType::Array }
         }
         _ => scanner.value(0)?,
     };
@@ -299,10 +299,12 @@ impl<'a> Value<'a> {
     #[inline(always)]
     pub fn text(&self) -> Cow<'a, str> {
         match self.kind {
-            Type::String { escaped: false } => self.raw[1..self.raw.len() - 1].into(),
-            Type::String { escaped: true } => unescape(&self.raw[1..self.raw.len() - 1]).into(),
-            Type::Object | Type::Array => self.compact().into(),
-            Type::Null | Type::Boolean | Type::Number | Type::NotFinite | Type::Word => self.raw.into(),
+            JsonType::String { escaped: false } => self.raw[1..self.raw.len() - 1].into(),
+            JsonType::String { escaped: true } => unescape(&self.raw[1..self.raw.len() - 1]).into(),
+            JsonType::Object | JsonType::Array => self.compact().into(),
+            JsonType::Null | JsonType::Boolean | JsonType::Number | JsonType::NotFinite | JsonType::Word => {
+                self.raw.into()
+            }
         }
     }
 
@@ -316,10 +318,10 @@ impl<'a> Value<'a> {
     /// Appends the value as strict, compact JSON: what is not finite becomes null.
     pub fn write(&self, out: &mut String) {
         match self.kind {
-            Type::NotFinite => out.push_str("null"),
-            Type::Word => out.extend(["\"", self.raw, "\""]),
-            Type::Object | Type::Array => self.write_container(out),
-            Type::Null | Type::Boolean | Type::Number | Type::String { .. } => out.push_str(self.raw),
+            JsonType::NotFinite => out.push_str("null"),
+            JsonType::Word => out.extend(["\"", self.raw, "\""]),
+            JsonType::Object | JsonType::Array => self.write_container(out),
+            JsonType::Null | JsonType::Boolean | JsonType::Number | JsonType::String { .. } => out.push_str(self.raw),
         }
     }
 
@@ -334,7 +336,7 @@ impl<'a> Value<'a> {
                     out.push(byte.into());
                 }
                 _ => match scanner.value(0) {
-                    Ok(Type::NotFinite) => out.push_str("null"),
+                    Ok(JsonType::NotFinite) => out.push_str("null"),
                     Ok(_) => out.push_str(&self.raw[start..scanner.offset]),
                     Err(_) => unreachable!("a Value was checked when it was made"),
                 },

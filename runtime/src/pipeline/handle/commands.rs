@@ -29,7 +29,7 @@ impl Commands {
     fn send<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> oneshot::Receiver<T> {
         let (done, answer) = oneshot::channel();
         self.queue.lock().push(command(done));
-        self.journal.nudge();
+        self.journal.wake_reader();
         answer
     }
 

@@ -19,7 +19,7 @@ impl Heartbeat {
     /// The beats so far. This wakes an idle pipeline, so the count is higher at the next call unless it is stuck.
     pub fn count(&self) -> u64 {
         let beats = self.beats.load(SeqCst);
-        self.journal.nudge();
+        self.journal.wake_reader();
         beats
     }
 

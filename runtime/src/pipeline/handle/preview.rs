@@ -29,7 +29,7 @@ impl Previews {
     pub async fn fetch(&self, timeout: Duration) -> Preview {
         let mut latest = self.latest.subscribe();
         self.is_wanted.store(true, SeqCst);
-        self.journal.nudge();
+        self.journal.wake_reader();
         _ = tokio::time::timeout(timeout, latest.changed()).await;
         latest.borrow().clone()
     }

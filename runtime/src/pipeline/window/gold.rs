@@ -11,7 +11,7 @@ use super::open::ClosedWindow;
 use super::spec::WindowSpec;
 use crate::model::bronze::{Bronze, BronzeBuilder, CONTEXT_FILE, Envelope, Event};
 use crate::model::json::object_of_texts;
-use crate::model::limits::{BATCH_BYTES, BATCH_ROWS};
+use crate::model::limits::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use crate::model::table::{Column, TableSchema, WINDOW_START};
 use crate::model::{LogId, TIME_RANGE, day_of};
 use crate::pipeline::row_set::RowSet;
@@ -55,8 +55,8 @@ fn rows_of_window(spec: Arc<WindowSpec>, mut window: ClosedWindow) -> impl Itera
 fn next_batch(rows: &mut impl Iterator<Item = GoldRow>) -> Option<Vec<GoldRow>> {
     let mut batch = Vec::new();
     let mut text_bytes = 0;
-    while batch.len() < BATCH_ROWS
-        && text_bytes < BATCH_BYTES
+    while batch.len() < MAX_BATCH_ROWS
+        && text_bytes < MAX_BATCH_BYTES
         && let Some(row) = rows.next()
     {
         text_bytes += row.text_bytes();

@@ -39,17 +39,17 @@ use super::steps::{self, Starter, Steps};
 use super::timeline::{ProcessedRows, TimelineEvent};
 use crate::config::{At, ConfigError, CoreConfig, StepConfig};
 use crate::journal::FileId;
-use crate::model::limits::BATCH_ROWS;
+use crate::model::limits::MAX_BATCH_ROWS;
 use crate::model::table::{Column, Schemas, TableSchema, WINDOW_END, WindowTables};
 use crate::model::{LogId, WindowCounts};
-use crate::outbox::{Rows, rows_of};
+use crate::outbox::{Rows, rows_with_seqs};
 use crate::plugin::Host;
 use crate::support::health::Health;
 use crate::support::text;
 
 const PREVIEW_ROWS: usize = 256;
 /// Once this many windows have closed, their rows are sent on without waiting for the end of the batch.
-const MAX_CLOSED_WINDOWS: usize = BATCH_ROWS / 16;
+const MAX_CLOSED_WINDOWS: usize = MAX_BATCH_ROWS / 16;
 /// A window's rows begin with `window_start` and `window_end`.
 const BOUND_COLUMNS: usize = 2;
 
@@ -84,8 +84,6 @@ pub struct WindowOutput<'a> {
     /// Takes the rows for gold, rejects and alerts.
     pub send: &'a mut dyn FnMut(Vec<Rows>) -> Result<()>,
 }
-
-pub use WindowOutput as Output;
 
 impl Window {
     /// `schemas` has the silver of each of the window's streams.
@@ -184,7 +182,7 @@ impl Window {
                 TimelineEvent::Events { stream_log, seqs, file } => {
                     if let Some(silver) = inputs.get(stream_log) {
                         self.is_changed = true;
-                        self.add_rows(silver, rows_of(silver.batch, seqs), *file, output)?;
+                        self.add_rows(silver, rows_with_seqs(silver.batch, seqs), *file, output)?;
                     }
                 }
             }

@@ -32,7 +32,7 @@ const DEFAULTS: [(&str, &str); 11] = [
 ];
 
 pub const REGISTRATION: Registration<dyn SinkConfig> =
-    Registration::new::<KafkaSinkKeys>("kafka", |section| Ok(Box::new(KafkaConfig::read(section)?)));
+    Registration::new::<KafkaSinkKeys>("kafka", |section| Ok(Box::new(KafkaSinkConfig::read(section)?)));
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -52,7 +52,7 @@ struct KafkaSinkKeys {
 }
 
 #[derive(Clone)]
-pub struct KafkaConfig {
+pub struct KafkaSinkConfig {
     pub routes: Routes,
     pub(super) key: Option<At<String>>,
     pub(super) gateway: String,
@@ -66,11 +66,11 @@ fn objection(name: &str, value: &str) -> Option<&'static str> {
     hides_deliveries.then_some("edgehost could not tell what was delivered")
 }
 
-impl KafkaConfig {
+impl KafkaSinkConfig {
     fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
         let keys: KafkaSinkKeys = section.read()?;
         let client = kafka::client_config(section, &keys.brokers, &DEFAULTS, &keys.options, objection)?;
-        let routes = sinks::routes(section, keys.routes)?;
+        let routes = sinks::read_routes(section, keys.routes)?;
         for (_, topic) in &routes {
             kafka::check_topic(section.files, topic)?;
         }
@@ -78,7 +78,7 @@ impl KafkaConfig {
     }
 }
 
-impl SinkConfig for KafkaConfig {
+impl SinkConfig for KafkaSinkConfig {
     fn routes(&self) -> &Routes {
         &self.routes
     }
@@ -109,6 +109,6 @@ impl SinkConfig for KafkaConfig {
     }
 
     fn open(&self, retry: Retry) -> anyhow::Result<Box<dyn Sink>> {
-        Ok(Box::new(KafkaSink::open(self, &retry.health)?))
+        Ok(Box::new(KafkaSink::open(self, &retry.health, &retry.clock)?))
     }
 }

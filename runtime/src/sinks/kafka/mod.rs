@@ -18,7 +18,7 @@ use async_trait::async_trait;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::BaseRecord;
 
-use config::KafkaConfig;
+use config::KafkaSinkConfig;
 pub use config::REGISTRATION;
 use events::FailedRecord;
 use pending::PendingRows;
@@ -35,7 +35,7 @@ use crate::support::health::Health;
 const MAX_PENDING_BYTES: usize = 8 * MIB;
 
 pub struct KafkaSink {
-    config: KafkaConfig,
+    config: KafkaSinkConfig,
     producer: Producer,
     pending: PendingRows,
     /// The answers that the driver has not yet taken.
@@ -47,8 +47,7 @@ pub struct KafkaSink {
 }
 
 impl KafkaSink {
-    pub fn open(config: &KafkaConfig, health: &Health) -> Result<Self> {
-        let clock = &Clock::system();
+    pub fn open(config: &KafkaSinkConfig, health: &Health, clock: &Clock) -> Result<Self> {
         Ok(Self {
             config: config.clone(),
             producer: Producer::new(&config.client, health, clock)?,

@@ -17,7 +17,7 @@ pub struct PendingBatch {
 
 impl PendingBatch {
     pub fn row(&self, row_number: usize) -> Row<'_> {
-        Row { table: &self.rows.table, batch: &self.rows.batch, at: row_number - self.first_row_number }
+        Row { table: &self.rows.table, batch: &self.rows.batch, index: row_number - self.first_row_number }
     }
 
     /// The number after that of the batch's last row.

@@ -44,7 +44,7 @@ mod tests {
         let seq: ArrayRef = Arc::new(Int64Array::from(vec![5]));
         let columns = [(LOG, text("log")), (SEQ, seq), ("gateway", text("north")), ("topic", text("a/b"))];
         let batch = RecordBatch::try_from_iter(columns).unwrap();
-        let headers = headers_of(Row { table: &table, batch: &batch, at: 0 }, "hub");
+        let headers = headers_of(Row { table: &table, batch: &batch, index: 0 }, "hub");
         let show = |header: Header<'_, &[u8]>| format!("{}={}", header.key, header.value.unwrap().escape_ascii());
         headers.iter().map(show).collect()
     }

@@ -16,7 +16,7 @@ use crate::sinks::{self, Retry, Routes, Sink, SinkConfig};
 const MAX_TOPIC_BYTES: usize = 1024;
 
 pub const REGISTRATION: Registration<dyn SinkConfig> =
-    Registration::new::<MqttSinkKeys>("mqtt", |section| Ok(Box::new(MqttConfig::read(section)?)));
+    Registration::new::<MqttSinkKeys>("mqtt", |section| Ok(Box::new(MqttSinkConfig::read(section)?)));
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -47,7 +47,7 @@ struct MqttSinkKeys {
 }
 
 #[derive(Clone)]
-pub struct MqttConfig {
+pub struct MqttSinkConfig {
     pub routes: Routes,
     /// The topic of each route.
     pub(super) topics: Vec<Template>,
@@ -58,7 +58,7 @@ pub struct MqttConfig {
 }
 
 fn read_topic(written: &At<String>, files: &Files) -> Result<Template, ConfigError> {
-    let topic = Template::read(written, Syntax::Topic, files)?;
+    let topic = Template::parse(written, Syntax::Topic, files)?;
     let sample = topic.sample("_");
     let has_forbidden_character = sample.contains(|c: char| c.is_control() || "+#{}".contains(c));
     if sample.is_empty() || sample.len() > MAX_TOPIC_BYTES || has_forbidden_character {
@@ -67,12 +67,12 @@ fn read_topic(written: &At<String>, files: &Files) -> Result<Template, ConfigErr
     Ok(topic)
 }
 
-impl MqttConfig {
+impl MqttSinkConfig {
     fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
         let keys: MqttSinkKeys = section.read()?;
         let files = section.files;
         let gateway = section.core.gateway.clone();
-        let routes = sinks::routes(section, keys.routes.clone())?;
+        let routes = sinks::read_routes(section, keys.routes.clone())?;
         let topics = routes.iter().map(|(_, topic)| read_topic(topic, files)).collect::<Result<_, _>>()?;
         let MqttSinkKeys { url, username, password, tls, alpn, version, .. } = &keys;
         let broker = Broker::read(files, &BrokerKeys { url, username, password, tls, alpn, version })?;
@@ -84,7 +84,7 @@ impl MqttConfig {
     }
 }
 
-impl SinkConfig for MqttConfig {
+impl SinkConfig for MqttSinkConfig {
     fn routes(&self) -> &Routes {
         &self.routes
     }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
 
-use config::MqttConfig;
+use config::MqttSinkConfig;
 pub use config::REGISTRATION;
 use session::{Blame, PublishFailure, PublishOutcome, Session};
 
@@ -29,7 +29,7 @@ const MAX_FAILURES_WITHOUT_REASON: u32 = 7;
 /// A row is refused after this many failures, if the broker blames the message or the row before was just refused so.
 const MAX_FAILURES_WITH_REASON: u32 = 2;
 
-impl MqttConfig {
+impl MqttSinkConfig {
     /// The message for a row. The session fills in its packet id.
     fn message(&self, route: usize, row: Row<'_>) -> Publish {
         Publish {
@@ -39,13 +39,13 @@ impl MqttConfig {
             id: 0,
             retain: self.retain,
             user_properties: vec![(ID_HEADER.into(), row.id()), (GATEWAY_HEADER.into(), self.gateway.clone())],
-            is_cut: false,
+            is_truncated: false,
         }
     }
 }
 
 pub struct MqttSink {
-    config: MqttConfig,
+    config: MqttSinkConfig,
     session: Option<Session>,
     retry: Retry,
     /// How many messages go out together. After a failure it is 1, which shows whether that message is the cause.
@@ -79,13 +79,13 @@ impl<'a> BatchDelivery<'a> {
 
     fn refuse_first(&mut self, why: String) {
         if let Some(row) = self.pop_first() {
-            self.refusals.push(Refusal { row: row.at, why });
+            self.refusals.push(Refusal { row: row.index, why });
         }
     }
 }
 
 impl MqttSink {
-    pub fn open(config: &MqttConfig, retry: Retry) -> Self {
+    pub fn open(config: &MqttSinkConfig, retry: Retry) -> Self {
         Self {
             config: config.clone(),
             session: None,

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use tokio::time::error::Elapsed;
 use tokio::time::timeout;
 
-use super::MqttConfig;
+use super::MqttSinkConfig;
 use crate::clients::mqtt::{Packet, Publish, Reason, Version, Welcome, Wire};
 use crate::support::clock::Clock;
 use crate::support::describe;
@@ -67,7 +67,7 @@ impl Blame {
             | Reason::PACKET_TOO_LARGE
             | Reason::PAYLOAD_FORMAT_INVALID
             | Reason::NO_RETAIN => Self::Message,
-            _ if reason.is_passing() => Self::Broker,
+            _ if reason.is_transient() => Self::Broker,
             _ => Self::Unknown,
         }
     }
@@ -99,7 +99,7 @@ impl PublishOutcome {
 
 impl Session {
     /// Connects and logs in. It also fails if the broker's limits rule out every message of this sink.
-    pub async fn open(config: &MqttConfig, clock: &Clock) -> Result<Self> {
+    pub async fn open(config: &MqttSinkConfig, clock: &Clock) -> Result<Self> {
         let (wire, welcome) = config.broker.connect(&config.client_id, false, KEEP_ALIVE_SECONDS, clock).await?;
         ensure!(welcome.maximum_qos > 0, "the broker takes only QoS 0, which confirms nothing; allow QoS 1 there");
         ensure!(
@@ -128,7 +128,7 @@ impl Session {
     /// Returns at least one outcome, in the order of the messages. If the last one has lost the connection, the
     /// session is useless.
     pub async fn publish(&mut self, messages: impl Iterator<Item = Publish>) -> Vec<PublishOutcome> {
-        let max_in_flight = self.welcome.most_in_flight.unwrap_or(u16::MAX).max(1);
+        let max_in_flight = self.welcome.max_in_flight.unwrap_or(u16::MAX).max(1);
         let mut packet_ids = Vec::new();
         // The outcome of the message after the acknowledged ones, if it could not be sent or the connection was lost.
         let mut last_outcome = None;
@@ -161,7 +161,7 @@ impl Session {
         if message.topic.len() > u16::MAX.into() {
             return Err(PublishOutcome::Refused("its topic is over MQTT's limit of 65,535 bytes".into()));
         }
-        let limit = self.welcome.largest_packet_bytes;
+        let limit = self.welcome.max_packet_bytes;
         let fits = self.wire.publish(message, limit).map_err(|error| PublishOutcome::Refused(describe(&error)))?;
         match limit {
             Some(max_bytes) if !fits => Err(PublishOutcome::TooLarge { max_bytes }),

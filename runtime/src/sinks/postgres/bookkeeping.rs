@@ -17,10 +17,10 @@ use tokio_postgres::types::Type;
 
 use super::chunk_size::ChunkSizer;
 use super::connection::{Connection, Parameter, await_all, await_both};
-use super::target::Name;
+use super::target::QualifiedName;
 use crate::model::render;
 use crate::model::table::TableName;
-use crate::outbox::{Part, Rows};
+use crate::outbox::{Rows, TablePart};
 use crate::sinks::Refusal;
 use crate::sinks::row::Row;
 
@@ -44,7 +44,7 @@ const REFUSALS_PER_ROUND_TRIP: usize = 1024;
 /// A row as JSON that has only ASCII characters, which a database of any encoding can hold.
 fn ascii_json(row: Row<'_>) -> String {
     let mut json = Vec::new();
-    render::json_row(row.batch, row.at, &mut json);
+    render::json_row(row.batch, row.index, &mut json);
     let mut ascii = String::with_capacity(json.len());
     for unit in String::from_utf8_lossy(&json).encode_utf16() {
         match u8::try_from(unit) {
@@ -58,13 +58,13 @@ fn ascii_json(row: Row<'_>) -> String {
 /// Reads and writes one route's rows in those tables.
 pub struct Bookkeeping<'a> {
     db: &'a Connection,
-    target: &'a Name,
+    target: &'a QualifiedName,
     /// The gateway's table that the route sends, such as `silver/air`.
     source: String,
 }
 
 impl<'a> Bookkeeping<'a> {
-    pub fn new(db: &'a Connection, target: &'a Name, source: &TableName) -> Self {
+    pub fn new(db: &'a Connection, target: &'a QualifiedName, source: &TableName) -> Self {
         Self { db, target, source: source.to_string() }
     }
 
@@ -93,7 +93,7 @@ impl<'a> Bookkeeping<'a> {
 
     /// Returns the first `_seq` of a part's log that the table lacks. The progress row stays locked,
     /// so a try that is still ending on the server is waited for.
-    pub async fn claim_progress(&self, part: &Part) -> Result<u64> {
+    pub async fn claim_progress(&self, part: &TablePart) -> Result<u64> {
         let claim = format!(
             "INSERT INTO {} AS p VALUES ($1, $2, $3, $4, 0) \
              ON CONFLICT (target, source, log, stream) DO UPDATE SET next_seq = p.next_seq RETURNING next_seq",
@@ -105,7 +105,7 @@ impl<'a> Bookkeeping<'a> {
     }
 
     /// Notes that every row of a part is written or refused.
-    pub async fn advance_progress(&self, part: &Part) -> Result<()> {
+    pub async fn advance_progress(&self, part: &TablePart) -> Result<()> {
         let advance = format!(
             "UPDATE {} SET next_seq = greatest(next_seq, $5) WHERE (target, source, log, stream) = ($1, $2, $3, $4)",
             self.sql_name(PROGRESS_TABLE)

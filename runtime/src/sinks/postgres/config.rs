@@ -9,7 +9,7 @@ use tokio_postgres::config::{SslMode, SslNegotiation};
 
 use super::PostgresSink;
 use super::servers::Servers;
-use super::target::Name;
+use super::target::QualifiedName;
 use super::url::ConnectionString;
 use crate::clients::tls::TlsConfig;
 use crate::config::schema::TABLE_PATTERN;
@@ -49,7 +49,7 @@ struct PostgresKeys {
 pub struct PostgresConfig {
     pub routes: Routes,
     /// The database's table for each route.
-    pub(super) targets: Vec<Name>,
+    pub(super) targets: Vec<QualifiedName>,
     pub(super) servers: Box<Servers>,
     pub(super) timeout: Duration,
 }
@@ -119,8 +119,8 @@ fn read_servers(keys: &PostgresKeys, files: &Files) -> Result<Servers, ConfigErr
     Servers::new(&url, keys.password.reveal(), encryption.modes, client).map_err(url_error)
 }
 
-fn read_target(written: &At<String>, files: &Files) -> Result<Name, ConfigError> {
-    let name = Name::of(written.get_ref());
+fn read_target(written: &At<String>, files: &Files) -> Result<QualifiedName, ConfigError> {
+    let name = QualifiedName::parse(written.get_ref());
     if name.parts().any(|part| part.is_empty() || part.len() > MAX_NAME_BYTES || part.contains('\0')) {
         return Err(files.error(written, format!("write TABLE or SCHEMA.TABLE, each of 1 to {MAX_NAME_BYTES} bytes")));
     }
@@ -143,7 +143,7 @@ impl PostgresConfig {
         let keys: PostgresKeys = section.read()?;
         let files = section.files;
         let servers = Box::new(read_servers(&keys, files)?);
-        let routes = sinks::routes(section, keys.routes)?;
+        let routes = sinks::read_routes(section, keys.routes)?;
         let targets = routes.iter().map(|(_, target)| read_target(target, files)).collect::<Result<_, _>>()?;
         Ok(Self { routes, targets, servers, timeout: keys.timeout.0 })
     }

@@ -16,14 +16,14 @@ fn quoted(identifier: &str) -> String {
 
 /// The name of a table in the database, with or without its schema.
 #[derive(Clone)]
-pub struct Name {
+pub struct QualifiedName {
     schema: Option<String>,
     table: String,
 }
 
-impl Name {
+impl QualifiedName {
     /// Reads `TABLE` or `SCHEMA.TABLE`.
-    pub fn of(written: &str) -> Self {
+    pub fn parse(written: &str) -> Self {
         match written.split_once('.') {
             Some((schema, table)) => Self { schema: Some(schema.to_owned()), table: table.to_owned() },
             None => Self { schema: None, table: written.to_owned() },
@@ -94,7 +94,7 @@ pub struct ExistingTable {
 }
 
 impl ExistingTable {
-    pub async fn read(db: &Connection, name: &Name) -> Result<Self> {
+    pub async fn read(db: &Connection, name: &QualifiedName) -> Result<Self> {
         let query = "SELECT attname::text, atttypid = 'bytea'::regtype, attgenerated <> '' OR attidentity = 'a', \
                      attnotnull AND NOT atthasdef AND attidentity = '', obj_description(attrelid, 'pg_class') \
                      FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped";
@@ -139,7 +139,7 @@ pub struct TargetColumn {
 
 /// A table that is ready for rows of one schema.
 pub struct TargetTable {
-    pub name: Name,
+    pub name: QualifiedName,
     pub columns: Vec<TargetColumn>,
 }
 
@@ -149,7 +149,7 @@ impl TargetTable {
     /// `columns` are those of the rows. `upsert_key` is `None` for a table to which rows are appended.
     pub async fn open(
         db: &Connection,
-        name: &Name,
+        name: &QualifiedName,
         mut existing: ExistingTable,
         columns: &[Column],
         upsert_key: Option<&[String]>,
@@ -183,7 +183,12 @@ fn column_definition(column: &Column) -> String {
     format!("{} {sql_type}", quoted(&column.name))
 }
 
-async fn create_table(db: &Connection, name: &Name, columns: &[Column], upsert_key: Option<&[String]>) -> Result<()> {
+async fn create_table(
+    db: &Connection,
+    name: &QualifiedName,
+    columns: &[Column],
+    upsert_key: Option<&[String]>,
+) -> Result<()> {
     let definitions: Vec<String> = columns.iter().map(column_definition).collect();
     let is_new = name.create_if_missing(db, &definitions.join(", ")).await?;
     if !is_new {
@@ -280,17 +285,17 @@ mod tests {
 
     #[test]
     fn a_name_is_split_at_its_first_dot_and_quoted() {
-        assert_eq!(Name::of("Readings").sql(), r#""Readings""#);
-        assert_eq!(Name::of("city.air.v2").sql(), r#""city"."air.v2""#);
-        assert_eq!(Name::of("city.air.v2").table(), "air.v2");
-        assert_eq!(Name::of(r#"my "best"; table"#).sql(), r#""my ""best""; table""#);
-        assert_eq!(Name::of("city.").parts().collect::<Vec<_>>(), ["city", ""]);
+        assert_eq!(QualifiedName::parse("Readings").sql(), r#""Readings""#);
+        assert_eq!(QualifiedName::parse("city.air.v2").sql(), r#""city"."air.v2""#);
+        assert_eq!(QualifiedName::parse("city.air.v2").table(), "air.v2");
+        assert_eq!(QualifiedName::parse(r#"my "best"; table"#).sql(), r#""my ""best""; table""#);
+        assert_eq!(QualifiedName::parse("city.").parts().collect::<Vec<_>>(), ["city", ""]);
     }
 
     #[test]
     fn a_sibling_is_in_the_same_schema() {
-        assert_eq!(Name::of("city.air").sibling("other").sql(), r#""city"."other""#);
-        assert_eq!(Name::of("air").sibling("other").sql(), r#""other""#);
+        assert_eq!(QualifiedName::parse("city.air").sibling("other").sql(), r#""city"."other""#);
+        assert_eq!(QualifiedName::parse("air").sibling("other").sql(), r#""other""#);
     }
 
     #[test]

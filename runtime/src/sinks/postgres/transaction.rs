@@ -10,16 +10,16 @@ use arrow::compute::concat_batches;
 use super::bookkeeping::{Bookkeeping, REFUSED_TABLE};
 use super::chunk_size::ChunkSizer;
 use super::connection::{Connection, PreparedCopy, await_both};
-use super::target::{ExistingTable, Name, TargetTable};
+use super::target::{ExistingTable, QualifiedName, TargetTable};
 use super::write::TableWriter;
 use crate::model::limits::MIB;
 use crate::model::table::{GATEWAY, TableName, TableSchema, WINDOW_END, WINDOW_START};
-use crate::outbox::{Checkpoint, Merged, Part, Rows, rows_of};
+use crate::outbox::{Checkpoint, PartReader, Rows, TablePart, rows_with_seqs};
 use crate::sinks::row::Row;
 use crate::sinks::{Answer, Refusal};
 
 /// The rows of a checkpoint's part are read in batches of about this much memory.
-const BATCH_BYTES: usize = 4 * MIB;
+const MAX_BATCH_BYTES: usize = 4 * MIB;
 
 /// What a route's last transaction learnt, which saves the next one round trips.
 #[derive(Default)]
@@ -38,7 +38,7 @@ pub struct Transaction<'a> {
     /// The gateway's table that the rows belong to.
     pub source: &'a TableName,
     /// The table in the database that the rows go to.
-    pub target: &'a Name,
+    pub target: &'a QualifiedName,
     pub cache: &'a mut RouteCache,
     pub chunk_sizer: &'a mut ChunkSizer,
     /// How many rows the transaction has written.
@@ -52,10 +52,10 @@ struct TargetLookup {
 }
 
 /// Joins small batches, since each batch costs round trips. Returns `None` at the end.
-fn next_large_batch(merged: &mut Merged) -> Result<Option<RecordBatch>> {
+fn next_large_batch(merged: &mut PartReader) -> Result<Option<RecordBatch>> {
     let mut batches = Vec::new();
     let mut bytes = 0;
-    while bytes < BATCH_BYTES
+    while bytes < MAX_BATCH_BYTES
         && let Some(batch) = merged.next_batch()?
     {
         bytes += batch.get_array_memory_size();
@@ -99,7 +99,7 @@ impl<'a> Transaction<'a> {
     /// Appends those rows of a checkpoint's part that are new to the table.
     ///
     /// It also answers for the other rows, as the answers of the try that wrote them may have been lost.
-    pub async fn append(&mut self, checkpoint: &Checkpoint, part: &Part) -> Result<Vec<Answer>> {
+    pub async fn append(&mut self, checkpoint: &Checkpoint, part: &TablePart) -> Result<Vec<Answer>> {
         self.db.begin();
         let bookkeeping = self.bookkeeping();
         if !self.cache.has_progress_table {
@@ -112,9 +112,9 @@ impl<'a> Transaction<'a> {
 
         let schema = Arc::new(part.schema.clone());
         let mut answers = Vec::new();
-        let mut merged = Merged::new(checkpoint, part)?;
+        let mut merged = PartReader::new(checkpoint, part)?;
         while let Some(batch) = next_large_batch(&mut merged)? {
-            let new_rows = rows_of(&batch, &(next_seq..part.seqs.end));
+            let new_rows = rows_with_seqs(&batch, &(next_seq..part.seqs.end));
             let rows = Rows {
                 table: part.table.clone(),
                 stream: part.stream.as_str().into(),

@@ -280,7 +280,7 @@ mod tests {
     use arrow::array::StringArray;
 
     use super::*;
-    use crate::sinks::postgres::target::Name;
+    use crate::sinks::postgres::target::QualifiedName;
     use crate::sinks::testing::{rows, string};
 
     /// The table `air` with the columns `site` and `mean`.
@@ -292,7 +292,7 @@ mod tests {
             is_upsert_key,
         };
         let columns = vec![column(0, "site", is_upserted_by_site), column(1, "mean", false)];
-        TargetTable { name: Name::of("air"), columns }
+        TargetTable { name: QualifiedName::parse("air"), columns }
     }
 
     #[test]

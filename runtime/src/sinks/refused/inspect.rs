@@ -48,8 +48,8 @@ pub fn list(
                 }
                 let listed = ListedRow {
                     row,
-                    reason: stored.reason(row.at),
-                    refused_at: stored.refused_at_micros(row.at),
+                    reason: stored.reason(row.index),
+                    refused_at: stored.refused_at_micros(row.index),
                     is_held: held.contains(serial),
                 };
                 if !visit(listed)? {

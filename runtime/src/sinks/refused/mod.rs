@@ -86,7 +86,7 @@ pub struct RetryRequest {
 
 /// What came of the rows of a [`RetryRequest`].
 #[derive(Serialize, Deserialize)]
-pub struct Retried {
+pub struct RetryOutcome {
     pub delivered: u64,
     pub refused: u64,
     /// Why the last of the refused rows was refused.
@@ -248,7 +248,7 @@ impl Refused {
     }
 
     /// What came of a request. `None` until each of its rows has been sent.
-    pub fn outcome_of(&self, request: &RetryRequest) -> Option<Retried> {
+    pub fn outcome_of(&self, request: &RetryRequest) -> Option<RetryOutcome> {
         let store = self.store.lock();
         if !store.requested.is_disjoint(&request.serials) {
             return None;
@@ -263,7 +263,7 @@ impl Refused {
                 reason = Some(route.last_reason.clone());
             }
         }
-        Some(Retried { delivered: request.serials.len() - lost - refused, refused, reason, lost })
+        Some(RetryOutcome { delivered: request.serials.len() - lost - refused, refused, reason, lost })
     }
 
     /// Deletes the kept rows, and with `also_held` the held rows too. Returns how many rows it deleted.

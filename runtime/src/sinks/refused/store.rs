@@ -357,7 +357,7 @@ mod tests {
     fn answer(ids: &[&str]) -> Answer {
         let alerts = rows("alerts", vec![("id", Arc::new(StringArray::from(ids.to_vec())))]);
         let refused = Row::all(&alerts).filter(|row| row.id().starts_with("bad"));
-        let refusals = refused.map(|row| Refusal { row: row.at, why: format!("no {}", row.id()) }).collect();
+        let refusals = refused.map(|row| Refusal { row: row.index, why: format!("no {}", row.id()) }).collect();
         Answer::new(0, &alerts, refusals)
     }
 

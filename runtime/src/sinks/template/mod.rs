@@ -64,7 +64,7 @@ pub struct Template {
 
 impl Template {
     /// Parses a template from the config. An error does not repeat the text, which may hold a secret.
-    pub fn read(written: &At<String>, syntax: Syntax, files: &Files) -> Result<Self, ConfigError> {
+    pub fn parse(written: &At<String>, syntax: Syntax, files: &Files) -> Result<Self, ConfigError> {
         let mut placeholders = Vec::new();
         let mut is_in_json_string = false;
         let mut rest = written.get_ref().as_str();
@@ -175,7 +175,7 @@ impl Placeholder {
         }
         let (column, field) = self.name.split_once('.')?;
         row.json_field(column, field, |value| {
-            let is_string = matches!(value.kind, scan::Type::String { .. });
+            let is_string = matches!(value.kind, scan::JsonType::String { .. });
             // Our scanner also takes words such as `NaN`, which are not JSON.
             let is_json = !is_string && serde_json::from_str::<serde_json::Value>(value.raw).is_ok();
             Value { text: value.text().into_owned(), is_json }

@@ -21,7 +21,7 @@ fn in_config(template: &str) -> (At<String>, Files) {
 
 fn read(syntax: Syntax, template: &str) -> Result<Template, String> {
     let (written, files) = in_config(template);
-    Template::read(&written, syntax, &files).map_err(|error| error.to_string())
+    Template::parse(&written, syntax, &files).map_err(|error| error.to_string())
 }
 
 fn fill(syntax: Syntax, template: &str, rows: &Rows) -> String {
@@ -34,7 +34,7 @@ fn check_for_alerts(template: &str) -> Result<(), String> {
     let mut schemas = Schemas::new();
     schemas.insert(TableName::Alerts, Arc::new(TableSchema::alerts()));
     schemas.insert(TableName::Bronze("air".into()), Arc::new(TableSchema::bronze()));
-    let template = Template::read(&written, Syntax::Plain, &files).unwrap();
+    let template = Template::parse(&written, Syntax::Plain, &files).unwrap();
     template.check(&files, &routes, &schemas).map_err(|error| error.to_string())
 }
 

@@ -72,7 +72,7 @@ fn read_headers(written: &IndexMap<At<String>, At<String>>, files: &Files) -> Re
         if value.get_ref().is_empty() {
             continue;
         }
-        let template = Template::read(value, Syntax::Header, files)?;
+        let template = Template::parse(value, Syntax::Header, files)?;
         let invalid = || files.error(name, "this header has a character that HTTP does not allow");
         let name = HeaderName::try_from(name.get_ref()).map_err(|_| invalid())?;
         let sample = HeaderValue::try_from(template.sample("")).map_err(|_| invalid())?;
@@ -138,13 +138,13 @@ impl WebhookConfig {
     fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
         let keys: WebhookKeys = section.read()?;
         let files = section.files;
-        let routes = sinks::routes(section, keys.routes)?;
+        let routes = sinks::read_routes(section, keys.routes)?;
         let headers = read_headers(&keys.headers, files)?;
         let content_type = headers.content_type.unwrap_or_else(|| default_content_type(keys.body.as_ref()));
         let accepted = read_accepted(&keys.accept, files)?;
         let urls: Vec<Url> = routes.iter().map(|(_, url)| read_url(url, files)).collect::<Result<_, _>>()?;
         let body = match &keys.body {
-            Some(body) => Some(Template::read(body, body_syntax(&content_type), files)?),
+            Some(body) => Some(Template::parse(body, body_syntax(&content_type), files)?),
             None => None,
         };
         let tls = match keys.tls.or_else(|| default_tls(&routes, &urls)) {

@@ -86,7 +86,7 @@ impl WebhookSink {
                 self.retry.health.count("delivered", 1);
                 None
             }
-            PostOutcome::Refused { why } => Some(Refusal { row: row.at, why }),
+            PostOutcome::Refused { why } => Some(Refusal { row: row.index, why }),
             PostOutcome::Outage { why, retry_after } => {
                 self.retry.pause(format_args!("{origin}: {why}"), retry_after).await;
                 bail!("{origin}: {why}");
@@ -123,8 +123,11 @@ impl Sink for WebhookSink {
         let mut refusals = Vec::new();
         for row in Row::all(rows) {
             // After an error the whole batch comes again, so only its first row may end with one.
-            let refusal =
-                if row.at == 0 { self.try_row(route, row).await? } else { self.post_until_answered(route, row).await };
+            let refusal = if row.index == 0 {
+                self.try_row(route, row).await?
+            } else {
+                self.post_until_answered(route, row).await
+            };
             if let Some(refusal) = refusal {
                 refusals.push(refusal);
             }

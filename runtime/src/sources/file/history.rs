@@ -59,12 +59,12 @@ pub fn record_keys(stream: &str, input: &Input) -> Vec<StateKey> {
 
 /// How many events of this content the stream has.
 pub fn loaded_events(journal: &Journal, stream: &str, survey: &Survey) -> u64 {
-    journal.recall(content_key(stream, survey)).unwrap_or(0)
+    journal.stored_value(content_key(stream, survey)).unwrap_or(0)
 }
 
 /// Whether the stream has every event of a file that had this path, size and time of modification.
 pub fn is_loaded(journal: &Journal, stream: &str, input: &Input) -> bool {
     let Ok(key) = path_key(stream, input) else { return false };
-    let Some(record) = journal.recall::<FileRecord>(key) else { return false };
+    let Some(record) = journal.stored_value::<FileRecord>(key) else { return false };
     record.version == input.version && record.loaded_events(journal, stream) == record.survey.events
 }

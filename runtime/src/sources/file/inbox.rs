@@ -16,7 +16,7 @@ use super::history::{self, FileRecord};
 use super::loader::LoadBatch;
 use super::removal::{self, Removal};
 use super::routes::Route;
-use super::{InboxConfig, Input, Job, Survey};
+use super::{InboxConfig, Input, LoadJob, Survey};
 use crate::decode::RowDecoder;
 use crate::journal::{AppendError, StateUpdate};
 use crate::model::limits::MIB;
@@ -274,7 +274,7 @@ impl Inbox {
     fn load_file(&self, batch: &mut LoadBatch<'_>, input: &Input, stream: &str, decoder: &RowDecoder) -> Result<u64> {
         let journal = &self.intake.journal;
         let keys = [history::path_key(stream, input)?, history::inode_key(stream, input)];
-        let earlier_records: Vec<FileRecord> = keys.iter().filter_map(|key| journal.recall(*key)).collect();
+        let earlier_records: Vec<FileRecord> = keys.iter().filter_map(|key| journal.stored_value(*key)).collect();
         let earlier_surveys: Vec<&Survey> = earlier_records.iter().map(|record| &record.survey).collect();
         let progress = ProgressBar::hidden();
         let (survey, shared_events) = Survey::compared_with(input, decoder, &earlier_surveys, &progress)?;
@@ -294,13 +294,13 @@ impl Inbox {
         self.wait_for_room(0)?;
         batch.update_state(keys.map(|key| StateUpdate::set(key, &record)))?;
 
-        let job = Job {
+        let job = LoadJob {
             source: self.source_name.clone(),
             stream,
             survey: &record.survey,
-            skip: skipped_events,
+            skipped_events,
             again: false,
-            wait: &|size_bytes| self.wait_for_room(size_bytes),
+            wait_for_room: &|size_bytes| self.wait_for_room(size_bytes),
         };
         batch.load(&job, |take| input.read(decoder, &progress, take).map(drop))
     }

@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
 use crate::decode::RowDecoder;
-use crate::formats::{self, Chunk, Hints, Take};
+use crate::formats::{self, Chunk, ChunkConsumer, FileHints};
 use crate::support::disk;
 
 /// The error for a file that was written to during its load.
@@ -86,7 +86,7 @@ impl Input {
     }
 
     /// Hands the file's events to `take`, in chunks. It hands on no event that was read after the file changed.
-    pub fn read(&self, decoder: &RowDecoder, progress: &ProgressBar, take: Take<'_>) -> Result<Hints> {
+    pub fn read(&self, decoder: &RowDecoder, progress: &ProgressBar, take: ChunkConsumer<'_>) -> Result<FileHints> {
         let file = File::open(&self.path)?;
         let mut start = Vec::new();
         (&file).take(PARQUET_MAGIC.len() as u64).read_to_end(&mut start)?;

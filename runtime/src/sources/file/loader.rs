@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::input::CHANGED;
 use super::{InboxConfig, Survey, history, pruning};
-use crate::formats::{Chunk, Take};
+use crate::formats::{Chunk, ChunkConsumer};
 use crate::journal::{AppendError, Entry, Journal, Marker, Receipt, StateUpdate};
 use crate::model::bronze::Envelope;
 use crate::model::limits::KIB;
@@ -40,16 +40,16 @@ pub struct Loader {
 pub type WaitForRoom<'a> = &'a dyn Fn(usize) -> Result<()>;
 
 /// One file to load.
-pub struct Job<'a> {
+pub struct LoadJob<'a> {
     /// The name of the source that the events are counted under.
     pub source: Arc<str>,
     pub stream: &'a str,
     pub survey: &'a Survey,
     /// How many events at the file's start were loaded as part of another file.
-    pub skip: u64,
+    pub skipped_events: u64,
     /// Whether content that was loaded whole before is loaded once more.
     pub again: bool,
-    pub wait: WaitForRoom<'a>,
+    pub wait_for_room: WaitForRoom<'a>,
 }
 
 /// The answer to `edgehost load` for one file.
@@ -73,7 +73,7 @@ impl Loader {
     }
 
     /// Loads one file. `read` hands over all of the file's events. It is not called if none of them is new.
-    pub fn load(&self, job: &Job<'_>, read: impl FnOnce(Take<'_>) -> Result<()>) -> Result<LoadOutcome> {
+    pub fn load(&self, job: &LoadJob<'_>, read: impl FnOnce(ChunkConsumer<'_>) -> Result<()>) -> Result<LoadOutcome> {
         let (new_events, report) = self.run_batch(&job.source, |batch| batch.load(job, read))?;
         Ok(LoadOutcome { new: new_events?, loaded: report })
     }
@@ -165,11 +165,11 @@ impl<'a> LoadBatch<'a> {
     /// Appends the events that the stream lacks, and returns how many those were. `read` is as for [`Loader::load`].
     ///
     /// Each chunk is one entry, which also records how many of the file's events the stream then has.
-    pub fn load(&mut self, job: &Job<'_>, read: impl FnOnce(Take<'_>) -> Result<()>) -> Result<u64> {
-        let Job { stream, survey, .. } = *job;
+    pub fn load(&mut self, job: &LoadJob<'_>, read: impl FnOnce(ChunkConsumer<'_>) -> Result<()>) -> Result<u64> {
+        let LoadJob { stream, survey, .. } = *job;
         let loaded_events = history::loaded_events(self.journal, stream, survey);
         let starts_over = job.again && loaded_events == survey.events;
-        let first_new_index = if starts_over { 0 } else { loaded_events.max(job.skip) };
+        let first_new_index = if starts_over { 0 } else { loaded_events.max(job.skipped_events) };
         if first_new_index == survey.events {
             return Ok(0);
         }
@@ -187,7 +187,7 @@ impl<'a> LoadBatch<'a> {
             let envelope = Envelope { context: survey.context.as_deref(), ..Envelope::default() };
             entry.push(stream, envelope, chunk.0.len(), chunk.events().skip(old_events_in_chunk));
             entry.update_state(StateUpdate::set(history::content_key(stream, survey), &read_events));
-            (job.wait)(entry.size_bytes())?;
+            (job.wait_for_room)(entry.size_bytes())?;
             Ok(self.append(entry)?)
         })?;
         ensure!(read_events == survey.events, CHANGED);

@@ -17,5 +17,5 @@ mod survey;
 use config::InboxConfig;
 pub use config::REGISTRATION;
 pub use input::Input;
-pub use loader::{Job, LoadOutcome, Loader};
+pub use loader::{LoadJob, LoadOutcome, Loader};
 pub use survey::Survey;

@@ -87,7 +87,7 @@ fn needed_keys(journal: &Journal, inboxes: &[InboxConfig]) -> HashSet<StateKey> 
     for (path, route) in inboxes.iter().flat_map(|inbox| inbox.routes.list()) {
         let Ok(input) = Input::new(&path) else { continue };
         for key in history::record_keys(&route.stream, &input) {
-            if let Some(record) = journal.recall::<FileRecord>(key) {
+            if let Some(record) = journal.stored_value::<FileRecord>(key) {
                 needed.insert(key);
                 needed.insert(history::content_key(&route.stream, &record.survey));
             }
@@ -102,7 +102,7 @@ fn needed_keys(journal: &Journal, inboxes: &[InboxConfig]) -> HashSet<StateKey> 
 pub fn prune(journal: &Journal, inboxes: &[InboxConfig]) -> impl Iterator<Item = StateUpdate> {
     let clock = journal.clock();
     let pruning_key = Namespace::Progress.key(&[b"files", b"pruning"]);
-    let mut pruning: PruningState = journal.recall(pruning_key).unwrap_or_default();
+    let mut pruning: PruningState = journal.stored_value(pruning_key).unwrap_or_default();
     let key_count = journal.with_source_state(|state| state.count(Namespace::Files));
     let mut plan = PruningPlan::default();
     let mut note_of_pruning = None;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Input;
 use crate::decode::RowDecoder;
-use crate::formats::{Chunk, Hints};
+use crate::formats::{Chunk, FileHints};
 use crate::support::text::hex;
 
 /// What a file holds. The order of the fields is stored, and their names go over the control socket.
@@ -127,7 +127,7 @@ impl Survey {
     }
 }
 
-fn possible_data_loss(hints: &Hints, events: u64) -> Option<&'static str> {
+fn possible_data_loss(hints: &FileHints, events: u64) -> Option<&'static str> {
     if hints.has_earlier_header {
         Some("it has two headers, and the rows under the first would be passed over")
     } else if events == 0 && hints.has_reading_in_header {

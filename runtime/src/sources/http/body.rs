@@ -11,8 +11,8 @@ use futures::StreamExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use super::Failure;
-use crate::model::limits::REQUEST_BYTES;
+use super::HttpError;
+use crate::model::limits::MAX_REQUEST_BYTES;
 use crate::support::clock::Clock;
 
 /// The longest wait for the next piece of a body, and for the memory to hold it.
@@ -37,17 +37,17 @@ pub struct BufferedBody {
     pub memory_permit: OwnedSemaphorePermit,
 }
 
-pub fn too_large() -> Failure {
-    Failure::too_large("the body is larger than the limit of 16 MiB; send it in parts")
+pub fn too_large() -> HttpError {
+    HttpError::too_large("the body is larger than the limit of 16 MiB; send it in parts")
 }
 
-fn out_of_memory() -> Failure {
-    Failure(StatusCode::SERVICE_UNAVAILABLE, "requests of 32 MiB, which is the limit, are already being read".into())
+fn out_of_memory() -> HttpError {
+    HttpError(StatusCode::SERVICE_UNAVAILABLE, "requests of 32 MiB, which is the limit, are already being read".into())
 }
 
-fn too_slow() -> Failure {
+fn too_slow() -> HttpError {
     let why = format!("the body must come within {WHOLE_BODY_TIMEOUT:?}, with no pause of {STALL_TIMEOUT:?}");
-    Failure(StatusCode::REQUEST_TIMEOUT, why)
+    HttpError(StatusCode::REQUEST_TIMEOUT, why)
 }
 
 impl Incoming {
@@ -58,8 +58,8 @@ impl Incoming {
     }
 
     /// Reads the whole body. Each of its bytes takes one permit of `shared_memory`.
-    pub async fn read(&mut self, shared_memory: &Arc<Semaphore>, clock: &Clock) -> Result<BufferedBody, Failure> {
-        if self.announced_bytes > REQUEST_BYTES {
+    pub async fn read(&mut self, shared_memory: &Arc<Semaphore>, clock: &Clock) -> Result<BufferedBody, HttpError> {
+        if self.announced_bytes > MAX_REQUEST_BYTES {
             return Err(too_large());
         }
         let reserve = shared_memory.clone().acquire_many_owned(self.announced_bytes as u32);
@@ -70,7 +70,7 @@ impl Incoming {
         self.has_begun_reading = true;
         while let Some(chunk) = self.next_chunk(deadline, clock).await? {
             bytes.extend_from_slice(&chunk);
-            if bytes.len() > REQUEST_BYTES {
+            if bytes.len() > MAX_REQUEST_BYTES {
                 return Err(too_large());
             }
             let unreserved_bytes = bytes.len().saturating_sub(memory_permit.num_permits());
@@ -84,10 +84,10 @@ impl Incoming {
     }
 
     /// Returns `None` at the end of the body.
-    async fn next_chunk(&mut self, deadline: Instant, clock: &Clock) -> Result<Option<Bytes>, Failure> {
+    async fn next_chunk(&mut self, deadline: Instant, clock: &Clock) -> Result<Option<Bytes>, HttpError> {
         let time_left = deadline.saturating_duration_since(clock.instant());
         let chunk = timeout(time_left.min(STALL_TIMEOUT), self.data.next()).await.map_err(|_| too_slow())?;
-        chunk.transpose().map_err(|why| Failure::bad_request(format!("the body was cut short: {why}")))
+        chunk.transpose().map_err(|why| HttpError::bad_request(format!("the body was cut short: {why}")))
     }
 
     /// Lets a refused sender finish, for a moment. Many would otherwise see a reset, not the answer.
@@ -110,7 +110,7 @@ mod tests {
     use futures::stream;
 
     use super::*;
-    use crate::model::limits::IN_FLIGHT_BYTES;
+    use crate::model::limits::MAX_IN_FLIGHT_BYTES;
     use crate::support::clock::ManualClock;
 
     fn memory(size_bytes: usize) -> Arc<Semaphore> {
@@ -123,7 +123,7 @@ mod tests {
         Body::from_stream(stream::iter(chunks))
     }
 
-    async fn read(body: Body, memory: &Arc<Semaphore>) -> Result<BufferedBody, Failure> {
+    async fn read(body: Body, memory: &Arc<Semaphore>) -> Result<BufferedBody, HttpError> {
         Incoming::new(Request::new(body)).read(memory, &ManualClock::new(0).clock()).await
     }
 
@@ -147,8 +147,8 @@ mod tests {
 
     #[tokio::test]
     async fn the_size_limit_holds_whether_or_not_the_size_is_announced() {
-        let memory = memory(IN_FLIGHT_BYTES);
-        let largest = "x".repeat(REQUEST_BYTES);
+        let memory = memory(MAX_IN_FLIGHT_BYTES);
+        let largest = "x".repeat(MAX_REQUEST_BYTES);
         assert!(read(Body::from(largest.clone()), &memory).await.is_ok());
         assert_eq!(read(chunked(&[&largest, "x"]), &memory).await.err(), Some(too_large()));
         assert_eq!(read(Body::from(largest + "x"), &memory).await.err(), Some(too_large()));
@@ -157,7 +157,7 @@ mod tests {
     #[tokio::test]
     async fn a_broken_connection_is_a_bad_request() {
         let body = Body::from_stream(stream::iter([Ok("{"), Err(io::Error::other("reset"))]));
-        let expected = Failure::bad_request("the body was cut short: reset");
+        let expected = HttpError::bad_request("the body was cut short: reset");
         assert_eq!(read(body, &memory(100)).await.err(), Some(expected));
     }
 
@@ -173,7 +173,7 @@ mod tests {
         let started = Clock::system().instant();
         let failure = Incoming::new(Request::new(body)).read(&memory(100), &clock).await.err();
         let why = "the body must come within 300s, with no pause of 15s";
-        assert_eq!(failure, Some(Failure(StatusCode::REQUEST_TIMEOUT, why.into())));
+        assert_eq!(failure, Some(HttpError(StatusCode::REQUEST_TIMEOUT, why.into())));
         assert!(Clock::system().since(started) < STALL_TIMEOUT);
     }
 }

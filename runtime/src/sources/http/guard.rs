@@ -13,7 +13,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::body::Incoming;
-use super::{Failure, HttpConfig, Server};
+use super::{HttpConfig, HttpError, Server};
 use crate::config::Secret;
 
 /// The middleware that answers a request itself unless it is authorized.
@@ -28,7 +28,7 @@ pub async fn guard(State(server): State<Arc<Server>>, request: Request, next: Ne
 pub async fn guard_front_page(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
     match authorize(&server.config, request.headers()) {
         Ok(()) => next.run(request).await,
-        Err(Failure(StatusCode::UNAUTHORIZED, _)) => {
+        Err(HttpError(StatusCode::UNAUTHORIZED, _)) => {
             let page = next.run(request).await;
             (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], page).into_response()
         }
@@ -36,12 +36,12 @@ pub async fn guard_front_page(State(server): State<Arc<Server>>, request: Reques
     }
 }
 
-async fn refuse(server: &Server, request: Request, failure: Failure) -> Response {
+async fn refuse(server: &Server, request: Request, failure: HttpError) -> Response {
     // The console first asks with no token, to find out whether it needs one. That is no fault.
     let is_console_probe =
         !request.headers().contains_key(header::AUTHORIZATION) && request.uri().path().starts_with("/console/");
     if !is_console_probe {
-        let Failure(status, message) = &failure;
+        let HttpError(status, message) = &failure;
         let counter = if *status == StatusCode::UNAUTHORIZED { "refused_logins" } else { "refused_requests" };
         server.health.fault(counter, format_args!("refused a request: {message}"));
     }
@@ -49,14 +49,14 @@ async fn refuse(server: &Server, request: Request, failure: Failure) -> Response
     failure.into_response()
 }
 
-fn authorize(config: &HttpConfig, headers: &HeaderMap) -> Result<(), Failure> {
+fn authorize(config: &HttpConfig, headers: &HeaderMap) -> Result<(), HttpError> {
     if config.token.reveal().is_some() {
         return check_token(&config.token, headers);
     }
     let is_on_loopback = config.endpoint.address.ip().is_loopback();
     if comes_from_other_site(headers) || (is_on_loopback && names_other_host(headers)) {
         let why = "without http.token, requests from other sites or for other host names are refused";
-        return Err(Failure(StatusCode::FORBIDDEN, why.into()));
+        return Err(HttpError(StatusCode::FORBIDDEN, why.into()));
     }
     Ok(())
 }
@@ -70,13 +70,13 @@ fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
-fn check_token(token: &Secret, headers: &HeaderMap) -> Result<(), Failure> {
+fn check_token(token: &Secret, headers: &HeaderMap) -> Result<(), HttpError> {
     let why = match bearer_token(headers) {
         Some(offered) if token.matches(offered) => return Ok(()),
         Some(_) => "the token is wrong",
         None => "send the gateway's token as `Authorization: Bearer TOKEN`",
     };
-    Err(Failure(StatusCode::UNAUTHORIZED, why.into()))
+    Err(HttpError(StatusCode::UNAUTHORIZED, why.into()))
 }
 
 /// Whether a browser says that the request comes from a page that this listener did not serve.
@@ -110,7 +110,7 @@ mod tests {
     fn a_token_must_be_sent_as_a_bearer_token() {
         let token = Secret::from("s3cret".to_owned());
         let check = |value| check_token(&token, &with_header(header::AUTHORIZATION, value));
-        let unauthorized = |why: &str| Err(Failure(StatusCode::UNAUTHORIZED, why.into()));
+        let unauthorized = |why: &str| Err(HttpError(StatusCode::UNAUTHORIZED, why.into()));
         assert_eq!(check("Bearer s3cret"), Ok(()));
         assert_eq!(check("bearer  s3cret "), Ok(()));
         assert_eq!(check("Bearer other"), unauthorized("the token is wrong"));

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::body::{BufferedBody, Incoming};
 use super::payload::PayloadReader;
-use super::{Failure, Server};
+use super::{HttpError, Server};
 use crate::config::find_stream;
 use crate::journal::{Entry, Namespace, StateKey, StateUpdate};
 use crate::model::MICROS_PER_DAY;
@@ -44,12 +44,12 @@ pub async fn post(
     State(server): State<Arc<Server>>,
     Path(stream): Path<String>,
     request: Request,
-) -> Result<Json<Value>, Failure> {
+) -> Result<Json<Value>, HttpError> {
     let mut incoming = Incoming::new(request);
     match accept(&server, stream, &mut incoming).await {
         Ok(accepted_events) => Ok(Json(json!({"accepted": accepted_events}))),
         Err(failure) => {
-            let Failure(status, message) = &failure;
+            let HttpError(status, message) = &failure;
             server.health.fault("refused_requests", format_args!("answered {}: {message}", status.as_u16()));
             incoming.discard().await;
             Err(failure)
@@ -58,7 +58,7 @@ pub async fn post(
 }
 
 /// Returns how many events the request has, once they are durable.
-async fn accept(server: &Server, stream: String, incoming: &mut Incoming) -> Result<u64, Failure> {
+async fn accept(server: &Server, stream: String, incoming: &mut Incoming) -> Result<u64, HttpError> {
     let clock = &server.intake.clock;
     let head = RequestHead::read(server, stream, &incoming.headers)?;
     // The permit is held until the events are durable, because they stay in memory that long.
@@ -72,9 +72,9 @@ async fn accept(server: &Server, stream: String, incoming: &mut Incoming) -> Res
 }
 
 impl RequestHead {
-    fn read(server: &Server, stream: String, headers: &HeaderMap) -> Result<Self, Failure> {
+    fn read(server: &Server, stream: String, headers: &HeaderMap) -> Result<Self, HttpError> {
         let stream_config =
-            find_stream(&server.intake.config.streams, &stream).map_err(|why| Failure(StatusCode::NOT_FOUND, why))?;
+            find_stream(&server.intake.config.streams, &stream).map_err(|why| HttpError(StatusCode::NOT_FOUND, why))?;
         let is_opaque = stream_config.decoder.is_some();
         let key_header = headers.get("idempotency-key").filter(|key| !key.is_empty());
         let idempotency_key =
@@ -83,7 +83,7 @@ impl RequestHead {
         Ok(Self { payload, idempotency_key })
     }
 
-    fn prepare(&self, body: Vec<u8>, source_name: &Arc<str>, clock: &Clock) -> Result<PreparedRequest, Failure> {
+    fn prepare(&self, body: Vec<u8>, source_name: &Arc<str>, clock: &Clock) -> Result<PreparedRequest, HttpError> {
         let body = self.payload.unpack(body)?;
         let mut entry = Entry::new(source_name, clock);
         self.payload.push_events(&body, &mut entry)?;
@@ -100,7 +100,7 @@ async fn prepare_on_blocking_thread(
     server: &Server,
     head: RequestHead,
     body: Vec<u8>,
-) -> Result<PreparedRequest, Failure> {
+) -> Result<PreparedRequest, HttpError> {
     let source_name = server.source_name.clone();
     let clock = server.intake.clock.clone();
     let permit = server.unpackers.clone().acquire_owned().await;
@@ -109,11 +109,11 @@ async fn prepare_on_blocking_thread(
         let _permit = permit;
         head.prepare(body, &source_name, &clock)
     });
-    work.await.map_err(|why| Failure(StatusCode::INTERNAL_SERVER_ERROR, why.to_string()))?
+    work.await.map_err(|why| HttpError(StatusCode::INTERNAL_SERVER_ERROR, why.to_string()))?
 }
 
 /// Appends the request's entry, unless the request is a retry, and waits for the fsync.
-async fn store(server: &Server, request: PreparedRequest) -> Result<u64, Failure> {
+async fn store(server: &Server, request: PreparedRequest) -> Result<u64, HttpError> {
     let PreparedRequest { entry, summary, idempotency_key } = request;
     let journal = &server.intake.journal;
     let clock = &server.intake.clock;
@@ -130,7 +130,7 @@ async fn store(server: &Server, request: PreparedRequest) -> Result<u64, Failure
     match first_try {
         None => room?,
         Some(first_try) if first_try.body_crc != summary.body_crc => {
-            return Err(Failure::bad_request("this Idempotency-Key was already used for another body"));
+            return Err(HttpError::bad_request("this Idempotency-Key was already used for another body"));
         }
         Some(_) => {
             server.health.count("repeated_requests", 1);

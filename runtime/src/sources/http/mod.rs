@@ -5,7 +5,7 @@
 
 mod body;
 mod config;
-mod failure;
+mod error;
 mod guard;
 mod ingest;
 mod payload;
@@ -27,11 +27,11 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 pub use config::HttpConfig;
-pub use failure::Failure;
+pub use error::HttpError;
 
 use super::{Intake, Source, simulate};
 use crate::clients::listener::Connection;
-use crate::model::limits::{IN_FLIGHT_BYTES, KIB};
+use crate::model::limits::{KIB, MAX_IN_FLIGHT_BYTES};
 use crate::support::health::Health;
 use crate::support::text::shell_quote;
 
@@ -82,7 +82,7 @@ impl HttpConfig {
             intake: intake.clone(),
             health: health.clone(),
             source_name: "http".into(),
-            body_memory: Semaphore::new(IN_FLIGHT_BYTES).into(),
+            body_memory: Semaphore::new(MAX_IN_FLIGHT_BYTES).into(),
             unpackers: Semaphore::new(MAX_UNPACKERS).into(),
         });
         let router = router(server, pages);
@@ -128,13 +128,13 @@ fn router(server: Arc<Server>, pages: Pages) -> Router {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .method_not_allowed_fallback(async || {
-            Failure(StatusCode::METHOD_NOT_ALLOWED, format!("wrong method; {ROUTES}"))
+            HttpError(StatusCode::METHOD_NOT_ALLOWED, format!("wrong method; {ROUTES}"))
         })
-        .fallback(async || Failure(StatusCode::NOT_FOUND, format!("no such route; {ROUTES}")))
+        .fallback(async || HttpError(StatusCode::NOT_FOUND, format!("no such route; {ROUTES}")))
         .with_state(server)
 }
 
-async fn ready(State(server): State<Arc<Server>>) -> Result<&'static str, Failure> {
+async fn ready(State(server): State<Arc<Server>>) -> Result<&'static str, HttpError> {
     server.intake.journal.check_ready()?;
     Ok("ready\n")
 }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use axum::http::{HeaderMap, HeaderName, header};
 use flate2::bufread::MultiGzDecoder;
 
-use super::{Failure, body};
+use super::{HttpError, body};
 use crate::config::CoreConfig;
 use crate::decode::RowDecoder;
 use crate::formats::{self, Chunk, Format};
 use crate::journal::Entry;
 use crate::model::bronze::Envelope;
 use crate::model::json::split;
-use crate::model::limits::{EVENT_BYTES, KIB, MIB, REQUEST_BYTES};
+use crate::model::limits::{KIB, MAX_EVENT_BYTES, MAX_REQUEST_BYTES, MIB};
 use crate::support::describe;
 
 /// A larger body is unpacked off the threads that serve connections.
@@ -52,17 +52,22 @@ fn lowercase_header(headers: &HeaderMap, name: HeaderName) -> String {
 }
 
 impl PayloadReader {
-    pub fn new(config: Arc<CoreConfig>, stream: String, is_opaque: bool, headers: &HeaderMap) -> Result<Self, Failure> {
+    pub fn new(
+        config: Arc<CoreConfig>,
+        stream: String,
+        is_opaque: bool,
+        headers: &HeaderMap,
+    ) -> Result<Self, HttpError> {
         let content_type = lowercase_header(headers, header::CONTENT_TYPE);
         if !is_opaque && content_type.starts_with("multipart/") {
             let why = "the body must be the JSON, NDJSON or CSV itself, as curl's --data-binary @FILE sends it";
-            return Err(Failure::bad_request(why));
+            return Err(HttpError::bad_request(why));
         }
         let says_csv = CSV_CONTENT_TYPES.iter().any(|csv| content_type.starts_with(csv));
         let says_gzip = match lowercase_header(headers, header::CONTENT_ENCODING).as_str() {
             "" | "identity" => false,
             "gzip" | "x-gzip" => true,
-            other => return Err(Failure::bad_request(format!("Content-Encoding may be gzip, not {other:?}"))),
+            other => return Err(HttpError::bad_request(format!("Content-Encoding may be gzip, not {other:?}"))),
         };
         Ok(Self { config, stream, is_opaque, says_csv, says_gzip })
     }
@@ -74,25 +79,25 @@ impl PayloadReader {
     }
 
     /// Undoes gzip, and turns UTF-16 into UTF-8. A body for a decoder is changed only as its headers say.
-    pub fn unpack(&self, mut body: Vec<u8>) -> Result<Vec<u8>, Failure> {
+    pub fn unpack(&self, mut body: Vec<u8>) -> Result<Vec<u8>, HttpError> {
         if self.says_gzip || (!self.is_opaque && body.starts_with(GZIP_MAGIC)) {
             body = gunzip(&body)?;
         }
         if !self.is_opaque
-            && let Some(utf_16) = formats::utf_16(&body)
+            && let Some(detect_utf_16) = formats::detect_utf_16(&body)
         {
-            let (text, _encoding, _has_errors) = utf_16.decode(&body);
+            let (text, _encoding, _has_errors) = detect_utf_16.decode(&body);
             body = text.into_owned().into_bytes();
         }
         let content = if self.is_opaque { &body[..] } else { split::trim(&body) };
         if content.is_empty() {
-            return Err(Failure::bad_request("the body is empty"));
+            return Err(HttpError::bad_request("the body is empty"));
         }
         Ok(body)
     }
 
     /// Adds the events of an unpacked body to `entry`. After a failure, the entry must not be used.
-    pub fn push_events(&self, body: &[u8], entry: &mut Entry) -> Result<(), Failure> {
+    pub fn push_events(&self, body: &[u8], entry: &mut Entry) -> Result<(), HttpError> {
         if self.is_opaque {
             return self.push(entry, None, body.len(), std::iter::once(body));
         }
@@ -108,25 +113,25 @@ impl PayloadReader {
         context: Option<&str>,
         size_hint_bytes: usize,
         events: impl Iterator<Item = &'a [u8]>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), HttpError> {
         let mut largest_bytes = 0;
         let measured = events.inspect(|event| largest_bytes = event.len().max(largest_bytes));
         entry.push(&self.stream, Envelope { context, ..Envelope::default() }, size_hint_bytes, measured);
-        if largest_bytes > EVENT_BYTES {
+        if largest_bytes > MAX_EVENT_BYTES {
             let why = format!("an event has {largest_bytes} bytes, more than the limit of 1 MiB");
-            return Err(Failure::too_large(why));
+            return Err(HttpError::too_large(why));
         }
         Ok(())
     }
 
     /// Returns the rows if the body is CSV. Unless its `Content-Type` says CSV, it must have the stream's columns
     /// in its header. Any other body is taken for JSON, and is kept even if it is broken.
-    fn read_csv(&self, body: &[u8]) -> Result<Option<CsvRows>, Failure> {
+    fn read_csv(&self, body: &[u8]) -> Result<Option<CsvRows>, HttpError> {
         if body.starts_with(b"{\"") || body.starts_with(b"[{") {
             return Ok(None);
         }
         let decoder = RowDecoder::new(&self.config.streams[&self.stream]);
-        let format = match Format::of(body, self.says_csv, &decoder) {
+        let format = match Format::detect(body, self.says_csv, &decoder) {
             Ok(format @ Format::Csv(_)) if self.says_csv || !decoder.has_no_columns() => format,
             Err(error) if self.says_csv || body.starts_with(PARQUET_MAGIC) => return Err(unreadable(&error)),
             Ok(_) | Err(_) => return Ok(None),
@@ -140,7 +145,7 @@ impl PayloadReader {
         });
         if events.0.len() > MAX_CSV_AS_JSON_BYTES {
             let why = "as JSON objects, the rows are larger than the limit of 64 MiB; send them in parts";
-            return Err(Failure::too_large(why));
+            return Err(HttpError::too_large(why));
         }
         let hints = read.map_err(|error| unreadable(&error))?;
         if events.0.is_empty() && !self.says_csv {
@@ -150,16 +155,16 @@ impl PayloadReader {
     }
 }
 
-fn unreadable(error: &anyhow::Error) -> Failure {
-    Failure::bad_request(format!("the body is refused: {}", describe(error)))
+fn unreadable(error: &anyhow::Error) -> HttpError {
+    HttpError::bad_request(format!("the body is refused: {}", describe(error)))
 }
 
 /// Unpacks no more than the limit for a body, and one byte to show that the limit was passed.
-fn gunzip(packed: &[u8]) -> Result<Vec<u8>, Failure> {
+fn gunzip(packed: &[u8]) -> Result<Vec<u8>, HttpError> {
     let mut unpacked = Vec::new();
-    let read = MultiGzDecoder::new(packed).take(REQUEST_BYTES as u64 + 1).read_to_end(&mut unpacked);
-    read.map_err(|why| Failure::bad_request(format!("the body is not valid gzip: {why}")))?;
-    if unpacked.len() > REQUEST_BYTES {
+    let read = MultiGzDecoder::new(packed).take(MAX_REQUEST_BYTES as u64 + 1).read_to_end(&mut unpacked);
+    read.map_err(|why| HttpError::bad_request(format!("the body is not valid gzip: {why}")))?;
+    if unpacked.len() > MAX_REQUEST_BYTES {
         return Err(body::too_large());
     }
     Ok(unpacked)
@@ -177,7 +182,7 @@ mod tests {
     use crate::sources::testing::config_with_streams;
     use crate::support::clock::ManualClock;
 
-    fn reader_with(is_opaque: bool, name: HeaderName, value: &str) -> Result<PayloadReader, Failure> {
+    fn reader_with(is_opaque: bool, name: HeaderName, value: &str) -> Result<PayloadReader, HttpError> {
         let config = config_with_streams("s.columns = { id = 'string', n = 'long' }");
         let headers = HeaderMap::from_iter([(name, value.parse().unwrap())]);
         PayloadReader::new(Arc::new(config), "s".into(), is_opaque, &headers)
@@ -197,7 +202,7 @@ mod tests {
         encoder.finish().unwrap()
     }
 
-    fn count_events(reader: &PayloadReader, body: &[u8]) -> Result<u64, Failure> {
+    fn count_events(reader: &PayloadReader, body: &[u8]) -> Result<u64, HttpError> {
         let mut entry = Entry::new(&"http".into(), &ManualClock::new(0).clock());
         reader.push_events(body, &mut entry)?;
         Ok(entry.events())
@@ -205,17 +210,17 @@ mod tests {
 
     #[test]
     fn a_form_upload_or_an_unknown_encoding_is_refused() {
-        let Failure(status, why) = reader_with(false, header::CONTENT_TYPE, "Multipart/form-data").err().unwrap();
+        let HttpError(status, why) = reader_with(false, header::CONTENT_TYPE, "Multipart/form-data").err().unwrap();
         assert_eq!(status, StatusCode::BAD_REQUEST);
         assert!(why.contains("--data-binary"), "{why}");
-        let expected = Failure::bad_request("Content-Encoding may be gzip, not \"br\"");
+        let expected = HttpError::bad_request("Content-Encoding may be gzip, not \"br\"");
         assert_eq!(reader_with(false, header::CONTENT_ENCODING, "BR").err(), Some(expected));
     }
 
     #[test]
     fn gzip_and_utf_16_are_recognised_unless_the_stream_has_a_decoder() {
-        let utf_16 = b"\xff\xfe{\0}\0";
-        for body in [gzip(b"{}"), utf_16.to_vec(), gzip(utf_16)] {
+        let detect_utf_16 = b"\xff\xfe{\0}\0";
+        for body in [gzip(b"{}"), detect_utf_16.to_vec(), gzip(detect_utf_16)] {
             assert_eq!(reader_of("application/json").unpack(body.clone()).unwrap(), b"{}");
             assert_eq!(opaque_reader().unpack(body.clone()).unwrap(), body);
         }
@@ -225,19 +230,19 @@ mod tests {
 
     #[test]
     fn gzip_must_be_valid_and_unpack_within_the_limit() {
-        let Failure(status, why) = gunzip(b"this is plain text").unwrap_err();
+        let HttpError(status, why) = gunzip(b"this is plain text").unwrap_err();
         assert_eq!(status, StatusCode::BAD_REQUEST);
         assert!(why.starts_with("the body is not valid gzip: "), "{why}");
 
-        let mut packed = gzip(&vec![b' '; MIB]).repeat(REQUEST_BYTES / MIB);
-        assert_eq!(gunzip(&packed).unwrap().len(), REQUEST_BYTES);
+        let mut packed = gzip(&vec![b' '; MIB]).repeat(MAX_REQUEST_BYTES / MIB);
+        assert_eq!(gunzip(&packed).unwrap().len(), MAX_REQUEST_BYTES);
         packed.extend(gzip(b" "));
         assert_eq!(gunzip(&packed).err(), Some(body::too_large()));
     }
 
     #[test]
     fn blank_space_is_an_event_only_for_a_decoder() {
-        let empty = Err(Failure::bad_request("the body is empty"));
+        let empty = Err(HttpError::bad_request("the body is empty"));
         assert_eq!(reader_of("application/json").unpack(b" \n".into()), empty);
         assert_eq!(opaque_reader().unpack(Vec::new()), empty);
         assert_eq!(opaque_reader().unpack(b" \n".into()).unwrap(), b" \n");
@@ -267,9 +272,9 @@ mod tests {
 
     #[test]
     fn one_event_over_the_limit_fails_the_request() {
-        assert_eq!(count_events(&opaque_reader(), &vec![0; EVENT_BYTES]), Ok(1));
-        let expected = Failure::too_large("an event has 1048577 bytes, more than the limit of 1 MiB");
-        assert_eq!(count_events(&opaque_reader(), &vec![0; EVENT_BYTES + 1]), Err(expected));
+        assert_eq!(count_events(&opaque_reader(), &vec![0; MAX_EVENT_BYTES]), Ok(1));
+        let expected = HttpError::too_large("an event has 1048577 bytes, more than the limit of 1 MiB");
+        assert_eq!(count_events(&opaque_reader(), &vec![0; MAX_EVENT_BYTES + 1]), Err(expected));
     }
 
     #[test]

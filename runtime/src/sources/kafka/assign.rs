@@ -22,7 +22,7 @@ use tracing::info;
 use super::assignment::{Assignment, Membership, WAITING_FOR_PARTITIONS};
 use super::client::Client;
 use super::commit::{self, OffsetCommit};
-use super::config::{KafkaConfig, Start};
+use super::config::{KafkaSourceConfig, Start};
 use super::probe::{Comparison, Probe, Topic};
 use super::queue::{PartitionQueue, Queues, progress_key};
 use super::resume::{DiskProgress, GroupOffset, Progress, StartPolicy, StartingPoint, base_generation};
@@ -36,7 +36,7 @@ use crate::sources::Intake;
 
 /// Draws up an [`AssignmentPlan`]. Planning changes nothing, except in [`Self::commit_latest`].
 pub struct Planner<'a> {
-    pub config: &'a KafkaConfig,
+    pub config: &'a KafkaSourceConfig,
     pub intake: &'a Intake,
     pub client: &'a Client,
     pub probe: &'a Probe,
@@ -129,7 +129,7 @@ impl Planner<'_> {
 
     fn read_disk(&self, partition: &ExternalLog) -> DiskProgress {
         DiskProgress {
-            journalled: self.intake.journal.recall(progress_key(partition)),
+            journalled: self.intake.journal.stored_value(progress_key(partition)),
             delivered: self.intake.downstream.delivered(partition),
             handed_to_lake: self.intake.downstream.handed_to_lake(partition),
         }
@@ -260,12 +260,12 @@ impl AssignmentPlan {
             // Kafka has deleted records that were never delivered. Only here does a start move past `resume`.
             let first_held = LogOffset::at(resume.generation, held.start);
             let gap = queue.advance_to(first_held, &mut self.entry);
-            self.losses.push(Loss::Gap(gap.as_gap()));
+            self.losses.push(Loss::Gap(gap.gap_message()));
             self.entry.push_gap(gap);
         } else if read_before.is_none() {
             // An empty range tells the lake where a new log starts, even if no record follows.
             let empty_range = queue.advance_to(resume, &mut self.entry);
-            self.entry.push_span(empty_range, 0, Vec::new());
+            self.entry.push_range(empty_range, 0, Vec::new());
         }
         self.queues.push(queue);
     }

@@ -41,7 +41,7 @@ pub enum Start {
 }
 
 pub const REGISTRATION: Registration<dyn SourceConfig> =
-    Registration::new::<KafkaSourceKeys>("kafka", |section| Ok(Box::new(KafkaConfig::read(section)?)));
+    Registration::new::<KafkaSourceKeys>("kafka", |section| Ok(Box::new(KafkaSourceConfig::read(section)?)));
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -62,7 +62,7 @@ struct KafkaSourceKeys {
 }
 
 #[derive(Clone)]
-pub struct KafkaConfig {
+pub struct KafkaSourceConfig {
     pub(super) group: String,
     /// The stream of each topic.
     pub(super) routes: IndexMap<String, String>,
@@ -88,7 +88,7 @@ fn objection(name: &str, value: &str) -> Option<&'static str> {
     }
 }
 
-impl KafkaConfig {
+impl KafkaSourceConfig {
     pub fn read(section: &Section<'_>) -> Result<Self, ConfigError> {
         let keys: KafkaSourceKeys = section.read()?;
         let files = section.files;
@@ -109,7 +109,7 @@ impl KafkaConfig {
     }
 
     /// The reason why this source must take every partition itself, if one of its streams needs a single process.
-    pub fn why_alone<'a>(&self, single_process_streams: &'a SingleProcessStreams) -> Option<&'a String> {
+    pub fn single_process_reason<'a>(&self, single_process_streams: &'a SingleProcessStreams) -> Option<&'a String> {
         self.routes.values().find_map(|stream| single_process_streams.get(stream))
     }
 
@@ -122,7 +122,7 @@ impl KafkaConfig {
 
     /// Tells the operator how this source shares the partitions with other workers.
     pub fn describe_sharing(&self, single_process_streams: &SingleProcessStreams) -> String {
-        match self.why_alone(single_process_streams) {
+        match self.single_process_reason(single_process_streams) {
             Some(why) => format!(
                 "takes every partition itself, because {why}; run one such worker, whose state is in its data_dir"
             ),
@@ -131,7 +131,7 @@ impl KafkaConfig {
     }
 }
 
-impl SourceConfig for KafkaConfig {
+impl SourceConfig for KafkaSourceConfig {
     fn streams(&self) -> Vec<&str> {
         self.routes.values().map(String::as_str).collect()
     }
@@ -153,15 +153,15 @@ impl SourceConfig for KafkaConfig {
 
     /// A source that takes every partition itself is no member of its group, and cannot commit while it has members.
     fn check_sharing(&self, other: &dyn SourceConfig, streams: &SingleProcessStreams) -> Result<(), String> {
-        let joins_group = self.in_same_group(other).is_some_and(|other| other.why_alone(streams).is_none());
-        match self.why_alone(streams) {
+        let joins_group = self.in_same_group(other).is_some_and(|other| other.single_process_reason(streams).is_none());
+        match self.single_process_reason(streams) {
             Some(why) if joins_group => Err(format!("needs a group that no other source joins, because {why}")),
             _ => Ok(()),
         }
     }
 
     fn check_reload(&self, at_start: &SingleProcessStreams, now: &SingleProcessStreams) -> Result<(), String> {
-        match (self.why_alone(at_start), self.why_alone(now)) {
+        match (self.single_process_reason(at_start), self.single_process_reason(now)) {
             (None, Some(why)) => {
                 Err(format!("{why}, so its Kafka source must take every partition, and that takes a restart"))
             }
@@ -174,7 +174,7 @@ impl SourceConfig for KafkaConfig {
     }
 }
 
-impl fmt::Display for KafkaConfig {
+impl fmt::Display for KafkaSourceConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let routes: Vec<_> = self.routes.iter().map(|(topic, stream)| format!("{topic} to {stream}")).collect();
         let brokers = self.client.get("bootstrap.servers").unwrap_or_default();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use rdkafka::consumer::Consumer;
 
-use super::KafkaConfig;
+use super::KafkaSourceConfig;
 use super::client::{self, Client};
 use super::writer::JournalWriter;
 use crate::support::backoff::Backoff;
@@ -21,7 +21,7 @@ const NEW_SERIES_AFTER: Duration = Duration::from_secs(600);
 
 pub struct Connection {
     client: Client,
-    config: KafkaConfig,
+    config: KafkaSourceConfig,
     joins_group: bool,
     restart: RestartSchedule,
     health: Health,
@@ -29,7 +29,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(config: &KafkaConfig, joins_group: bool, health: &Health, clock: &Clock) -> Result<Self> {
+    pub fn new(config: &KafkaSourceConfig, joins_group: bool, health: &Health, clock: &Clock) -> Result<Self> {
         Ok(Self {
             client: client::connect(&config.client, health)?,
             config: config.clone(),

@@ -73,7 +73,7 @@ pub fn skip_batches(queues: &mut Queues, entry: &mut Entry) -> Vec<Loss> {
             skipped.from,
             end - 1
         );
-        entry.push_span(skipped, 0, Vec::new());
+        entry.push_range(skipped, 0, Vec::new());
         entry.push_alert(GAP_RULE, &format!("{}/{}", partition.topic, partition.number), &message);
         losses.push(Loss::Gap(message));
     }

@@ -16,7 +16,7 @@ use super::status::SourceStatus;
 use super::writer::JournalWriter;
 use crate::model::MICROS_PER_SECOND;
 use crate::model::external_log::{ExternalLog, LogOffset};
-use crate::model::limits::{BATCH_BYTES, BATCH_ROWS};
+use crate::model::limits::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use crate::support::clock::Clock;
 use crate::support::health::Health;
 
@@ -93,7 +93,7 @@ impl Fetcher {
         let mut size_bytes = 0;
         // The clock is read once, at the first record.
         let mut fetched_at = None;
-        for _ in 0..BATCH_ROWS {
+        for _ in 0..MAX_BATCH_ROWS {
             let Some(polled) = client.poll(timeout) else { break };
             timeout = Duration::ZERO;
             match polled {
@@ -120,7 +120,7 @@ impl Fetcher {
                     }
                 }
             }
-            if size_bytes >= BATCH_BYTES {
+            if size_bytes >= MAX_BATCH_BYTES {
                 break;
             }
         }
@@ -201,7 +201,7 @@ impl Fetcher {
             let is_leader_up_to_date = leader_ends[index] >= queue.end;
             if has_no_record && is_leader_up_to_date {
                 let skipped = queue.advance_to(LogOffset { next: queue.end, ..queue.journalled }, &mut entry);
-                entry.push_span(skipped, 0, Vec::new());
+                entry.push_range(skipped, 0, Vec::new());
             }
         }
         if entry.is_empty() {

@@ -42,13 +42,13 @@ use anyhow::{Context, Result};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use config::KafkaConfig;
+use config::KafkaSourceConfig;
 pub use config::REGISTRATION;
 use reader::Reader;
 
 use super::{Intake, Source};
 
-impl KafkaConfig {
+impl KafkaSourceConfig {
     /// Makes the source and its thread. It does not wait for the brokers, which may be down.
     fn start(&self, name: &str, intake: &Intake) -> Result<Source> {
         let health = intake.monitor.part(&format!("sources.{name}"));

@@ -10,7 +10,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::client::{self, Client, REQUEST_TIMEOUT};
-use super::{KafkaConfig, record};
+use super::{KafkaSourceConfig, record};
 use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset};
 use crate::support::clock::Clock;
 use crate::support::health::Health;
@@ -97,7 +97,7 @@ pub struct Probe {
 }
 
 impl Probe {
-    pub fn new(config: &KafkaConfig, health: &Health, clock: &Clock) -> Result<Self> {
+    pub fn new(config: &KafkaSourceConfig, health: &Health, clock: &Clock) -> Result<Self> {
         let mut settings = config.client.clone();
         // A search wants one record, or word that there is none, and wants it soon.
         settings.set("enable.partition.eof", "true");

@@ -16,7 +16,7 @@ use super::probe::Search;
 use super::record::Record;
 use crate::journal::{Entry, Namespace, StateKey, StateUpdate};
 use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset, OffsetRange};
-use crate::model::limits::{BATCH_ROWS, KIB, MIB};
+use crate::model::limits::{KIB, MAX_BATCH_ROWS, MIB};
 
 /// How much may wait in all queues together. Each queue gets an equal share, but at least [`MIN_SHARE_BYTES`].
 const MAX_WAITING_BYTES: usize = 16 * MIB;
@@ -244,7 +244,7 @@ impl Queues {
         Ok(())
     }
 
-    /// Moves the oldest records into `entry`, until it has [`BATCH_ROWS`] of them or `batch_bytes`.
+    /// Moves the oldest records into `entry`, until it has [`MAX_BATCH_ROWS`] of them or `batch_bytes`.
     pub fn take_batch(&mut self, in_time_order: bool, batch_bytes: usize, entry: &mut Entry, now: Instant) {
         if in_time_order && self.iter().any(PartitionQueue::is_starved) {
             return;
@@ -254,7 +254,7 @@ impl Queues {
             queue.last_activity = now;
             let after_last = LogOffset { next: taken.last.offset + 1, last: Some(taken.last), ..queue.journalled };
             let range = queue.advance_to(after_last, entry);
-            entry.push_span(range, taken.count, taken.packed);
+            entry.push_range(range, taken.count, taken.packed);
         }
     }
 
@@ -264,7 +264,7 @@ impl Queues {
         let mut taken_by_queue = BTreeMap::new();
         let mut rows = 0;
         let mut size_bytes = 0;
-        while rows < BATCH_ROWS && size_bytes < batch_bytes {
+        while rows < MAX_BATCH_ROWS && size_bytes < batch_bytes {
             let Some(Reverse(Head { queue_index, .. })) = heads.pop() else { break };
             let queue = &mut self.queues[queue_index];
             let capacity_bytes = queue.waiting_bytes.min(batch_bytes);

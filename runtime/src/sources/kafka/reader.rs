@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use rdkafka::consumer::Consumer;
 use tokio_util::sync::CancellationToken;
 
-use super::KafkaConfig;
+use super::KafkaSourceConfig;
 use super::assign::Planner;
 use super::assignment::{Assignment, Membership};
 use super::client::{self, Rebalance};
@@ -35,7 +35,7 @@ const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
 const ONCE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Reader {
-    config: KafkaConfig,
+    config: KafkaSourceConfig,
     intake: Intake,
     journal: JournalWriter,
 
@@ -58,10 +58,10 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(name: &str, config: &KafkaConfig, intake: &Intake, health: &Health) -> Result<Self> {
+    pub fn new(name: &str, config: &KafkaSourceConfig, intake: &Intake, health: &Health) -> Result<Self> {
         let clock = &intake.clock;
         let now = clock.instant();
-        let is_alone = config.why_alone(&intake.single_process_streams).is_some();
+        let is_alone = config.single_process_reason(&intake.single_process_streams).is_some();
         let journal = JournalWriter::new(name, intake);
         Ok(Self {
             config: config.clone(),

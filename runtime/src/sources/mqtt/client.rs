@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use tokio::time::timeout;
 
-use super::config::ClientConfig;
+use super::config::MqttClientConfig;
 use super::session::{Receiver, Role, SessionId};
 use super::subscriptions::Subscriptions;
 use crate::clients::listener::GREETING_TIMEOUT;
@@ -24,7 +24,7 @@ const SUBACK_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection that lasts this long resets the backoff.
 const STABLE_AFTER: Duration = GREETING_TIMEOUT;
 
-impl ClientConfig {
+impl MqttClientConfig {
     pub(super) fn start(&self, name: &str, intake: &Intake) -> Source {
         let health = intake.monitor.part(&format!("sources.{name}"));
         let notes = vec![format!("{}: {self}", health.name())];
@@ -41,7 +41,7 @@ impl ClientConfig {
 }
 
 struct Client {
-    config: ClientConfig,
+    config: MqttClientConfig,
     receiver: Receiver,
     intake: Intake,
     backoff: Backoff,
@@ -122,7 +122,7 @@ impl Client {
 
     /// Logs in, and resumes the stored session if the broker still has it.
     async fn connect(&self) -> Result<(Wire, Welcome, SessionId)> {
-        let ClientConfig { broker, client_id, keep_alive_seconds, .. } = &self.config;
+        let MqttClientConfig { broker, client_id, keep_alive_seconds, .. } = &self.config;
         let (wire, welcome) = broker.connect(client_id, true, *keep_alive_seconds, &self.intake.clock).await?;
         if let Some(session) = self.receiver.stored_session(client_id) {
             if welcome.session_present {
@@ -161,7 +161,7 @@ impl Client {
 
     /// The filters that the broker's session may hold.
     fn recorded_filters(&self) -> Vec<String> {
-        self.intake.journal.recall(self.filters_key()).unwrap_or_default()
+        self.intake.journal.stored_value(self.filters_key()).unwrap_or_default()
     }
 
     async fn record_filters(&self, filters: Vec<String>) -> Result<()> {

@@ -93,7 +93,7 @@ fn read(section: &Section<'_>) -> Result<Box<dyn SourceConfig>, ConfigError> {
     let url = keys.url.as_ref().filter(|url| url.get_ref().reveal().is_some());
     match (listen, url) {
         (Some(listen), None) => Ok(Box::new(ListenerConfig::read(section, &keys, listen)?)),
-        (None, Some(url)) => Ok(Box::new(ClientConfig::read(section, &keys, url)?)),
+        (None, Some(url)) => Ok(Box::new(MqttClientConfig::read(section, &keys, url)?)),
         (Some(_), Some(_)) | (None, None) => Err(section.error(
             "an MQTT source needs either `listen` (devices connect here) or `url` (a broker); \
              listen = \"\" undoes an earlier file's",
@@ -155,7 +155,7 @@ impl std::fmt::Display for ListenerConfig {
 
 /// An MQTT source that subscribes at a broker.
 #[derive(Clone)]
-pub struct ClientConfig {
+pub struct MqttClientConfig {
     pub(super) broker: Broker,
     pub(super) client_id: String,
     pub(super) qos: u8,
@@ -163,7 +163,7 @@ pub struct ClientConfig {
     pub(super) routes: Routes,
 }
 
-impl ClientConfig {
+impl MqttClientConfig {
     fn read(section: &Section<'_>, keys: &MqttSourceKeys, url: &At<Secret>) -> Result<Self, ConfigError> {
         let files = section.files;
         if let Some(key) = keys.listener_key() {
@@ -187,7 +187,7 @@ impl ClientConfig {
     }
 }
 
-impl SourceConfig for ClientConfig {
+impl SourceConfig for MqttClientConfig {
     fn streams(&self) -> Vec<&str> {
         self.routes.streams()
     }
@@ -197,7 +197,7 @@ impl SourceConfig for ClientConfig {
     }
 }
 
-impl std::fmt::Display for ClientConfig {
+impl std::fmt::Display for MqttClientConfig {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "client {:?} of {}: {}", self.client_id, self.broker, self.routes)
     }

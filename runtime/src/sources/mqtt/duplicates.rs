@@ -64,7 +64,7 @@ impl<'a> DuplicateFilter<'a> {
             return false;
         }
         let is_new = self.remember(self.topic_key(b"retained", publish), checksum);
-        !is_new || self.recall(live_key) == Some(checksum)
+        !is_new || self.stored_value(live_key) == Some(checksum)
     }
 
     /// Forgets a QoS 2 packet id, for which the PUBREL has come.
@@ -87,7 +87,7 @@ impl<'a> DuplicateFilter<'a> {
         Namespace::MqttRetained.key(&[self.source_name.as_bytes(), kind, &publish.topic])
     }
 
-    fn recall(&self, key: StateKey) -> Option<u32> {
+    fn stored_value(&self, key: StateKey) -> Option<u32> {
         match self.changed.get(&key) {
             Some(checksum) => *checksum,
             None => self.stored.get(key),
@@ -96,7 +96,7 @@ impl<'a> DuplicateFilter<'a> {
 
     /// Returns whether the key had another checksum, or none.
     fn remember(&mut self, key: StateKey, checksum: u32) -> bool {
-        let is_new = self.recall(key) != Some(checksum);
+        let is_new = self.stored_value(key) != Some(checksum);
         if is_new {
             self.changed.insert(key, Some(checksum));
         }
@@ -116,7 +116,7 @@ mod tests {
             id: 7,
             retain: false,
             user_properties: Vec::new(),
-            is_cut: false,
+            is_truncated: false,
         }
     }
 

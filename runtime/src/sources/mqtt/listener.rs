@@ -16,7 +16,7 @@ use super::config::ListenerConfig;
 use super::session::{Receiver, Role, SessionId};
 use crate::clients::listener::{Connection, GREETING_TIMEOUT};
 use crate::clients::mqtt::{Login, Packet, Version, Wire};
-use crate::model::limits::IN_FLIGHT_BYTES;
+use crate::model::limits::MAX_IN_FLIGHT_BYTES;
 use crate::sources::{Intake, Source, simulate};
 use crate::support::describe;
 use crate::support::text::shell_quote;
@@ -62,7 +62,7 @@ impl ListenerConfig {
                 journal: intake.journal.clone(),
                 health: health.clone(),
             },
-            shared_memory: Semaphore::new(IN_FLIGHT_BYTES).into(),
+            shared_memory: Semaphore::new(MAX_IN_FLIGHT_BYTES).into(),
             stop: intake.stop.clone(),
             connected: Mutex::default(),
         });

@@ -69,7 +69,7 @@ impl Receiver {
     }
 
     pub fn stored_session(&self, client_id: &str) -> Option<SessionId> {
-        self.journal.recall(self.session_key(client_id)).map(SessionId)
+        self.journal.stored_value(self.session_key(client_id)).map(SessionId)
     }
 
     /// Begins a session in place of any earlier one. Unless it is persistent, it ends with its connection.
@@ -222,7 +222,7 @@ fn push_events(entry: &mut Entry, publish: &Publish, route: &Route) {
     let context = route.context(topic);
     let envelope = Envelope { topic: Some(topic), headers: headers.as_deref(), context: context.as_deref() };
     let payload = &publish.payload[..];
-    if route.is_opaque || publish.is_cut || has_too_many_events(payload, &envelope) {
+    if route.is_opaque || publish.is_truncated || has_too_many_events(payload, &envelope) {
         entry.push(&route.stream, envelope, payload.len(), [payload]);
     } else {
         entry.push(&route.stream, envelope, payload.len(), split::message_events(payload));
@@ -231,11 +231,11 @@ fn push_events(entry: &mut Entry, publish: &Publish, route: &Route) {
 
 /// The `headers` of a message's events, as JSON: its user properties, and a mark if it was truncated.
 fn headers(publish: &Publish) -> Option<String> {
-    if !publish.is_cut && publish.user_properties.is_empty() {
+    if !publish.is_truncated && publish.user_properties.is_empty() {
         return None;
     }
     let properties = publish.user_properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-    let truncation_mark = publish.is_cut.then_some(("edgehost-truncated", "true"));
+    let truncation_mark = publish.is_truncated.then_some(("edgehost-truncated", "true"));
     json::object_of_texts(properties.chain(truncation_mark))
 }
 
@@ -260,12 +260,12 @@ mod tests {
             id: 0,
             retain: false,
             user_properties: Vec::new(),
-            is_cut: false,
+            is_truncated: false,
         };
         assert_eq!(headers(&publish), None);
-        publish.is_cut = true;
+        publish.is_truncated = true;
         assert_eq!(headers(&publish).unwrap(), r#"{"edgehost-truncated":"true"}"#);
-        publish.is_cut = false;
+        publish.is_truncated = false;
         publish.user_properties.push(("unit".into(), "C".into()));
         assert_eq!(headers(&publish).unwrap(), r#"{"unit":"C"}"#);
         assert_eq!(size_bytes(&publish), 8);

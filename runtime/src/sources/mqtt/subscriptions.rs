@@ -31,7 +31,7 @@ fn has_room(batch: &[String], filter: &str, welcome: &Welcome) -> bool {
     let filter_count = batch.len() + 1;
     let text_bytes = batch.iter().map(String::len).sum::<usize>() + filter.len();
     let packet_bytes = PACKET_OVERHEAD_BYTES + filter_count * FILTER_OVERHEAD_BYTES + text_bytes;
-    let is_small_enough = welcome.largest_packet_bytes.is_none_or(|max_bytes| packet_bytes <= max_bytes as usize);
+    let is_small_enough = welcome.max_packet_bytes.is_none_or(|max_bytes| packet_bytes <= max_bytes as usize);
     filter_count <= MAX_FILTERS_PER_PACKET && is_small_enough
 }
 
@@ -174,8 +174,8 @@ mod tests {
     #[test]
     fn a_packet_holds_eight_filters_or_what_the_broker_allows() {
         let filters = vec!["1234567".to_owned(); 10];
-        let sizes = |largest_packet_bytes| {
-            let welcome = Welcome { largest_packet_bytes, ..Welcome::without_limits(false) };
+        let sizes = |max_packet_bytes| {
+            let welcome = Welcome { max_packet_bytes, ..Welcome::without_limits(false) };
             batches(&filters, &welcome).iter().map(Vec::len).collect::<Vec<_>>()
         };
         assert_eq!(sizes(None), [8, 2]);

@@ -7,7 +7,7 @@ use reqwest::{Client, Response, StatusCode};
 use serde::Deserialize;
 
 use super::OpenSkyConfig;
-use crate::model::limits::REQUEST_BYTES;
+use crate::model::limits::MAX_REQUEST_BYTES;
 use crate::support::clock::Clock;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -39,7 +39,7 @@ async fn read_body(mut response: Response) -> Result<Vec<u8>> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
         body.extend_from_slice(&chunk);
-        ensure!(body.len() <= REQUEST_BYTES, "the reply is larger than the limit of 16 MiB");
+        ensure!(body.len() <= MAX_REQUEST_BYTES, "the reply is larger than the limit of 16 MiB");
     }
     Ok(body)
 }

@@ -123,14 +123,14 @@ impl Poller {
     }
 
     fn last_poll(&self) -> LastPoll {
-        self.intake.journal.recall(self.last_poll_key).unwrap_or_default()
+        self.intake.journal.stored_value(self.last_poll_key).unwrap_or_default()
     }
 
     /// The config's pace, with hourly refills if the account seems to be licensed. A licensed account shows itself
     /// by its credits after each refill, and is taken for licensed for a day after that.
     fn pace(&self) -> Pace {
         let mut pace = self.config.pace;
-        let licensed_at: Option<i64> = self.intake.journal.recall(self.licence_key);
+        let licensed_at: Option<i64> = self.intake.journal.stored_value(self.licence_key);
         let is_licensed = licensed_at.is_some_and(|at| self.intake.clock.now_micros() - at < MICROS_PER_DAY);
         if is_licensed && !self.config.is_refill_known {
             pace.refill = Refill::Hourly;

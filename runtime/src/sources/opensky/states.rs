@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 
-use crate::model::json::scan::{self, Type, Value};
+use crate::model::json::scan::{self, JsonType, Value};
 use crate::model::json::split;
 
 /// The names of a state vector's items, in their order.
@@ -45,7 +45,7 @@ impl<'a> Snapshot<'a> {
     fn try_parse(body: &'a [u8]) -> Option<Self> {
         let reply = str::from_utf8(split::trim(body)).ok()?;
         let states = scan::member(reply, "states")?;
-        if !matches!(states.kind, Type::Array | Type::Null) {
+        if !matches!(states.kind, JsonType::Array | JsonType::Null) {
             return None;
         }
         let time_seconds = scan::member(reply, "time")?.raw.parse().ok()?;
@@ -57,7 +57,7 @@ impl<'a> Snapshot<'a> {
     pub fn for_each_event(&self, mut take: impl FnMut(&[u8])) {
         let mut event = Vec::new();
         _ = scan::parse(self.states.raw, |_, item| {
-            if item.kind == Type::Array {
+            if item.kind == JsonType::Array {
                 event.clear();
                 self.write_event(item.raw, &mut event);
                 take(&event);

@@ -11,7 +11,7 @@ use super::{Intake, Source};
 use crate::config::{ConfigError, CoreConfig};
 use crate::journal::Entry;
 use crate::model::bronze::Envelope;
-use crate::model::limits::BATCH_ROWS;
+use crate::model::limits::MAX_BATCH_ROWS;
 use crate::support::clock::Clock;
 use crate::support::text;
 
@@ -50,7 +50,7 @@ fn simulated_streams(config: &CoreConfig) -> Result<Vec<SimulatedStream>, Config
 pub fn open(intake: &Intake, events_per_second: u32) -> Result<Source, ConfigError> {
     let streams = simulated_streams(&intake.config)?;
     if streams.is_empty() {
-        return Err(ConfigError("--simulate needs a stream with a [streams.NAME.simulate] table".into()));
+        return Err(ConfigError::new("--simulate needs a stream with a [streams.NAME.simulate] table"));
     }
     let names: Vec<&str> = streams.iter().map(|stream| stream.name.as_str()).collect();
     let notes = vec![format!("simulating {events_per_second} events a second for each of: {}", names.join(", "))];
@@ -80,7 +80,7 @@ async fn run(intake: &Intake, mut streams: Vec<SimulatedStream>, events_per_seco
         };
         // What could not be made within a second is not made up for.
         made_events = due_events.saturating_sub(events_per_second).max(made_events);
-        let new_events = (due_events - made_events).min(BATCH_ROWS as u64);
+        let new_events = (due_events - made_events).min(MAX_BATCH_ROWS as u64);
         if new_events == 0 && *once {
             return Ok(());
         }

@@ -8,7 +8,7 @@ use base64::Engine;
 use indexmap::IndexMap;
 
 use crate::formats;
-use crate::model::json::scan::{self, Type};
+use crate::model::json::scan::{self, JsonType};
 use crate::model::json::split;
 use crate::model::table::{Column, ColumnType};
 use crate::plugin::Role;
@@ -74,7 +74,7 @@ pub fn guess_columns(events: &[Vec<u8>]) -> Vec<Column> {
         // An event that is not valid JSON is rejected when the stream reads it, so the error is not needed here.
         _ = scan::parse(event, |key, value| {
             // The items of an array come with a null for their key.
-            if key.kind == Type::Null {
+            if key.kind == JsonType::Null {
                 return;
             }
             let value_type = type_of(&value);
@@ -98,11 +98,11 @@ pub fn guess_columns(events: &[Vec<u8>]) -> Vec<Column> {
 /// The column type that one JSON value suggests. A null suggests none.
 fn type_of(value: &scan::Value<'_>) -> Option<ColumnType> {
     match value.kind {
-        Type::Null => None,
-        Type::Boolean => Some(ColumnType::Boolean),
-        Type::Number if value.raw.parse::<i64>().is_ok() => Some(ColumnType::Long),
-        Type::Number | Type::NotFinite => Some(ColumnType::Double),
-        Type::String { .. } | Type::Word | Type::Object | Type::Array => {
+        JsonType::Null => None,
+        JsonType::Boolean => Some(ColumnType::Boolean),
+        JsonType::Number if value.raw.parse::<i64>().is_ok() => Some(ColumnType::Long),
+        JsonType::Number | JsonType::NotFinite => Some(ColumnType::Double),
+        JsonType::String { .. } | JsonType::Word | JsonType::Object | JsonType::Array => {
             let starts_with_date = value.text().get(..10).is_some_and(|date| date.parse::<chrono::NaiveDate>().is_ok());
             Some(if starts_with_date { ColumnType::Timestamp } else { ColumnType::String })
         }

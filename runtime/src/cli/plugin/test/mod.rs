@@ -16,7 +16,7 @@ use crate::cli::{logging, print};
 use crate::config::ConfigError;
 use crate::gateway::Config;
 use crate::model::bronze::{Bronze, BronzeBuilder, Event};
-use crate::model::limits::BATCH_ROWS;
+use crate::model::limits::MAX_BATCH_ROWS;
 use crate::model::table::Column;
 use crate::model::{Counts, LogId};
 use crate::pipeline::Stream;
@@ -58,14 +58,13 @@ pub struct Args {
     bench: bool,
 }
 
-pub fn run(config: &[PathBuf], args: &Args) -> Result<()> {
+pub fn run(config: &[PathBuf], args: &Args, clock: &Clock) -> Result<()> {
     if !config.is_empty() {
-        bail!(ConfigError(
-            "`plugin test` takes its settings from --with, not --config; `plugin diff` runs a whole config".into()
+        bail!(ConfigError::new(
+            "`plugin test` takes its settings from --with, not --config; `plugin diff` runs a whole config"
         ));
     }
-    let clock = Clock::system();
-    let host = Host::new(None, &clock)?;
+    let host = Host::new(None, clock)?;
     // The compiled plugin is held to the end, so that the host need not compile it again for the stream.
     let compiled = std::fs::read(&args.plugin).ok().and_then(|wasm| host.inspect(&wasm).ok());
     // If something is wrong with the file, starting it as a step says what.
@@ -78,7 +77,7 @@ pub fn run(config: &[PathBuf], args: &Args) -> Result<()> {
     let mut stream = start_stream(args, &host, role, &columns)?;
 
     let mut outcomes = Vec::new();
-    for chunk in events.chunks(BATCH_ROWS) {
+    for chunk in events.chunks(MAX_BATCH_ROWS) {
         outcomes.extend(outcome::process(&mut stream, &bronze_batch(chunk.iter()))?);
     }
     let summary = summarize(&outcomes);
@@ -89,7 +88,7 @@ pub fn run(config: &[PathBuf], args: &Args) -> Result<()> {
     logging::note(format_args!("{summary}; {}", PluginUsage::of(&stream).time_per_event()));
 
     if args.bench {
-        bench(&mut stream, &events, &clock)?;
+        bench(&mut stream, &events, clock)?;
     }
     match &args.expect {
         Some(path) => expect::compare(&lines, path),
@@ -110,8 +109,8 @@ fn start_stream(args: &Args, host: &Host, role: Role, columns: &[Column]) -> Res
         Role::Decoder => stream.insert("decoder".into(), step.into()),
     };
     let text = toml::to_string(&IndexMap::from([("streams", IndexMap::from([(STREAM, stream)]))]))?;
-    let config = Config::parse(&[(Path::new("-"), text)]).map_err(without_location)?;
-    Ok(Stream::start(STREAM, &config.streams[STREAM], &config.files, host).map_err(without_location)?)
+    let config = Config::parse(&[(Path::new("-"), text)]).map_err(ConfigError::without_location)?;
+    Ok(Stream::start(STREAM, &config.streams[STREAM], &config.files, host).map_err(ConfigError::without_location)?)
 }
 
 /// The plugin's table in the config, as the arguments describe it.
@@ -132,22 +131,12 @@ fn with_table(settings: &[NameValue]) -> Result<toml::Table, ConfigError> {
         lines.push_str(&format!("{name} = {value}\n"));
     }
     lines.parse().map_err(|why: toml::de::Error| {
-        ConfigError(format!("--with: {}; give each key once, and a list as key=[\"a\", \"b\"]", why.message()))
+        ConfigError::new(format!("--with: {}; give each key once, and a list as key=[\"a\", \"b\"]", why.message()))
     })
 }
 
 fn by_name(arguments: &[NameValue]) -> IndexMap<String, String> {
     arguments.iter().map(|argument| (argument.name.clone(), argument.value.clone())).collect()
-}
-
-/// Takes the leading `FILE:LINE: ` off an error. The user never saw this config, so a line in it would mean nothing.
-///
-/// This has to cut the text, because a [`ConfigError`] does not keep its location apart from its message.
-fn without_location(error: ConfigError) -> ConfigError {
-    match error.0.split_once(": ") {
-        Some((_location, message)) => ConfigError(message.to_owned()),
-        None => error,
-    }
 }
 
 fn bronze_batch<'a>(events: impl Iterator<Item = &'a Vec<u8>>) -> Bronze {
@@ -193,14 +182,14 @@ fn output_line(number: usize, mut outcome: EventOutcome, role: Role) -> Value {
 
 /// Runs full batches of the events, repeated as need be, and reports the plugin's time for each event.
 fn bench(stream: &mut Stream, events: &[Vec<u8>], clock: &Clock) -> Result<()> {
-    let full_batch = bronze_batch(events.iter().cycle().take(BATCH_ROWS));
+    let full_batch = bronze_batch(events.iter().cycle().take(MAX_BATCH_ROWS));
     let usage_before = PluginUsage::of(stream);
     let started = clock.instant();
     while clock.since(started) < BENCH_TIME {
         stream.process(&full_batch)?;
     }
     let usage = PluginUsage::of(stream).since(&usage_before);
-    logging::note(format_args!("in batches of {BATCH_ROWS}: {}", usage.time_per_event()));
+    logging::note(format_args!("in batches of {MAX_BATCH_ROWS}: {}", usage.time_per_event()));
     Ok(())
 }
 

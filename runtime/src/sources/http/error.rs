@@ -9,9 +9,9 @@ use crate::journal::AppendError;
 
 /// An answer that accepts nothing: a status, and a message that is sent as `{"error": MESSAGE}`.
 #[derive(Debug, PartialEq)]
-pub struct Failure(pub StatusCode, pub String);
+pub struct HttpError(pub StatusCode, pub String);
 
-impl Failure {
+impl HttpError {
     pub(super) fn bad_request(message: impl Into<String>) -> Self {
         Self(StatusCode::BAD_REQUEST, message.into())
     }
@@ -21,7 +21,7 @@ impl Failure {
     }
 }
 
-impl From<AppendError> for Failure {
+impl From<AppendError> for HttpError {
     fn from(error: AppendError) -> Self {
         match error {
             AppendError::NeverFits(_) => Self::too_large(error.to_string()),
@@ -35,7 +35,7 @@ impl From<AppendError> for Failure {
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let Self(status, message) = self;
         let mut response = (status, Json(json!({"error": message}))).into_response();
@@ -55,11 +55,11 @@ mod tests {
 
     #[test]
     fn a_sender_is_told_to_retry_only_what_can_ever_fit() {
-        let busy = Failure::from(AppendError::Busy).into_response();
+        let busy = HttpError::from(AppendError::Busy).into_response();
         assert_eq!(busy.status(), 503);
         assert_eq!(busy.headers()[header::RETRY_AFTER], "1");
 
-        let never_fits = Failure::from(AppendError::NeverFits(ByteSize(1024))).into_response();
+        let never_fits = HttpError::from(AppendError::NeverFits(ByteSize(1024))).into_response();
         assert_eq!(never_fits.status(), 413);
         assert!(!never_fits.headers().contains_key(header::RETRY_AFTER));
     }

@@ -48,7 +48,7 @@ pub(super) async fn check_and_record(config: &Config, lake: &Lake, flow: &Flow, 
 
 /// Says why a stream's silver must be migrated, if the table or the rows on their way there cannot take the
 /// stream's columns.
-pub async fn misfit(config: &Config, lake: &Lake, stream: &Stream) -> Result<Option<String>> {
+pub async fn migration_reason(config: &Config, lake: &Lake, stream: &Stream) -> Result<Option<String>> {
     let TableDef { name: table, schema: wanted } = &stream.tables.silver;
     let in_lake = lake::read::schema(lake, table).await?;
     let recorded = read_recorded(config).remove(&table_location(lake, table));
@@ -156,7 +156,7 @@ impl SchemaCheck<'_> {
         let ConfiguredTable { owner_kind, owner, table } = configured;
         let location = table_location(self.lake, &table.name);
         let remedy = self.remedy(&table.name);
-        ConfigError(format!(
+        ConfigError::new(format!(
             "{owner_kind} {owner:?} does not fit {location}: {why}; \
              undo the change, use a new name for the column or the {owner_kind}, {remedy}"
         ))
