@@ -1,6 +1,7 @@
 //! The floor of `scripts/bench targets`: a bare loop of arrow-json decoding and both Parquet writes, on one
 //! thread, with no network, journal, plugin or disk. It takes a file of city events and how often to go
 //! through it, and prints the events a second.
+#![allow(clippy::disallowed_methods, reason = "a benchmark measures real time")]
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -31,7 +32,8 @@ fn main() -> Result<()> {
     let [_, path, rounds] = &std::env::args().collect::<Vec<_>>()[..] else {
         anyhow::bail!("usage: floor EVENTS ROUNDS")
     };
-    let (text, rounds) = (std::fs::read_to_string(path)?, rounds.parse::<usize>()?);
+    let text = std::fs::read_to_string(path)?;
+    let rounds: usize = rounds.parse()?;
     let bronze_schema = schema(&[("seq", Int64), ("payload", Binary)]);
     let silver_schema = schema(&[
         ("sensor_id", Utf8),
@@ -47,12 +49,16 @@ fn main() -> Result<()> {
     let mut decoder =
         arrow_json::ReaderBuilder::new(silver_schema.clone()).with_batch_size(BATCH_ROWS).build_decoder()?;
 
-    let (started, mut events) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut events = 0;
     for _ in 0..rounds {
-        let (lines, mut bronze, mut silver) =
-            (text.lines().collect::<Vec<_>>(), writer(&bronze_schema)?, writer(&silver_schema)?);
+        let lines: Vec<&str> = text.lines().collect();
+        let mut bronze = writer(&bronze_schema)?;
+        let mut silver = writer(&silver_schema)?;
         for batch in lines.chunks(BATCH_ROWS) {
-            batch.iter().try_for_each(|line| decoder.decode(line.as_bytes()).map(drop))?;
+            for line in batch {
+                decoder.decode(line.as_bytes())?;
+            }
             silver.write(&decoder.flush()?.context("a batch has no event")?)?;
             let seqs = Int64Array::from_iter_values((events..).take(batch.len()));
             let payloads = BinaryArray::from_iter_values(batch);

@@ -32,7 +32,7 @@ impl<T: ?Sized> Registration<T> {
     }
 
     /// Stands in for a kind whose cargo feature, of the same name, is off.
-    #[cfg(not(all(feature = "kafka", feature = "postgres")))]
+    #[allow(dead_code, reason = "a build with every feature has no use for it")]
     pub const fn not_built(kind: &'static str) -> Self {
         Self { kind, code: None }
     }

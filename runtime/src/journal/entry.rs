@@ -109,19 +109,19 @@ impl Entry {
     ///
     /// An entry has at most one range of each external log. Besides such ranges, it may hold only alerts.
     pub fn push_range(&mut self, offsets: OffsetRange, count: u64, bytes: Vec<u8>) {
-        let stream = offsets.partition.stream.clone();
+        let stream = offsets.external_log.stream.clone();
         self.runs.push(PackedRun { stream, count, bytes, offsets: Some(offsets), is_gap: false });
     }
 
     /// Adds offsets of an external log whose records were deleted before they were read.
     pub fn push_gap(&mut self, offsets: OffsetRange) {
-        let stream = offsets.partition.stream.clone();
+        let stream = offsets.external_log.stream.clone();
         self.runs.push(PackedRun { stream, offsets: Some(offsets), is_gap: true, ..PackedRun::default() });
     }
 
     /// Changes the sources' state, if and when the entry is durable.
-    pub fn update_state(&mut self, memo: StateUpdate) {
-        self.state_updates.push(memo);
+    pub fn update_state(&mut self, update: StateUpdate) {
+        self.state_updates.push(update);
     }
 
     pub fn events(&self) -> u64 {

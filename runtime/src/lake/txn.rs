@@ -206,7 +206,7 @@ impl<'a> TxnDraft<'a> {
             self.drafted.insert(id(LAST_OFFSET), last.offset as i64);
             self.drafted.insert(id(LAST_CHECKSUM), last.checksum.into());
         }
-        self.raise(generation_id(&range.partition), range.to.generation as i64);
+        self.raise(generation_id(&range.external_log), range.to.generation as i64);
     }
 }
 
@@ -234,7 +234,7 @@ mod tests {
     /// A part of silver that holds these offsets of generation 2 of the external log.
     fn external_part(offsets: Range<u64>) -> TablePart {
         let to = LogOffset { generation: 2, next: offsets.end, last: Some(LAST) };
-        let range = OffsetRange { partition: external_log(), from: offsets.start, to, windowed_below: 0 };
+        let range = OffsetRange { external_log: external_log(), from: offsets.start, to, windowed_below: 0 };
         TablePart {
             table: TableName::Silver("s".into()),
             schema: TableSchema::silver(&[], &[]),

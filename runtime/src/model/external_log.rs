@@ -4,7 +4,7 @@
 //! a table's `txn` can tell which records the table already has.
 //!
 //! The types here are stored. So are the texts: [`ExternalLog::key`] names a `txn`, and the gap's rule and message go
-//! into the table `alerts`. They name Kafka, whose partitions were the first external logs.
+//! into the table `alerts`. Those texts name Kafka, which is the only system whose logs are read today.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -52,7 +52,8 @@ pub type LogOffsets = BTreeMap<String, LogOffset>;
 /// The offsets from `from` up to `to`. Not all of them need hold a record.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OffsetRange {
-    pub partition: ExternalLog,
+    #[serde(rename = "partition")]
+    pub external_log: ExternalLog,
     pub from: u64,
     pub to: LogOffset,
     /// Records below this offset are being read a second time, so the windows must not count them again.
@@ -96,17 +97,17 @@ impl LogOffset {
 
 impl OffsetRange {
     pub fn log(&self) -> LogId {
-        self.partition.log(self.to.generation)
+        self.external_log.log(self.to.generation)
     }
 
     /// The key of the alert for a gap.
     pub fn gap_key(&self) -> String {
-        format!("{}/{}", self.partition.topic, self.partition.number)
+        format!("{}/{}", self.external_log.topic, self.external_log.number)
     }
 
     /// What to tell the operator if these offsets were deleted before they were read.
     pub fn gap_message(&self) -> String {
-        let Self { partition, from, to, .. } = self;
-        format!("gap: Kafka deleted offsets {from} to {} of {partition} before they were delivered", to.next - 1)
+        let Self { external_log, from, to, .. } = self;
+        format!("gap: Kafka deleted offsets {from} to {} of {external_log} before they were delivered", to.next - 1)
     }
 }

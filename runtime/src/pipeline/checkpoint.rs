@@ -94,7 +94,8 @@ impl OpenCheckpoint {
 
     /// Whether it covers a range of the same external log that ends elsewhere than `offsets` start.
     pub fn is_broken_by(&self, offsets: &OffsetRange) -> bool {
-        let stream_log = StreamLog { external: Some(offsets.log()), stream: offsets.partition.stream.as_str().into() };
+        let stream_log =
+            StreamLog { external: Some(offsets.log()), stream: offsets.external_log.stream.as_str().into() };
         self.covered.get(&stream_log).is_some_and(|earlier| earlier.seqs.end != offsets.from)
     }
 

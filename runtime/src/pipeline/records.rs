@@ -224,7 +224,7 @@ impl Pipeline {
 
         *self.state.totals.entry(stream_log.stream.to_string()).or_default() += output.counts;
         if let Some(offsets) = &coverage.offsets {
-            self.state.offsets.insert(offsets.partition.key(), offsets.to);
+            self.state.offsets.insert(offsets.external_log.key(), offsets.to);
         }
         coverage.counts = output.counts;
         self.open.note_change(self.journal.clock());

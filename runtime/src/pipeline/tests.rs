@@ -131,8 +131,8 @@ fn push_own(entry: &mut Entry, count: usize) {
 }
 
 fn offsets(number: i32, range: Range<u64>) -> OffsetRange {
-    let partition = ExternalLog { cluster: "c".into(), topic: "t".into(), number, stream: "s".into() };
-    OffsetRange { partition, from: range.start, to: LogOffset::at(0, range.end), windowed_below: 0 }
+    let external_log = ExternalLog { cluster: "c".into(), topic: "t".into(), number, stream: "s".into() };
+    OffsetRange { external_log, from: range.start, to: LogOffset::at(0, range.end), windowed_below: 0 }
 }
 
 /// `records` has the time of receipt of each offset that holds a record.

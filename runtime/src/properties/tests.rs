@@ -29,7 +29,9 @@ proptest! {
     fn any_cells_read_back_from_csv(cells in vec(r#"[a,;\t|"\r\n é]{0,6}"#, 1..6), delimiter in prop::sample::select(&b",;\t|"[..])) {
         let mut writer = ::csv::WriterBuilder::new().delimiter(delimiter).from_writer(Vec::new());
         writer.write_record(["n", "s"]).unwrap();
-        cells.iter().for_each(|cell| writer.write_record(["1", cell]).unwrap());
+        for cell in &cells {
+            writer.write_record(["1", cell]).unwrap();
+        }
         let expected = cells.iter().map(|cell| json!({"n": "1", "s": Some(cell).filter(|it| !it.is_empty())}));
         prop_assert_eq!(csv(&writer.into_inner().unwrap()), Some(expected.collect()));
     }

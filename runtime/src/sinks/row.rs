@@ -67,7 +67,7 @@ impl<'a> Row<'a> {
     }
 
     /// The value of the column `name`. If there is no such column, the field `name` in one of the [`JSON_COLUMNS`].
-    #[cfg(feature = "kafka")]
+    #[allow(dead_code, reason = "only a sink that a build can leave out uses it")]
     pub fn find(&self, name: &str) -> Option<Cow<'a, str>> {
         if self.batch.column_by_name(name).is_some() {
             return self.cell(name);
@@ -131,7 +131,6 @@ mod tests {
         assert_eq!(field_of("not JSON", "site"), None);
     }
 
-    #[cfg(feature = "kafka")]
     #[test]
     fn a_column_is_found_before_a_json_field_of_the_same_name() {
         let alerts = rows("alerts", vec![("key", string("column")), ("row", string(r#"{"key":"field","site":"a"}"#))]);

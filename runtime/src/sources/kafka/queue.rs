@@ -134,7 +134,7 @@ impl PartitionQueue {
         entry.update_state(StateUpdate::set(progress_key(&self.partition), &to));
         let from = self.journalled.next;
         self.journalled = to;
-        OffsetRange { partition: self.partition.clone(), from, to, windowed_below: self.windowed_below }
+        OffsetRange { external_log: self.partition.clone(), from, to, windowed_below: self.windowed_below }
     }
 
     /// Whether the partition should be paused. Once paused, it stays so until half of its share is free.

@@ -1,5 +1,5 @@
 //! The machine's clock. No other file reads the time from the system.
-#![allow(clippy::disallowed_methods)]
+#![allow(clippy::disallowed_methods, reason = "this is the clock that all other code is handed")]
 
 use std::time::{Duration, Instant};
 
