@@ -7,6 +7,14 @@
 //!
 //! This crate is a program, and its modules are not an API. `ARCHITECTURE.md` says what each module holds.
 //! The modules are listed here from the top layer down. A module imports only from the layers below its own.
+#![cfg_attr(
+    not(all(feature = "kafka", feature = "postgres")),
+    allow(
+        dead_code,
+        unused_imports,
+        reason = "some shared code serves only a source or a sink that this build leaves out"
+    )
+)]
 
 mod cli;
 

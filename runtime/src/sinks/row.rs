@@ -67,7 +67,6 @@ impl<'a> Row<'a> {
     }
 
     /// The value of the column `name`. If there is no such column, the field `name` in one of the [`JSON_COLUMNS`].
-    #[allow(dead_code, reason = "only a sink that a build can leave out uses it")]
     pub fn find(&self, name: &str) -> Option<Cow<'a, str>> {
         if self.batch.column_by_name(name).is_some() {
             return self.cell(name);
