@@ -1,6 +1,7 @@
 //! The log, on stderr.
 //!
-//! Libraries are not allowed to log. Their errors reach the log inside our own messages, from which secrets are removed.
+//! Libraries are not allowed to log. Their errors reach the log inside our own messages, from which secrets are
+//! removed.
 
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::OnceLock;

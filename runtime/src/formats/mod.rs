@@ -10,7 +10,8 @@
 //! 2. Add a variant to [`Format`], recognise it in [`Format::detect`], and call its `read` in [`Format::read`].
 //! 3. Files and `edgehost load` then accept it. The HTTP source splits JSON by itself, so tell it to pass bodies of the
 //!    new format here as it does CSV: see its call of [`Format::detect`].
-//! 4. Describe the format in `docs/inputs.md`.
+//! 4. Tell `cli/init/sample.rs` how `edgehost init --from` should treat a sample of the new format.
+//! 5. Describe the format in `docs/inputs.md`.
 //!
 //! A format that has to seek in its file cannot be a [`Format`]. It gets an entry of its own, as [`read_parquet`] has,
 //! which `sources/file` calls. A binary format for single MQTT messages needs no code here: a decoder plugin reads it.

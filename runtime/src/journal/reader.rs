@@ -160,7 +160,8 @@ impl Reader {
     ///
     /// If the bytes had been synced, they are damage, and reading goes on at the next good frame. Otherwise they belong
     /// to the last write before a power cut, whose frames may survive in any order. None of those frames was
-    /// acknowledged, and to keep the later ones would leave a gap in the numbers. So the rest of the segment is skipped.
+    /// acknowledged, and to keep the later ones would leave a gap in the numbers. So the rest of the segment is
+    /// skipped.
     fn skip_bad_bytes(&mut self, limit: u64) -> Result<()> {
         let Some(segment) = &mut self.open else { return Ok(()) };
         let start = self.position.offset;

@@ -13,16 +13,16 @@ use super::actions::Metadata;
 use super::files::{AddAction, FileSet, RemoveAction};
 use crate::outbox::TableVersion;
 
-/// The version of each `txn`, by its `appId`.
-pub type Positions = HashMap<String, i64>;
+/// The version of each `txn`, by its `appId`. [`super::txn`] says which are positions, counts or times.
+pub type TxnVersions = HashMap<String, i64>;
 
 /// A table as of one version.
 #[derive(Default)]
 pub struct Head {
     pub version: u64,
     pub metadata: Metadata,
-    pub positions: Positions,
-    /// This is empty unless the log was opened by [`DeltaLog::with_files`](super::log::Log::with_files).
+    pub txns: TxnVersions,
+    /// This is empty unless the log was opened by [`DeltaLog::with_files`](super::log::DeltaLog::with_files).
     pub files: FileSet,
     /// For how long the table keeps a data file after a commit has removed it.
     pub file_retention: Duration,
@@ -67,7 +67,7 @@ impl Head {
                 return Ok(false);
             }
             if let Some(txn) = action.txn {
-                self.positions.insert(txn.app_id, txn.version);
+                self.txns.insert(txn.app_id, txn.version);
             }
             if tracks_files {
                 self.files.apply_newer(action.add, action.remove);
@@ -82,7 +82,7 @@ impl Head {
         for action in parse_actions(lines) {
             let action = action?;
             if let Some(txn) = action.txn {
-                self.positions.entry(txn.app_id).or_insert(txn.version);
+                self.txns.entry(txn.app_id).or_insert(txn.version);
             }
             self.files.apply_older(action.add, action.remove);
         }
@@ -145,7 +145,7 @@ mod tests {
         for head in [forwards, backwards] {
             assert_eq!(head.files.live.keys().collect::<Vec<_>>(), ["b", "c"]);
             assert_eq!(head.files.removed, [("a".to_owned(), 20)].into());
-            assert_eq!(head.positions["app"], 8);
+            assert_eq!(head.txns["app"], 8);
         }
     }
 

@@ -17,7 +17,7 @@ use tracing::warn;
 use super::actions::{self, Metadata, NewFile};
 use super::files::FileSet;
 use super::head::action_schema;
-pub use super::head::{Head, Positions};
+pub use super::head::{Head, TxnVersions};
 use super::store::{Lake, with_timeout};
 use crate::model::table::{TableName, TableSchema};
 use crate::outbox::{Builder, PartitionFile, TableVersion};
@@ -168,7 +168,7 @@ impl DeltaLog {
         let mut head = Head {
             version: snapshot.version(),
             metadata: supported_metadata(&snapshot)?,
-            positions: Positions::new(),
+            txns: TxnVersions::new(),
             files: FileSet::default(),
             file_retention: properties.deleted_file_retention_duration.unwrap_or(DEFAULT_FILE_RETENTION),
             log_retention: properties.log_retention_duration.unwrap_or(DEFAULT_LOG_RETENTION),

@@ -5,7 +5,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{Int64Type, TimestampMicrosecondType};
 
 use super::files::File;
-use super::log::{DeltaLog, Positions};
+use super::log::{DeltaLog, TxnVersions};
 use super::{Lake, txn};
 use crate::model::external_log::{ExternalLog, LogOffset};
 use crate::model::table::{RAISED_AT, RECEIVED_AT, SEQ, TableName, TableSchema, WINDOW_END};
@@ -18,17 +18,15 @@ pub async fn schema(lake: &Lake, name: &TableName) -> Result<Option<TableSchema>
 
 /// The offset up to which the lake has each of some external logs of one stream. A log that is new to it has `None`.
 pub async fn external_log_offsets(lake: &Lake, stream: &str, logs: &[ExternalLog]) -> Result<Vec<Option<LogOffset>>> {
-    let (bronze, silver) = tokio::try_join!(
-        positions(lake, TableName::Bronze(stream.into())),
-        positions(lake, TableName::Silver(stream.into())),
-    )?;
+    let (bronze, silver) =
+        tokio::try_join!(txns(lake, TableName::Bronze(stream.into())), txns(lake, TableName::Silver(stream.into())),)?;
     Ok(logs.iter().map(|log| txn::log_offset(log, &bronze, &silver)).collect())
 }
 
 /// A table's `txn` versions. A table that does not exist has none.
-async fn positions(lake: &Lake, table: TableName) -> Result<Positions> {
+async fn txns(lake: &Lake, table: TableName) -> Result<TxnVersions> {
     let head = DeltaLog::new(lake, &table)?.head().await?;
-    Ok(head.map(|head| head.positions).unwrap_or_default())
+    Ok(head.map(|head| head.txns).unwrap_or_default())
 }
 
 /// The key that sorts rows by arrival: when a row was received or its window ended, and then its `_seq`.

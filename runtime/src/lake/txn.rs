@@ -10,7 +10,7 @@
 //! ```text
 //! edgehost/{log}/{stream}                  the table's position in the log
 //!   …/written, …/filtered, …/rejected      on silver: what became of the events that it has passed
-//!   …/expired                              how many of the log's rows `keep` has dropped from this table
+//!   …/expired                              how many of the log's rows `lake.keep` has dropped from this table
 //!   …/expired-below                        all of those rows had a _seq below this one
 //!   …/last, …/checksum                     on silver, for an external log: the fingerprint of its last record
 //!   …/skipped                              on silver, for an external log: how many offsets no worker brought
@@ -26,7 +26,7 @@ use std::fmt::Display;
 use serde_json::Value;
 
 use super::actions;
-use super::log::{Head, Positions};
+use super::log::{Head, TxnVersions};
 use crate::model::Counts;
 use crate::model::external_log::{ExternalLog, Fingerprint, LogOffset, OffsetRange};
 use crate::outbox::TablePart;
@@ -59,9 +59,9 @@ fn generation_id(external_log: &ExternalLog) -> String {
 }
 
 /// A table's position in each log of a stream that it knows, by log.
-pub fn log_positions(positions: &Positions, stream: &str) -> BTreeMap<String, u64> {
+pub fn log_positions(txns: &TxnVersions, stream: &str) -> BTreeMap<String, u64> {
     let mut by_log = BTreeMap::new();
-    for (id, position) in positions {
+    for (id, position) in txns {
         if let Some(name) = id.strip_prefix("edgehost/")
             && let Some((log, after_log)) = name.split_once('/')
             && after_log == stream
@@ -73,7 +73,7 @@ pub fn log_positions(positions: &Positions, stream: &str) -> BTreeMap<String, u6
 }
 
 /// How far both bronze and silver have an external log. It is `None` if silver does not know the log.
-pub fn log_offset(external_log: &ExternalLog, bronze: &Positions, silver: &Positions) -> Option<LogOffset> {
+pub fn log_offset(external_log: &ExternalLog, bronze: &TxnVersions, silver: &TxnVersions) -> Option<LogOffset> {
     let generation = *silver.get(&generation_id(external_log))? as u64;
     let log = external_log.log(generation);
     let stream = &external_log.stream;
@@ -118,14 +118,14 @@ impl LogNotes {
 /// The `txn` actions of a commit that is being drafted, laid over those that the table already has.
 pub struct TxnDraft<'a> {
     /// This is `None` if the table does not exist yet.
-    committed: Option<&'a Positions>,
+    committed: Option<&'a TxnVersions>,
     drafted: BTreeMap<String, i64>,
 }
 
 impl<'a> TxnDraft<'a> {
     /// An empty draft on a version of a table, or on a table that does not exist yet.
     pub fn new(head: Option<&'a Head>) -> Self {
-        Self { committed: head.map(|head| &head.positions), drafted: BTreeMap::new() }
+        Self { committed: head.map(|head| &head.txns), drafted: BTreeMap::new() }
     }
 
     /// The number that the table will have under `id` once the draft is committed.
@@ -217,11 +217,11 @@ mod tests {
     use super::*;
     use crate::model::table::{TableName, TableSchema};
 
-    fn positions(entries: &[(&str, i64)]) -> Positions {
+    fn txns(entries: &[(&str, i64)]) -> TxnVersions {
         entries.iter().map(|(id, number)| (id.to_string(), *number)).collect()
     }
 
-    fn draft_on(committed: &Positions) -> TxnDraft<'_> {
+    fn draft_on(committed: &TxnVersions) -> TxnDraft<'_> {
         TxnDraft { committed: Some(committed), drafted: BTreeMap::new() }
     }
 
@@ -249,7 +249,7 @@ mod tests {
 
     #[test]
     fn only_the_positions_of_the_stream_are_its_logs() {
-        let stored = positions(&[
+        let stored = txns(&[
             ("edgehost/a/s", 5),
             ("edgehost/a/s/written", 4),
             ("edgehost/b/other", 6),
@@ -262,7 +262,7 @@ mod tests {
 
     #[test]
     fn a_draft_lies_over_what_is_committed() {
-        let stored = positions(&[("edgehost/a/s", 5), ("edgehost/a/s/written", 4), ("edgehost/a/s/expired-below", 2)]);
+        let stored = txns(&[("edgehost/a/s", 5), ("edgehost/a/s/written", 4), ("edgehost/a/s/expired-below", 2)]);
         let mut draft = draft_on(&stored);
         draft.raise(app_id("a", "s"), 3);
         assert!(draft.is_empty(), "a position never goes back");
@@ -289,7 +289,7 @@ mod tests {
 
     #[test]
     fn an_external_log_resumes_where_both_tables_have_it() {
-        let after = |offsets, counts| -> Positions {
+        let after = |offsets, counts| -> TxnVersions {
             let mut draft = TxnDraft::new(None);
             draft.advance(&external_part(offsets), counts);
             draft.drafted.into_iter().collect()
@@ -298,7 +298,7 @@ mod tests {
         let at = |next| Some(LogOffset { generation: 2, next, last: Some(LAST) });
         assert_eq!(log_offset(&external_log(), &after(0..9, None), &silver), at(8));
         assert_eq!(log_offset(&external_log(), &after(0..6, None), &silver), at(6));
-        assert_eq!(log_offset(&external_log(), &Positions::new(), &silver), at(8));
-        assert_eq!(log_offset(&external_log(), &after(0..9, None), &Positions::new()), None);
+        assert_eq!(log_offset(&external_log(), &TxnVersions::new(), &silver), at(8));
+        assert_eq!(log_offset(&external_log(), &after(0..9, None), &TxnVersions::new()), None);
     }
 }

@@ -37,7 +37,8 @@ impl LogId {
 
     /// The `_log` of a stream's or a window's rows in this run of the journal.
     ///
-    /// In a run of journal format 1, all streams share the run's id. Their rows keep it, as some may have been delivered.
+    /// In a run of journal format 1, all streams share the run's id. Their rows keep it, as some may have been
+    /// delivered.
     pub fn of_stream(self, name: &str) -> Self {
         if self.0.get_version_num() != usize::from(Self::WITH_STREAM_LOGS) {
             return self;

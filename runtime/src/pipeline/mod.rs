@@ -85,7 +85,8 @@ pub struct Pipeline {
     ticks: Ticks,
     /// What the next checkpoint will store. `checkpoint` is the number of the last one that was cut.
     state: PipelineState,
-    open: OpenCheckpoint,
+    /// What has happened since the last checkpoint was cut.
+    open_checkpoint: OpenCheckpoint,
 }
 
 impl Pipeline {
@@ -106,7 +107,7 @@ impl Pipeline {
             ticks: Ticks::new(journal.clone()),
             flow: running,
             timeline: Vec::new(),
-            open: OpenCheckpoint::default(),
+            open_checkpoint: OpenCheckpoint::default(),
             settings,
             journal,
             handle,
@@ -169,28 +170,28 @@ impl Pipeline {
     }
 
     /// The number that the open checkpoint will have.
-    fn open_number(&self) -> u64 {
+    fn open_checkpoint_number(&self) -> u64 {
         self.state.checkpoint + 1
     }
 
     /// `None` while there is nothing to put into a checkpoint.
     fn time_to_checkpoint(&self) -> Option<Duration> {
-        let age = self.journal.clock().since(self.open.opened_at?);
+        let age = self.journal.clock().since(self.open_checkpoint.opened_at?);
         Some(self.settings.checkpoint_every.saturating_sub(age))
     }
 
     fn cut_checkpoint_if_due(&mut self) -> Result<()> {
         let max_journal_bytes = JOURNAL_BYTES_PER_CHECKPOINT.min(self.journal.usable_bytes() / 32);
-        let is_due = self.handle.checkpoints.is_requested(self.open_number())
-            || self.open.journal_bytes > max_journal_bytes
+        let is_due = self.handle.checkpoints.is_requested(self.open_checkpoint_number())
+            || self.open_checkpoint.journal_bytes > max_journal_bytes
             || self.time_to_checkpoint() == Some(Duration::ZERO);
         if is_due { self.cut_checkpoint() } else { Ok(()) }
     }
 
-    /// Ends the open checkpoint and hands it to the outbox, if anything has happened in it.
+    /// Ends the open checkpoint, if anything has happened in it. The outbox then *seals* it, which makes it durable.
     fn cut_checkpoint(&mut self) -> Result<()> {
         self.process_batches()?;
-        let open = std::mem::take(&mut self.open);
+        let open = std::mem::take(&mut self.open_checkpoint);
         if open.opened_at.is_none() {
             return Ok(());
         }

@@ -1,12 +1,17 @@
 //! The one path from a journal record to rows, for any ordered log.
 //!
+//! A *record* is one entry of the journal. It holds *runs*, each of which is consecutive events of one stream and log.
+//! [`Pipeline::take_record`] moves those events into batches, and notes their order on the *timeline*.
+//! [`Pipeline::process_batches`] runs each batch through its stream, and then has the windows follow the timeline.
+//! The open checkpoint notes which range of each log it *covers*.
+//!
 //! Two rules keep each event in exactly one checkpoint:
 //!
 //! 1. The cursor passes an event when the event joins a batch.
 //! 2. [`Pipeline::cut_checkpoint`] processes every batch before it saves the cursor.
 //!
 //! A checkpoint can fall inside a record, so recovery may read that record twice. The cursor then skips the events
-//! that are done. Applying the record's tick, end-of-file marker or state updates twice is harmless.
+//! that are done. It is harmless to apply the record's time, end-of-file marker or state updates twice.
 
 use std::sync::Arc;
 
@@ -35,7 +40,7 @@ impl Pipeline {
         if record.log != self.state.cursor.log {
             self.enter_log(record.log)?;
         }
-        self.open.note_change(self.journal.clock());
+        self.open_checkpoint.note_change(self.journal.clock());
         if record.marker.moves_clock() && !self.flow.windows.is_empty() {
             self.timeline.push(TimelineEvent::Clock(record.received_at));
         }
@@ -64,7 +69,7 @@ impl Pipeline {
     pub(super) fn move_cursor(&mut self, position: Position) {
         if position.segment > self.state.cursor.position.segment {
             // Only a checkpoint can free the segment that was left.
-            self.open.note_change(self.journal.clock());
+            self.open_checkpoint.note_change(self.journal.clock());
         }
         self.state.cursor.position = position;
     }
@@ -72,7 +77,7 @@ impl Pipeline {
     /// The journal has begun a new log. A checkpoint's numbers must all belong to one, so the open one ends here.
     fn enter_log(&mut self, log: LogId) -> Result<()> {
         self.process_batches()?;
-        if self.open.covers_journal_log() {
+        if self.open_checkpoint.covers_journal_log() {
             self.cut_checkpoint()?;
         }
         self.state.cursor.enter_log(log);
@@ -87,7 +92,8 @@ impl Pipeline {
         self.process_batches()?;
         // When a log moves between workers, reading may resume before or after where it stopped. A checkpoint covers
         // one unbroken range of each log, so the open one must end first.
-        if runs.iter().filter_map(|run| run.offsets.as_ref()).any(|offsets| self.open.is_broken_by(offsets)) {
+        if runs.iter().filter_map(|run| run.offsets.as_ref()).any(|offsets| self.open_checkpoint.is_broken_by(offsets))
+        {
             self.cut_checkpoint()?;
         }
         if !self.flow.windows.is_empty() {
@@ -133,8 +139,8 @@ impl Pipeline {
         for event in record.events(run).skip(done as usize) {
             let alert = serde_json::from_slice(event.payload).context("an alert in the journal is unreadable")?;
             let rows = self.alert_rows(&stream_log.stream, log, &event, alert, &TableName::Alerts)?;
-            self.outlets.send(&self.settings, self.open_number(), rows)?;
-            self.open.cover(stream_log.clone(), Coverage::of_own(log, event.seq..event.seq + 1));
+            self.outlets.send(&self.settings, self.open_checkpoint_number(), rows)?;
+            self.open_checkpoint.cover(stream_log.clone(), Coverage::of_own(log, event.seq..event.seq + 1));
         }
         self.state.cursor.advance(run, run.count);
         Ok(())
@@ -161,12 +167,12 @@ impl Pipeline {
         if !record.is_divisible() || self.timeline.len() >= MAX_TIMELINE_EVENTS {
             self.process_batches()?;
         }
-        self.open.note_change(self.journal.clock());
-        self.open.journal_bytes += record.size_bytes;
+        self.open_checkpoint.note_change(self.journal.clock());
+        self.open_checkpoint.journal_bytes += record.size_bytes;
         for update in record.state_updates.iter() {
-            self.open.state_updates.insert(update.key, update.clone());
+            self.open_checkpoint.state_updates.insert(update.key, update.clone());
         }
-        if self.open.state_updates.len() >= STATE_UPDATES_PER_CHECKPOINT {
+        if self.open_checkpoint.state_updates.len() >= STATE_UPDATES_PER_CHECKPOINT {
             self.cut_checkpoint()?;
         } else if !record.is_divisible() {
             self.cut_checkpoint_if_due()?;
@@ -175,8 +181,8 @@ impl Pipeline {
     }
 
     fn note_receipt(&mut self, received_at: i64) {
-        if self.open.first_receipt.is_none() {
-            self.open.first_receipt = Some(received_at);
+        if self.open_checkpoint.first_receipt.is_none() {
+            self.open_checkpoint.first_receipt = Some(received_at);
             self.handle.stats.set_first_receipt(received_at);
         }
     }
@@ -220,21 +226,21 @@ impl Pipeline {
             rows.external_log = stream_log.external;
             processed.keep(&stream_log, rows);
         }
-        self.outlets.send(&self.settings, self.open_number(), output.rows)?;
+        self.outlets.send(&self.settings, self.open_checkpoint_number(), output.rows)?;
 
         *self.state.totals.entry(stream_log.stream.to_string()).or_default() += output.counts;
         if let Some(offsets) = &coverage.offsets {
             self.state.offsets.insert(offsets.external_log.key(), offsets.to);
         }
         coverage.counts = output.counts;
-        self.open.note_change(self.journal.clock());
-        self.open.cover(stream_log, coverage);
+        self.open_checkpoint.note_change(self.journal.clock());
+        self.open_checkpoint.cover(stream_log, coverage);
         Ok(())
     }
 
     /// A window numbers its rows in the journal's current log, as a stream's events are numbered.
     fn run_windows(&mut self, timeline: &[TimelineEvent], processed: &ProcessedRows) -> Result<()> {
-        let checkpoint = self.open_number();
+        let checkpoint = self.open_checkpoint_number();
         let cursor = &mut self.state.cursor;
         for (id, window) in &mut self.flow.windows {
             let log = cursor.log.of_stream(id);
@@ -254,7 +260,8 @@ impl Pipeline {
             *counts = WindowCounts { open: window.open_rows(), ..output.counts };
             if output.next_seq > first_seq {
                 cursor.next_seq.insert(id.to_string(), output.next_seq);
-                self.open.cover(StreamLog::own(id.clone()), Coverage::of_own(log, first_seq..output.next_seq));
+                self.open_checkpoint
+                    .cover(StreamLog::own(id.clone()), Coverage::of_own(log, first_seq..output.next_seq));
             }
             if output.left_out_of_files > 0 {
                 let mut report = self.handle.stats.load_report();

@@ -79,14 +79,9 @@ impl Stream {
         if let Some(time) = &config.time {
             check_column(files, "time", time, &columns, &[ColumnType::Timestamp])?;
         }
+        let partition_types: Vec<_> = ColumnType::DECLARABLE.into_iter().filter(|kind| kind.can_partition()).collect();
         for (index, column) in config.partition_by.iter().enumerate() {
-            check_column(
-                files,
-                "partition_by",
-                column,
-                &columns,
-                &[ColumnType::String, ColumnType::Long, ColumnType::Boolean],
-            )?;
+            check_column(files, "partition_by", column, &columns, &partition_types)?;
             if config.partition_by[..index].contains(column) {
                 return Err(files.error(column, format!("partition_by names {:?} twice", column.get_ref())));
             }

@@ -146,7 +146,8 @@ pub fn steps() -> u64 {
     with(|world| world.steps).unwrap_or(0)
 }
 
-/// Decides whether the crash was a power cut. After a mere kill, what was not synced is still there, and is still not synced.
+/// Decides whether the crash was a power cut. After a mere kill, what was not synced is still there, and is still not
+/// synced.
 pub fn after_crash() -> std::io::Result<()> {
     let cut = with(|world| if world.rng.u8(..3) > 0 { world.disk.cut_power(&mut world.rng) } else { Ok(()) });
     cut.unwrap_or(Ok(()))

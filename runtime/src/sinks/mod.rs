@@ -83,7 +83,7 @@ fn read_routes(section: &Section<'_>, written: IndexMap<At<String>, At<String>>)
 ///
 /// Every command reads the config, so nothing here may use the network. Only a running gateway calls [`Self::open`].
 pub trait SinkConfig: Send + Sync {
-    /// The sink's routes, of which there is at least one. [`routes()`] makes them from the key `routes`.
+    /// The sink's routes, of which there is at least one. [`read_routes`] makes them from the key `routes`.
     fn routes(&self) -> &Routes;
 
     /// Names a route's destination, such as `topic "alerts"`, in messages about refused rows. It must hold no secret.

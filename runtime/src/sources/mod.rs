@@ -24,8 +24,8 @@
 //! # What a source must get right
 //!
 //! - **State.** Keep a position or a key against duplicates in a [`StateUpdate`](crate::journal::StateUpdate), in the
-//!   same entry as its events, so that both are stored or neither is. [`Journal::stored_value`] reads it, after a restart
-//!   too. If what to write depends on state that other tasks change, decide inside [`Journal::append`].
+//!   same entry as its events, so that both are stored or neither is. [`Journal::stored_value`] reads it, after a
+//!   restart too. If what to write depends on state that other tasks change, decide inside [`Journal::append`].
 //! - **Backpressure.** While the journal has no room, leave the sender waiting or unacknowledged. Drop no event, and
 //!   hold only a bounded amount in memory.
 //! - **Outages.** Report one with `down` on the source's part in [`Intake::monitor`], pause with a

@@ -119,7 +119,8 @@ impl Sample {
     }
 }
 
-/// Any text passes for CSV. This fails if the names in the header show that the file is something else, or has no header.
+/// Any text passes for CSV. This fails if the names in the header show that the file is something else, or has no
+/// header.
 fn check_csv_header(names: &[&str]) -> Result<()> {
     let has_json = names.iter().any(|name| name.contains("{\""));
     ensure!(!has_json, "its lines have text before their JSON; leave out the topic, which `mosquitto_sub -v` adds");

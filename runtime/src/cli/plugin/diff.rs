@@ -1,4 +1,5 @@
-//! `edgehost plugin diff`: runs the current and a changed version of each stream over recorded bronze, and compares them.
+//! `edgehost plugin diff`: runs the current and a changed version of each stream over recorded bronze, and compares
+//! them.
 //!
 //! Both versions start with no state. The command writes to neither the lake nor the journal.
 

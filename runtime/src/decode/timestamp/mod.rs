@@ -114,7 +114,8 @@ impl TimeReader {
         Some(local.and_utc().timestamp_micros() - i64::from(offset_seconds) * MICROS_PER_SECOND)
     }
 
-    /// Of an hour that occurs twice, the first is taken. An hour that the clocks skip gets the offset of the day before.
+    /// Of an hour that occurs twice, the first is taken. An hour that the clocks skip gets the offset of the day
+    /// before.
     fn zone_offset_seconds(&self, local: NaiveDateTime) -> Option<i32> {
         let offset_at = |local| self.zone.offset_from_local_datetime(&local).earliest();
         let offset = match offset_at(local) {

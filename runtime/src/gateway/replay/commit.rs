@@ -86,8 +86,8 @@ impl TableAtStart {
 
 /// Drafts the `txn` actions of the two commits.
 ///
-/// A commit may be tried several times, and `keep` may drop rows between two tries. So the table that is being committed
-/// is taken as it is at that try. The other table is taken as it was when the replay began.
+/// A commit may be tried several times, and `lake.keep` may drop rows between two tries. So the table that is being
+/// committed is taken as it is at that try. The other table is taken as it was when the replay began.
 struct Bookkeeping<'a> {
     stream: &'a str,
     selection: &'a Selection,

@@ -32,7 +32,7 @@ use chrono::NaiveDate;
 use recount::NewRows;
 
 use crate::lake::read::TableSnapshot;
-use crate::lake::rewrite::{Rewrite, Selection, log_entry};
+use crate::lake::rewrite::{Rewrite, Selection, value_for_log};
 use crate::lake::{Lake, files};
 use crate::model::bronze::Bronze;
 use crate::model::table::{EVENT_DATE, INGEST_DATE, RECEIVED_AT, TableDef, TableName};
@@ -161,7 +161,7 @@ impl TableRebuild {
         Ok(())
     }
 
-    /// Returns the rows that `keep` allows, so that a replay does not bring back dates that upkeep has dropped.
+    /// Returns the rows that `lake.keep` allows, so that a replay does not bring back dates that upkeep has dropped.
     ///
     /// Each row is entered in `new_rows`, as added or as too old. `first_kept` is `None` if the table keeps all dates.
     fn drop_too_old(&mut self, batch: &RecordBatch, first_kept: Option<NaiveDate>) -> Result<RecordBatch> {
@@ -178,7 +178,7 @@ impl TableRebuild {
             // A date from a clock that was not set says nothing about the row's age.
             let is_undated = is_unset_date(date) && is_unset_receipt(receipts.value(row), log);
             let is_kept = is_undated || first_kept.is_none_or(|first_kept| date >= first_kept);
-            let new_rows = log_entry(&mut self.new_rows, log);
+            let new_rows = value_for_log(&mut self.new_rows, log);
             if is_kept {
                 new_rows.added.insert(seq);
             } else {

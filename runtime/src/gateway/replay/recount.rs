@@ -4,7 +4,7 @@
 //! rejects with `rejected`, this equation holds, and `audit` checks that `lost` is 0:
 //!
 //! ```text
-//! count = rows in the table + rows that `keep` has dropped (expired) + rows that are lost
+//! count = rows in the table + rows that `lake.keep` has dropped (expired) + rows that are lost
 //! ```
 //!
 //! A filtered event is in neither table, so by its id it looks like an event whose row was lost. Only the count shows
@@ -32,7 +32,7 @@ use crate::lake::txn::LogNotes;
 pub struct NewRows {
     /// The events whose new row goes into the table.
     pub added: Seqs,
-    /// The events whose new row is left out, because its date is older than `keep`. They count as expired.
+    /// The events whose new row is left out, because its date is older than `lake.keep`. They count as expired.
     pub too_old: Seqs,
 }
 
@@ -63,7 +63,7 @@ pub struct LogReplay {
 pub struct TableCounts {
     /// The new `written` of silver, or the new `rejected` of rejects.
     pub count: i64,
-    /// How many of those rows `keep` has dropped.
+    /// How many of those rows `lake.keep` has dropped.
     pub expired: i64,
 }
 
@@ -234,7 +234,7 @@ mod tests {
 
     #[test]
     fn rows_that_come_back_are_no_longer_expired() {
-        // `keep` dropped the rows of events 0 and 2, and event 1 was filtered. Now all three are written.
+        // `lake.keep` dropped the rows of events 0 and 2, and event 1 was filtered. Now all three are written.
         let mut replay = replay_five(counts(9, 1, 0), table(&[3, 4], &[0, 1, 2, 3, 4], 5));
         replay.silver.notes = LogNotes { expired: 2, expired_below: 3, ..LogNotes::default() };
         assert_eq!(replay.recount_silver(), TableCounts { count: 10, expired: 0 });

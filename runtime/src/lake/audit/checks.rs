@@ -19,10 +19,11 @@
 //! 3. Bronze has every event.
 //! 4. No offsets of an external log were skipped.
 //! 5. Silver and rejects have as many rows as silver has counted for them.
-//! 6. Silver has counted every event that it has passed.
+//! 6. Silver has counted no event twice.
+//! 7. Silver has counted every event that it has passed.
 //!
-//! Checks 1 and 2 show that no event is there more than once, and the others that none is missing. Rows that `keep`
-//! has dropped are counted in their table's `expired` note, and each sum below adds them back.
+//! Checks 1, 2 and 6 show that no event is there more than once, and the others that none is missing. Rows that
+//! `lake.keep` has dropped are counted in their table's `expired` note, and each sum below adds them back.
 
 use std::cmp::Ordering;
 
@@ -42,7 +43,8 @@ pub struct LogInTable {
 }
 
 impl LogInTable {
-    /// How many different events below `end` have a row in the table, plus the rows that `keep` has dropped from it.
+    /// How many different events below `end` have a row in the table, plus the rows that `lake.keep` has dropped from
+    /// it.
     fn events_below(&self, end: u64) -> i64 {
         within(&self.found.all, 0..end).len() as i64 + self.notes.expired
     }
@@ -58,7 +60,7 @@ pub struct LogInTables {
 }
 
 impl LogInTables {
-    /// The events that bronze has, or had until `keep` dropped them.
+    /// The events that bronze has, or had until `lake.keep` dropped them.
     pub fn accepted_events(&self) -> u64 {
         self.bronze.found.all.len() + self.bronze.notes.expired as u64
     }
@@ -129,7 +131,7 @@ impl LogInTables {
                 start = start.min(first_row);
             }
         }
-        // `keep` may explain a gap below `expired_below`, so such gaps are named only if there are no others.
+        // `lake.keep` may explain a gap below `expired_below`, so such gaps are named only if there are no others.
         let all_gaps = gaps(&self.bronze.found.all, start..self.end());
         let unexplained_gaps = within(&all_gaps, self.bronze.notes.expired_below..self.end());
         let named_gaps = if unexplained_gaps.is_empty() { all_gaps } else { unexplained_gaps };
@@ -178,7 +180,8 @@ impl LogInTables {
         Some(self.problem(&self.silver, &Seqs::new(), format!("{} events are counted twice", -filtered)))
     }
 
-    /// In a journal's log, silver's position is the number of events that it has passed, and its counts must cover them.
+    /// In a journal's log, silver's position is the number of events that it has passed, and its counts must cover
+    /// them.
     fn check_every_event_counted(&self) -> Option<Problem> {
         // The position in an external log is an offset, which says nothing about the number of events.
         if is_external(&self.id) {
@@ -260,7 +263,7 @@ mod tests {
         }
     }
 
-    /// Drops a table's rows below `end`, as `keep` does.
+    /// Drops a table's rows below `end`, as `lake.keep` does.
     fn expire(table: &mut LogInTable, end: u64) {
         table.notes.expired += table.found.all.remove_range(..end) as i64;
         table.notes.expired_below = end;

@@ -24,13 +24,13 @@ use seqs::SeqsFound;
 
 use super::files::{self, File};
 use super::log::{DeltaLog, Head};
-use super::rewrite::log_entry;
+use super::rewrite::value_for_log;
 use super::txn::TxnDraft;
 use super::{Lake, txn};
 use crate::model::table::TableName;
 use crate::support::describe;
 
-/// What the audit of one stream found. The counts include the events that `keep` has dropped.
+/// What the audit of one stream found. The counts include the events that `lake.keep` has dropped.
 #[derive(Default, Serialize)]
 pub struct Audit {
     /// The events that bronze has, or had.
@@ -121,7 +121,7 @@ impl ScannedTable {
                 problems.push(file_problem(&name, file, format!("the file {} is missing", file.path())));
                 continue;
             };
-            let scanned = files::each_id(bytes, |log, seq| log_entry(&mut found, log).insert(seq));
+            let scanned = files::each_id(bytes, |log, seq| value_for_log(&mut found, log).insert(seq));
             if let Err(error) = scanned {
                 let what = format!("the file {} is damaged ({})", file.path(), describe(&error));
                 problems.push(file_problem(&name, file, what));
@@ -134,7 +134,7 @@ impl ScannedTable {
     fn logs(&self, stream: &str) -> BTreeSet<String> {
         let mut logs: BTreeSet<String> = self.found.keys().cloned().collect();
         if let Some(head) = &self.head {
-            logs.extend(txn::log_positions(&head.positions, stream).into_keys());
+            logs.extend(txn::log_positions(&head.txns, stream).into_keys());
         }
         logs
     }

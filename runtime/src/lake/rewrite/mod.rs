@@ -20,7 +20,7 @@ use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde_json::Value;
 
-pub use selection::{Census, LogCensus, Selection, log_entry};
+pub use selection::{Census, LogCensus, Selection, value_for_log};
 
 use super::files::{self, File};
 use super::log::{CommitOutcome, DeltaLog, Head, MAX_CONFLICTS};
@@ -73,7 +73,7 @@ impl Rewrite {
         let schema = widened.unwrap_or_else(|| old_schema.migrated(new_schema));
         Ok(Some(Self {
             began_at_millis: lake.now_millis().await?,
-            replays: head.positions.get(txn::REPLAYS).copied(),
+            replays: head.txns.get(txn::REPLAYS).copied(),
             schema: schema.into(),
             is_migration,
             log,
@@ -86,7 +86,7 @@ impl Rewrite {
 
     /// The table's position in each log of a stream, as of [`Self::open`].
     pub fn positions(&self, stream: &str) -> BTreeMap<String, u64> {
-        txn::log_positions(&self.head.positions, stream)
+        txn::log_positions(&self.head.txns, stream)
     }
 
     /// The table's notes on a log, as of [`Self::open`].
@@ -138,7 +138,7 @@ impl Rewrite {
         let mut table_census = Census::new();
         for file in self.examined.values() {
             for (log, in_file) in &file.census {
-                log_entry(&mut table_census, log).merge(in_file);
+                value_for_log(&mut table_census, log).merge(in_file);
             }
         }
         Ok(table_census)
@@ -215,11 +215,11 @@ impl Rewrite {
     /// Fails if another writer has done something since [`Self::open`] that the commit cannot build on.
     fn check_is_still_safe(&self) -> Result<()> {
         // Another replay has changed the counts that this one starts from.
-        let replays = self.head.positions.get(txn::REPLAYS).copied();
+        let replays = self.head.txns.get(txn::REPLAYS).copied();
         ensure!(replays == self.replays, "another replay has just rebuilt it");
 
         // A vacuum deletes the files from before its horizon that no commit names, and no commit names the uploads yet.
-        let vacuum_horizon = self.head.positions.get(txn::VACUUM);
+        let vacuum_horizon = self.head.txns.get(txn::VACUUM);
         ensure!(
             vacuum_horizon.is_none_or(|horizon| *horizon <= self.began_at_millis),
             "the replay took longer than the lake's `history`; raise that, or replay fewer dates at a time"
@@ -260,9 +260,9 @@ fn remove_selected(batch: &RecordBatch, selection: &Selection, census: &mut Cens
     for (log, seq) in files::ids(batch)? {
         let is_selected = selection.contains(log, seq);
         if is_selected {
-            log_entry(census, log).selected.insert(seq);
+            value_for_log(census, log).selected.insert(seq);
         } else if selection.is_passed(log, seq) {
-            log_entry(census, log).unselected_rows += 1;
+            value_for_log(census, log).unselected_rows += 1;
         }
         stays.append_value(!is_selected);
     }

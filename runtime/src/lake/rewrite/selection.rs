@@ -8,7 +8,7 @@ use roaring::RoaringTreemap as Seqs;
 /// The value that a map has for a log, which starts as the default.
 ///
 /// This runs for every row, so unlike `BTreeMap::entry` it copies the log's name only if the log is new.
-pub fn log_entry<'a, T: Default>(by_log: &'a mut BTreeMap<String, T>, log: &str) -> &'a mut T {
+pub fn value_for_log<'a, T: Default>(by_log: &'a mut BTreeMap<String, T>, log: &str) -> &'a mut T {
     if !by_log.contains_key(log) {
         by_log.insert(log.to_owned(), T::default());
     }
@@ -41,7 +41,7 @@ impl Selection {
 
     /// Selects an event that silver had passed. Returns false if the event was already selected.
     pub fn insert(&mut self, log: &str, seq: u64) -> bool {
-        log_entry(&mut self.events, log).insert(seq)
+        value_for_log(&mut self.events, log).insert(seq)
     }
 
     pub fn contains(&self, log: &str, seq: u64) -> bool {
@@ -70,7 +70,8 @@ impl Selection {
 
     /// The census of a file that has `rows` rows of one log, all within `seqs`, if that is enough to tell.
     ///
-    /// It is `None` if the file must be read: it may hold a selected event, or it has rows on both sides of the position.
+    /// It is `None` if the file must be read: it may hold a selected event, or it has rows on both sides of the
+    /// position.
     pub(super) fn census_of_range(&self, log: &str, seqs: &RangeInclusive<u64>, rows: u64) -> Option<LogCensus> {
         if self.contains_any(log, seqs) {
             return None;

@@ -217,7 +217,7 @@ mod tests {
         assert!(expiry_actions(&head, &expired, "s", &clock).is_empty());
 
         head.files.live.insert(files[1].url.clone(), files[1].clone());
-        head.positions.insert("edgehost/log/s/expired".into(), 4);
+        head.txns.insert("edgehost/log/s/expired".into(), 4);
         let expected = [
             actions::remove(&files[1], true, &clock),
             actions::txn("edgehost/log/s/expired", 7, &clock),

@@ -86,12 +86,12 @@ pub struct UploadPrecondition<'a> {
 impl<'a> UploadPrecondition<'a> {
     /// `schema` is the schema that the files are written with.
     pub fn new(head: &Head, schema: &'a TableSchema) -> Self {
-        Self { schema, vacuum_horizon: head.positions.get(txn::VACUUM).copied() }
+        Self { schema, vacuum_horizon: head.txns.get(txn::VACUUM).copied() }
     }
 
     /// It no longer holds after a vacuum, which may have deleted the files, or a change of schema that they do not fit.
     pub fn holds_for(&self, head: &Head) -> bool {
-        head.positions.get(txn::VACUUM).copied() == self.vacuum_horizon
+        head.txns.get(txn::VACUUM).copied() == self.vacuum_horizon
             && head.metadata.schema().is_ok_and(|current| self.schema.widened(&current).is_ok())
     }
 }

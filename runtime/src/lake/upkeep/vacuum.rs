@@ -60,7 +60,7 @@ impl TablePass<'_> {
         let clock = self.clock;
         let draft = |head: &Head| {
             // The horizon always rises, because writers notice a vacuum by its change.
-            let previous = head.positions.get(txn::VACUUM).copied().unwrap_or(i64::MIN);
+            let previous = head.txns.get(txn::VACUUM).copied().unwrap_or(i64::MIN);
             let horizon = newest_orphan_millis.max(previous) + 1;
             Ok(vec![actions::txn(txn::VACUUM, horizon, clock)])
         };

@@ -27,6 +27,14 @@ pub enum ColumnType {
 impl ColumnType {
     pub const DECLARABLE: [Self; 5] = [Self::String, Self::Long, Self::Double, Self::Boolean, Self::Timestamp];
 
+    /// Whether `partition_by` may name a column of this type.
+    pub fn can_partition(self) -> bool {
+        match self {
+            Self::String | Self::Long | Self::Boolean => true,
+            Self::Double | Self::Timestamp | Self::Binary | Self::Date => false,
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",

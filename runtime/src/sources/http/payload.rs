@@ -84,9 +84,9 @@ impl PayloadReader {
             body = gunzip(&body)?;
         }
         if !self.is_opaque
-            && let Some(detect_utf_16) = formats::detect_utf_16(&body)
+            && let Some(encoding) = formats::detect_utf_16(&body)
         {
-            let (text, _encoding, _has_errors) = detect_utf_16.decode(&body);
+            let (text, _encoding, _has_errors) = encoding.decode(&body);
             body = text.into_owned().into_bytes();
         }
         let content = if self.is_opaque { &body[..] } else { split::trim(&body) };
@@ -219,8 +219,8 @@ mod tests {
 
     #[test]
     fn gzip_and_utf_16_are_recognised_unless_the_stream_has_a_decoder() {
-        let detect_utf_16 = b"\xff\xfe{\0}\0";
-        for body in [gzip(b"{}"), detect_utf_16.to_vec(), gzip(detect_utf_16)] {
+        let utf_16 = b"\xff\xfe{\0}\0";
+        for body in [gzip(b"{}"), utf_16.to_vec(), gzip(utf_16)] {
             assert_eq!(reader_of("application/json").unpack(body.clone()).unwrap(), b"{}");
             assert_eq!(opaque_reader().unpack(body.clone()).unwrap(), body);
         }

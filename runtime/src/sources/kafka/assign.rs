@@ -11,6 +11,8 @@
 //!
 //! If a step fails, there is no assignment, so no record is journalled. The next attempt begins again at step 1.
 //!
+//! Offsets belong to a *generation* of their partition, which [`super::resume`] explains.
+//!
 //! With `start = "latest"`, nobody is owed the records that a topic held before it was first read.
 
 use std::ops::Range;
@@ -278,7 +280,8 @@ impl AssignmentPlan {
         status: &mut SourceStatus,
         findings: &mut Findings,
     ) -> Result<Assignment> {
-        // The group's offsets go first. Without them, a lake that runs ahead of the sinks would hide where they stand.
+        // The group's offsets go first, because only they tell another worker how far the sinks have the rows. If they
+        // were missing, that worker would start where the lake is, which may be ahead of the sinks.
         commit::commit_offsets(client, &self.commits)?;
         journal.append(self.entry)?;
         for loss in self.losses {
