@@ -7,7 +7,7 @@ import subprocess
 from types import SimpleNamespace
 
 import pytest
-from harness.certificates import ECDSA, Workshop, is_version_1
+from harness.certificates import ECDSA, P521, Workshop, is_version_1
 from harness.mqtt import device, publish
 from harness.servers import Mosquitto, Postgres
 from harness.web import Receiver
@@ -28,6 +28,7 @@ def made(tmp_path_factory):
         ca=shop.ca,
         old=old,
         old_ecdsa=shop.issued("old-ecdsa", key_type=ECDSA),
+        p521=shop.issued("p521", extensions=["subjectAltName=IP:127.0.0.1"], key_type=P521),
         old_impostor=shop.impostor("old-impostor", of=old),
         expired=shop.issued("expired", days=-1),
         self_signed=shop.self_signed("self-signed"),
@@ -81,11 +82,33 @@ def test_a_pinned_certificate_is_accepted(new_gateway, made, name, version):
     assert webhook_outcome(new_gateway, served, served, version) is None
 
 
-def test_a_p521_key_works(new_gateway, made):
+def test_a_webhook_takes_a_p521_key(new_gateway, made):
     """Of rustls's two crypto providers, only aws-lc has this curve."""
-    p521 = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-521")
-    served = made.shop.issued("p521", extensions=["subjectAltName=IP:127.0.0.1"], key_type=p521)
-    assert webhook_outcome(new_gateway, served, made.ca) is None
+    assert webhook_outcome(new_gateway, made.p521, made.ca) is None
+
+
+def test_the_s3_client_has_the_same_crypto_provider(new_gateway, made):
+    """It sets up TLS itself, and would use ring if left alone. Then this handshake would fail."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(made.p521.cert, made.p521.key)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        env = {
+            "LAKE_URL": "s3://bucket",
+            "AWS_ENDPOINT_URL": f"https://127.0.0.1:{server.getsockname()[1]}",
+            "AWS_ACCESS_KEY_ID": "key",
+            "AWS_SECRET_ACCESS_KEY": "secret",
+            "AWS_REGION": "us-east-1",
+            "SSL_CERT_FILE": made.ca.cert,
+        }
+        with new_gateway(STREAM, env=env).spawn("show", "silver/s", stderr=subprocess.DEVNULL) as command:
+            try:
+                connection, _ = server.accept()
+                connection.settimeout(60)
+                with context.wrap_socket(connection, server_side=True) as secured:
+                    assert b" /bucket" in secured.recv(4096)
+            finally:
+                command.kill()
 
 
 @TLS_VERSIONS

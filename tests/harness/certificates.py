@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 RSA = ("-newkey", "rsa:2048")
 ECDSA = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-384")
+P521 = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-521")
 
 
 class Workshop:
