@@ -3,7 +3,6 @@
 use std::cmp::{Ordering, Reverse};
 
 use super::figures::{Figures, Group, MAX_GROUPS, Summary, TOP_ROWS, TopRow};
-use super::is_number;
 use crate::model::table::{ColumnType, EVENT_DATE, INGEST_DATE, TableSchema};
 use crate::support::text;
 
@@ -182,7 +181,7 @@ fn top_rows_table(top_rows: &[TopRow], schema: &TableSchema) -> Block {
         if column.name.starts_with('_') || column.name == EVENT_DATE || column.name == INGEST_DATE {
             continue;
         }
-        columns.push(TableColumn { name: column.name.clone(), is_number: is_number(column.kind) });
+        columns.push(TableColumn { name: column.name.clone(), is_number: column.kind.is_number() });
         for (row, top_row) in rows.iter_mut().zip(top_rows) {
             row.push(format_cell(top_row.cells[index].as_deref(), column.kind));
         }

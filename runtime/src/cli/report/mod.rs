@@ -71,16 +71,6 @@ async fn sum_up(contents: &TableSnapshot, columns: ReportColumns) -> Result<Figu
     Ok(figures)
 }
 
-/// Whether a report takes averages of a column of this type, and aligns its values to the right.
-fn is_number(kind: ColumnType) -> bool {
-    match kind {
-        ColumnType::Long | ColumnType::Double => true,
-        ColumnType::String | ColumnType::Boolean | ColumnType::Timestamp | ColumnType::Binary | ColumnType::Date => {
-            false
-        }
-    }
-}
-
 /// The columns that the report is about: those that the user has named, and defaults for the rest.
 fn choose_columns(
     config: &Config,
@@ -92,7 +82,7 @@ fn choose_columns(
     let mut numbers = all.clone();
     numbers.retain(|index| {
         let column = &schema.columns[*index];
-        is_number(column.kind) && !column.name.starts_with('_')
+        column.kind.is_number() && !column.name.starts_with('_')
     });
     let find = |flag: &str, noun: &str, name: &str, candidates: &[usize]| {
         schema.position(name).filter(|index| candidates.contains(index)).ok_or_else(|| {

@@ -45,7 +45,7 @@ impl Layout {
         let mut layout = Self::find_by_names(head, decoder).context("it is empty")?;
         // In a file of one column of numbers, a comma is a decimal mark and separates no cells.
         if let [Some(only_type)] = layout.column_types[..]
-            && is_number(only_type)
+            && only_type.is_number()
         {
             layout.delimiter = NO_DELIMITER;
         }
@@ -148,13 +148,4 @@ fn rows_as_names(head: &[u8], delimiter: u8) -> impl Iterator<Item = Vec<String>
 fn is_one_column_with_decimal_commas(rows: &[Vec<String>]) -> bool {
     let Some((first, rest)) = rows.split_first() else { return false };
     first.len() == 1 && rest.iter().all(|row| row.len() <= 2 && header::is_reading(&row.join(",")))
-}
-
-fn is_number(column_type: ColumnType) -> bool {
-    match column_type {
-        ColumnType::Long | ColumnType::Double => true,
-        ColumnType::String | ColumnType::Boolean | ColumnType::Timestamp | ColumnType::Binary | ColumnType::Date => {
-            false
-        }
-    }
 }

@@ -27,6 +27,13 @@ pub enum ColumnType {
 impl ColumnType {
     pub const DECLARABLE: [Self; 5] = [Self::String, Self::Long, Self::Double, Self::Boolean, Self::Timestamp];
 
+    pub fn is_number(self) -> bool {
+        match self {
+            Self::Long | Self::Double => true,
+            Self::String | Self::Boolean | Self::Timestamp | Self::Binary | Self::Date => false,
+        }
+    }
+
     /// Whether `partition_by` may name a column of this type.
     pub fn can_partition(self) -> bool {
         match self {

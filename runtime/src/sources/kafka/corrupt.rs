@@ -10,10 +10,7 @@ use super::probe::{Found, Probe, Search};
 use super::queue::{CorruptBatch, Queues};
 use super::status::Loss;
 use crate::journal::Entry;
-use crate::model::external_log::LogOffset;
-
-/// The alert's rule. The same rule reports offsets that Kafka deleted before they were read.
-const GAP_RULE: &str = "kafka_gap";
+use crate::model::external_log::{GAP_RULE, LogOffset};
 
 /// Finds the partitions in which a corrupt batch comes next, and notes each batch in its partition's queue.
 pub fn find_batches(queues: &mut Queues, probe: &Probe) -> Result<()> {
@@ -73,8 +70,9 @@ pub fn skip_batches(queues: &mut Queues, entry: &mut Entry) -> Vec<Loss> {
             skipped.from,
             end - 1
         );
+        let key = skipped.gap_key();
         entry.push_range(skipped, 0, Vec::new());
-        entry.push_alert(GAP_RULE, &format!("{}/{}", partition.topic, partition.number), &message);
+        entry.push_alert(GAP_RULE, &key, &message);
         losses.push(Loss::Gap(message));
     }
     losses
